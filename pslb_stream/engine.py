@@ -1,0 +1,183 @@
+"""The engine: events in, next arm and status out."""
+
+import copy
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Floats, Ints
+from .backlog import Backlog
+from .design import Design
+from .errors import ConfigError, EventError, StateError
+from .events import EventCheck
+from .experiment import Experiment
+from .panel import Panel
+from .reading import Reading, read_decision
+from .sampler import Sampler
+from .scores import Scorer
+from .state import Stateful, seal, unseal
+from .status import Decision, Status
+
+# Events that may wait before they are worked through, unless someone looks sooner.
+_LAZY = 4096
+# Cells and events worked through at once. More would fall out of the processor's cache.
+_CHUNK_CELLS, _CHUNK_EVENTS = 256, 131_072
+
+
+class Engine:
+    """Runs one experiment on a stream of events, in constant memory.
+
+    Results do not depend on how the stream is cut into batches, or on saving and restoring in
+    between. An engine is not thread-safe. `seed` fixes the arms that it recommends.
+
+    >>> experiment = Experiment.from_dict({"arms": ["a", "b"], "epsilon": 0.1, "target": "observed"})
+    >>> engine = Engine(experiment, seed=1)
+    >>> while engine.decision is None:
+    ...     arm = engine.next_arm()
+    ...     engine.observe(arm, 0.7 if arm == "b" else 0.4)
+    >>> engine.status().summary
+    'Decided: b is within 0.1 of the best on average over the first 256 events.'
+    """
+
+    def __init__(self, experiment: Experiment, seed: int | None = None) -> None:
+        if not isinstance(experiment, Experiment):
+            raise ConfigError("Engine takes an Experiment. Build one with Experiment.from_dict.")
+        if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+            raise ConfigError(f"The seed must be a whole number from 0 up, not {seed!r}.")
+        self._design = Design.of(experiment)
+        self._check = EventCheck(experiment)
+        self._sampler = Sampler(self._design, None if seed is None else int(seed))
+        self._backlog = Backlog()
+        self._scorer = Scorer(self._design)
+        self._panel = Panel(self._design)
+        self._events = 0
+        self._status: Status | None = None
+
+    @property
+    def experiment(self) -> Experiment:
+        return self._design.experiment
+
+    @property
+    def events(self) -> int:
+        """How many events have been observed."""
+        return self._events
+
+    @property
+    def allocation(self) -> dict[str, float]:
+        """The probability with which `next_arm` picks each arm at present."""
+        return dict(zip(self._design.names, self._sampler.weights.tolist(), strict=True))
+
+    @property
+    def decision(self) -> Decision | None:
+        """The same as `status().decision`, and much quicker."""
+        self._catch_up()
+        return read_decision(self._design, self._panel)
+
+    def next_arm(self) -> str:
+        """Draw the arm for the next event. The engine goes on exploring after a decision."""
+        return self._sampler.next_name()
+
+    def next_arms(self, count: int) -> Ints:
+        """The next `count` draws, as indices into `experiment.names`."""
+        return self._sampler.next_indices(count)
+
+    def observe(self, arm: str | int, reward: float, propensity: float | None = None) -> None:
+        """Add one event. Without a `propensity` it counts as drawn from the current allocation.
+
+        A bad event raises `EventError` and changes nothing.
+        """
+        event = self._check.one(arm, reward, propensity)
+        if propensity is None and self._design.adaptive:
+            self._check_draws(1)
+        self._backlog.singles.append(event)
+        self._events += 1
+        if self._events - self._scorer.events >= _LAZY or self._events >= self._sampler.revise_at:
+            self._catch_up()
+
+    def observe_many(
+        self, arms: ArrayLike, rewards: ArrayLike, propensities: ArrayLike | None = None
+    ) -> None:
+        """Add events in stream order. One bad event raises `EventError`, and none is added."""
+        indices, values, logged = self._check.many(arms, rewards, propensities)
+        if self._design.adaptive and len(indices) and (logged is None or np.isnan(logged).any()):
+            self._check_draws(len(indices))
+        cell = self._design.cell
+        chunk = cell * max(1, min(_CHUNK_CELLS, _CHUNK_EVENTS // cell))
+        for begin in range(0, len(indices), chunk):
+            part = slice(begin, begin + chunk)
+            self._events += len(indices[part])
+            shares = None if logged is None else logged[part]
+            waiting = self._backlog.joined(indices[part], values[part], shares)
+            if len(waiting[0]) >= _LAZY or self._events >= self._sampler.revise_at:
+                self._work(*waiting)
+            else:
+                self._backlog.keep(*waiting)
+
+    def status(self) -> Status:
+        """Where the experiment stands. Reading changes nothing."""
+        if self._status is None or self._status.events != self._events:
+            self._catch_up()
+            scorer, weights = copy.copy(self._scorer), self._sampler.weights
+            arms, rewards, logged = self._backlog.peek()
+            if len(arms):
+                list(scorer.score(arms, self._design.rescale(rewards), logged, weights, len(arms)))
+            self._status = Reading(self._design, self._panel, scorer, weights).status()
+        return self._status
+
+    def save(self) -> bytes:
+        """The whole engine, as JSON that `restore` reads in this and every later release."""
+        self._catch_up()
+        parts = {name: part.dump() for name, part in self._parts().items()}
+        return seal({"experiment": self.experiment, **parts})
+
+    @classmethod
+    def restore(cls, saved: bytes) -> "Engine":
+        """Continue exactly where `save` left off, or raise `StateError`."""
+        state = unseal(saved)
+        try:
+            engine = cls(Experiment.from_dict(state["experiment"]))
+            for name, part in engine._parts().items():
+                part.load(state[name])
+        except (KeyError, TypeError, ValueError) as error:
+            raise StateError(f"The saved state is incomplete: {error}.") from None
+        engine._events = engine._scorer.events + len(engine._backlog)
+        return engine
+
+    def _parts(self) -> dict[str, Stateful]:
+        return {
+            "sampler": self._sampler,
+            "backlog": self._backlog,
+            "scorer": self._scorer,
+            "panel": self._panel,
+        }
+
+    def _check_draws(self, count: int) -> None:
+        """Refuse to credit events to weights other than those they were drawn from."""
+        sampler = self._sampler
+        crossing = min(sampler.drawn, self._events + count) > sampler.revise_at
+        if crossing or self._events < sampler.stale_until:
+            raise EventError(
+                "bad_propensity",
+                "The adaptive sampler changes its weights between the draw of these events and "
+                "their arrival. Pass each event's propensity, read from `allocation` at the draw.",
+            )
+
+    def _catch_up(self) -> None:
+        if self._events - self._scorer.events >= self._design.cell:
+            self._work(*self._backlog.peek())
+
+    def _work(self, arms: Ints, rewards: Floats, logged: Floats | None) -> None:
+        """Work through the whole cells among all the unprocessed events, and keep the rest."""
+        design, scorer, sampler = self._design, self._scorer, self._sampler
+        while size := min(
+            len(arms) // design.cell * design.cell, sampler.revise_at - scorer.events
+        ):
+            shares = None if logged is None else logged[:size]
+            rescaled = design.rescale(rewards[:size])
+            for cells in scorer.score(arms[:size], rescaled, shares, sampler.weights, design.cell):
+                self._panel.update(cells)
+            if scorer.events == sampler.revise_at:
+                sampler.revise(scorer.events, scorer.sums)
+            arms, rewards = arms[size:], rewards[size:]
+            logged = None if logged is None else logged[size:]
+        self._backlog.keep(arms, rewards, logged)

@@ -1,0 +1,263 @@
+"""What the user declares: the arms, the question and what is known about the regimes."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from .errors import ConfigError
+from .tables import DAY, Table, read_table, require, seconds, suggest
+
+MAX_ARMS = 500
+MAX_FEATURES = 200
+MAX_REGIMES = 32
+MAX_NAME = 200
+MAX_EVENTS = 10**15
+MAX_MAGNITUDE = 1e30
+
+TARGETS = ("long-run", "observed", "per-regime")
+RULES = ("betting", "psebai", "naive")
+SAMPLERS = ("g-optimal", "xy", "adaptive")
+TRACKERS = ("default", "paper", "adwin", "page-hinkley")
+
+# Tables of the experiment file that configure something other than the statistics.
+OTHER_TABLES = ("service", "simulation")
+
+Length = int | str
+
+
+def _check_choice(key: str, value: str, known: tuple[str, ...]) -> None:
+    require(value in known, f"{key}: {value!r} is not known. {suggest(value, known)}")
+
+
+def _check_positive(key: str, value: float | None) -> None:
+    require(
+        value is None or 1 / MAX_MAGNITUDE < value < MAX_MAGNITUDE,
+        f"{key} must be a positive number, not {value}.",
+    )
+
+
+def _check_range(key: str, bounds: tuple[float, float] | None) -> None:
+    require(
+        bounds is None or -MAX_MAGNITUDE < bounds[0] < bounds[1] < MAX_MAGNITUDE,
+        f"{key} must be [low, high], both finite and low below high, not {list(bounds or ())}.",
+    )
+
+
+def _check_length(key: str, length: Length | None, least: int = 1) -> None:
+    if isinstance(length, str):
+        seconds(length, key)
+    elif length is not None:
+        require(
+            least <= length <= MAX_EVENTS,
+            f'{key} must be a number of events from {least} to 10^15, or a duration such as "1d".',
+        )
+
+
+def _check_name(key: str, name: str) -> None:
+    require(
+        bool(name.strip())
+        and len(name) <= MAX_NAME
+        and not any("\ud800" <= c <= "\udfff" for c in name),
+        f"{key}: a name must be text of 1 to {MAX_NAME} characters, not {name[:40]!r}.",
+    )
+
+
+class Regimes(Table, frozen=True):
+    """The `[regimes]` table. The paper's L_max, L_min and N are the first three."""
+
+    max_length: Length | None = None
+    min_length: Length | None = None
+    max_count: int | None = None
+    mean_range: tuple[float, float] | None = None
+    max_gap: float | None = None
+    rare_share: float = 0.1
+    tracker: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_length("regimes.max_length", self.max_length)
+        _check_length("regimes.min_length", self.min_length)
+        _check_range("regimes.mean_range", self.mean_range)
+        _check_positive("regimes.max_gap", self.max_gap)
+        require(
+            self.max_count is None or 1 <= self.max_count <= MAX_REGIMES,
+            f"regimes.max_count must be from 1 to {MAX_REGIMES}.",
+        )
+        require(0 < self.rare_share < 1, "regimes.rare_share must lie between 0 and 1.")
+        if self.tracker is not None:
+            _check_choice("regimes.tracker", self.tracker, TRACKERS)
+
+
+class Paper(Table, frozen=True):
+    """The `[paper]` table: settings of the paper's rules. `detect_every` is its γ."""
+
+    constants: str = "published"
+    detect_every: int = 6
+    max_noise: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_choice("paper.constants", self.constants, ("published", "theory"))
+        require(2 <= self.detect_every <= 1000, "paper.detect_every must be from 2 to 1000.")
+        _check_positive("paper.max_noise", self.max_noise)
+
+
+class Experiment(Table, frozen=True, kw_only=True):
+    """A validated experiment. The keys are those of the experiment file.
+
+    >>> Experiment.from_dict({"arms": ["control", "one-click"], "epsilon": 0.002}).names
+    ('control', 'one-click')
+    """
+
+    name: str = "experiment"
+    arms: tuple[str, ...] | dict[str, tuple[float, ...]]
+    epsilon: float
+    delta: float = 0.05
+    reward_range: tuple[float, float] = (0.0, 1.0)
+    goal: str = "max"
+    target: str = "long-run"
+    rules: str | tuple[str, ...] = "default"
+    sampler: str | tuple[float, ...] | dict[str, float] = "g-optimal"
+    min_propensity: float | None = None
+    min_events: Length = 0
+    events_per_day: float | None = None
+    check_every: int | None = None
+    regimes: Regimes = Regimes()
+    paper: Paper = Paper()
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Experiment":
+        """Validate `data`, or raise a `ConfigError` that names the key and the remedy."""
+        require(isinstance(data, Mapping), "An experiment is a table of keys and values.")
+        return read_table({k: v for k, v in data.items() if k not in OTHER_TABLES}, cls)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its value, in the form that `from_dict` reads."""
+        data: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
+        return data
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The arms' names, in the order that arm indices refer to."""
+        return tuple(self.arms)
+
+    def __post_init__(self) -> None:
+        _check_name("name", self.name)
+        require(
+            "/" not in self.name and self.name.isprintable() and bool(self.name.strip(".")),
+            "name becomes part of a URL: leave out slashes and control characters.",
+        )
+        _check_arms(self.arms)
+        _check_positive("epsilon", self.epsilon)
+        require(1e-12 <= self.delta < 1, f"delta must lie between 0 and 1, not {self.delta}.")
+        _check_range("reward_range", self.reward_range)
+        _check_choice("goal", self.goal, ("max", "min"))
+        _check_choice("target", self.target, TARGETS)
+        _check_length("min_events", self.min_events, least=0)
+        _check_positive("events_per_day", self.events_per_day)
+        require(
+            self.check_every is None or 1 <= self.check_every <= 65_536,
+            "check_every must be from 1 to 65,536 events.",
+        )
+        _check_sampler(self)
+        _check_regimes(self)
+        _check_rules(self)
+
+
+def revised(experiment: Experiment, **changes: Any) -> Experiment:
+    """A validated copy. A table such as `regimes={...}` is merged into the existing one."""
+    data = experiment.to_dict()
+    for key, value in changes.items():
+        data[key] = data[key] | value if key in ("regimes", "paper") else value
+    return Experiment.from_dict(data)
+
+
+def in_events(experiment: Experiment, length: Length, key: str) -> int:
+    """A length as a number of events. Durations are converted with `events_per_day`."""
+    if isinstance(length, int):
+        return length
+    if experiment.events_per_day is None:
+        raise ConfigError(
+            f"{key} is the duration {length!r}, but regimes are counted in events. Add "
+            "events_per_day (the traffic of your busiest day), or give a number of events."
+        )
+    events = math.ceil(seconds(length, key) / DAY * experiment.events_per_day)
+    _check_length(key, events)
+    return events
+
+
+def _check_arms(arms: tuple[str, ...] | dict[str, tuple[float, ...]]) -> None:
+    require(2 <= len(arms) <= MAX_ARMS, f"arms: give 2 to {MAX_ARMS} arms, not {len(arms):,}.")
+    seen: set[str] = set()
+    for name in arms:
+        _check_name("arms", name)
+        require(name not in seen, f"arms: {name!r} is listed twice. Give each arm its own name.")
+        seen.add(name)
+    if isinstance(arms, dict):
+        sizes = {len(vector) for vector in arms.values()}
+        values = [value for vector in arms.values() for value in vector]
+        require(len(sizes) == 1, f"arms: give every arm as many features, not {sorted(sizes)}.")
+        require(max(sizes) <= MAX_FEATURES, f"arms: give at most {MAX_FEATURES} features.")
+        require(all(abs(v) < MAX_MAGNITUDE for v in values), "arms: features must be finite.")
+        require(any(values), "arms: every feature is zero. List the arms by name instead.")
+
+
+def _check_sampler(experiment: Experiment) -> None:
+    sampler, count = experiment.sampler, len(experiment.arms)
+    require(
+        experiment.min_propensity is None or 1e-9 <= experiment.min_propensity <= 1 / count,
+        f"min_propensity must lie between 1e-9 and 1/{count}, the share of an even split.",
+    )
+    if isinstance(sampler, str):
+        _check_choice("sampler", sampler, SAMPLERS)
+        return
+    named = isinstance(sampler, dict)
+    require(
+        set(sampler) == set(experiment.arms) if named else len(sampler) == count,
+        f"sampler: give one weight for each of the {count} arms.",
+    )
+    weights = list(sampler.values() if isinstance(sampler, dict) else sampler)
+    for weight in weights:
+        _check_positive("sampler: each weight", weight)
+    require(min(weights) >= 1e-9 * sum(weights), "sampler: no share may be below 1e-9.")
+
+
+def _check_regimes(experiment: Experiment) -> None:
+    regimes, (low, high) = experiment.regimes, experiment.reward_range
+    require(
+        regimes.mean_range is None or low <= regimes.mean_range[0] < regimes.mean_range[1] <= high,
+        f"regimes.mean_range must lie inside reward_range, which is [{low:g}, {high:g}].",
+    )
+    shortest, longest = regimes.min_length, regimes.max_length
+    if shortest is None or longest is None:
+        return
+    if isinstance(shortest, str) and isinstance(longest, str):
+        ordered = seconds(shortest, "") <= seconds(longest, "")
+    elif experiment.events_per_day is None and type(shortest) is not type(longest):
+        ordered = True  # Not comparable until the traffic is known.
+    else:
+        ordered = in_events(experiment, shortest, "regimes.min_length") <= in_events(
+            experiment, longest, "regimes.max_length"
+        )
+    require(ordered, "regimes.min_length is above regimes.max_length. Swap or correct them.")
+
+
+def _check_rules(experiment: Experiment) -> None:
+    rules, regimes = experiment.rules, experiment.regimes
+    if isinstance(rules, str):
+        _check_choice("rules", rules, ("default", "paper", *RULES))
+        asked = {"default": (), "paper": ("psebai", "naive")}.get(rules, (rules,))
+    else:
+        require(0 < len(rules) == len(set(rules)), "rules: list one or more rules, each once.")
+        for rule in rules:
+            _check_choice("rules", rule, RULES)
+        asked = rules
+    detection = ("max_length", "min_length", "max_count")
+    needs = {f"The {r} rule": detection if r == "psebai" else detection[:1] for r in asked}
+    if experiment.target == "per-regime":
+        needs["The per-regime target"] = detection
+    if regimes.tracker == "paper":
+        needs["The paper tracker"] = detection
+    for who, keys in needs.items():
+        missing = [f"regimes.{key}" for key in keys if getattr(regimes, key) is None]
+        require(not missing, f"{who} needs {' and '.join(missing)}. Declare what is missing.")

@@ -1,0 +1,1 @@
+"""Stopping rules, one to a file."""

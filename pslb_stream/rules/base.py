@@ -1,0 +1,61 @@
+"""What every stopping rule offers."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..scores import Cells
+from ..state import Stateful
+
+# Progress reads 1 only when a rule has fired.
+ALMOST = 0.99
+
+
+class Rule(Stateful, ABC):
+    """Watches cells until it fires, and then keeps its answer.
+
+    `fired_at` is the event at which it fired, `winner` the arm it named, and `off` says why it
+    was switched off, if it was.
+    """
+
+    name: ClassVar[str]
+    target: ClassVar[str] = "long-run"
+    saved: ClassVar[tuple[str, ...]] = ("fired_at", "winner", "off", "_progress")
+
+    def __init__(self) -> None:
+        self.fired_at: int | None = None
+        self.winner: int | None = None
+        self.off: str | None = None
+        self._progress = 0.0
+
+    @property
+    def active(self) -> bool:
+        return self.fired_at is None and self.off is None
+
+    @property
+    def progress(self) -> float:
+        """Roughly the part of the needed evidence that is in. It can fall as well as rise."""
+        if self.fired_at is not None:
+            return 1.0
+        return 0.0 if self.off else round(min(max(self._progress, 0.0), ALMOST), 6)
+
+    @abstractmethod
+    def update(self, cells: Cells) -> None:
+        """Take the next cells. Called only while the rule is active."""
+
+    def _fire(self, events: int, winner: int | None) -> None:
+        self.fired_at, self.winner = int(events), None if winner is None else int(winner)
+
+
+def gaps_to(values: Floats, leaders: Ints) -> Floats:
+    """How far each arm is behind the leader of its row."""
+    return np.take_along_axis(values, leaders[..., None], axis=-1) - values
+
+
+def worst_rival(margins: Floats, leaders: Ints) -> Floats:
+    """The least margin in each row, leaving out the leader's against itself."""
+    rivals = np.arange(margins.shape[-1]) != leaders[..., None]
+    least: Floats = np.where(rivals, margins, np.inf).min(axis=-1)
+    return least

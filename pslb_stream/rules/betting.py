@@ -1,0 +1,103 @@
+"""The betting rule: a long-run decision that needs only the longest regime's length."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats, Ints, first, log_sum_exp, running_sum
+from ..design import Design
+from ..scores import COUNT, SCORE, Cells, estimate
+from .base import Rule
+from .stakes import (
+    LEAST_FACTOR,
+    PRIOR,
+    Pairs,
+    chain_count,
+    choose_block,
+    events_per_nat,
+    stakes_for,
+)
+
+# Numbers held at once while working through a batch of blocks.
+_WORKSPACE = 1_000_000
+
+
+class Betting(Rule):
+    """Bets, for each ordered pair (a, b), against "a trails b by at least ε in the long run".
+
+    With Z a block's mean score difference, a stake λ multiplies its wealth by 1 + λ(Z + ε - c).
+    Blocks m apart have independent regimes, so each counts with the power 1/m. A pair is settled
+    once the mixture over stakes reaches e(K - 1)/δ, and the leader wins once it is settled against
+    every other arm. docs/guarantees.md has the proof.
+    """
+
+    name = "betting"
+    saved = (*Rule.saved, "_log_wealth", "_peak", "_score")
+
+    def __init__(self, design: Design, delta: float) -> None:
+        super().__init__()
+        assert design.max_length is not None
+        self._design, self._epsilon = design, design.experiment.epsilon
+        pairs, places = Pairs.of(design).distinct(self._epsilon)
+        self._hardest = pairs.hardest()
+        self.block = choose_block(self._hardest, design.max_length, design.cell, self._epsilon)
+        self._chains = chain_count(design.max_length, self.block)
+        self._level = 1 + math.log((design.count - 1) / delta)
+        self._log_wealth: Floats = np.zeros((design.count, design.count, len(PRIOR)))
+        # The highest log evidence so far. A pair that cannot differ by more than ε starts settled.
+        self._peak: Floats = np.where(places < 0, self._level, 0.0)
+        self._score: Floats = np.zeros(design.count)
+        self._tuning: tuple[float, Floats, Floats] | None = None
+
+    def update(self, cells: Cells) -> None:
+        rows = np.flatnonzero(cells.ends % self.block == 0)
+        stride = max(1, _WORKSPACE // self._log_wealth.size)
+        for begin in range(0, len(rows), stride):
+            if self.active:
+                self._bet(cells, rows[begin : begin + stride])
+
+    def events_needed(self, gap: float, max_gap: float) -> float:
+        """A rough forecast for a leader `gap` ahead, had `max_gap` been declared."""
+        assert self._design.max_length is not None
+        pairs = replace(self._hardest, deficit=np.minimum(self._hardest.deficit, max_gap))
+        rate = events_per_nat(pairs, self.block, self._design.max_length, self._epsilon, gap)
+        return (self._level - math.log(PRIOR[0])) * rate
+
+    def _bet(self, cells: Cells, rows: Ints) -> None:
+        design, sums = self._design, cells.running[rows]
+        stakes, offsets = self._stakes(cells.shrink)
+        means = design.project(
+            np.diff(sums[:, SCORE], axis=0, prepend=self._score[None]) / self.block
+        )
+        gaps = means[:, :, None] - means[:, None, :]
+        factors = np.maximum(offsets + stakes * gaps[..., None], LEAST_FACTOR)
+        log_wealth = running_sum(self._log_wealth, np.log(factors))[1:]
+        evidence = log_sum_exp(log_wealth / self._chains + np.log(PRIOR))
+        peak = np.maximum(np.maximum.accumulate(evidence, axis=0), self._peak)
+
+        leaders = estimate(design, sums).argmax(axis=1)
+        settled = peak[np.arange(len(rows)), leaders] >= self._level
+        ends = cells.ends[rows]
+        ready = sums[:, COUNT, design.used].all(axis=1) & (ends >= design.min_events)
+        row = first(settled.all(axis=1) & ready)
+        last = -1 if row is None else row
+        self._log_wealth, self._peak = log_wealth[last].copy(), peak[last].copy()
+        self._score = sums[last, SCORE].copy()
+        standing = np.where(settled[last], self._level, evidence[last, leaders[last]])
+        self._progress = min(
+            float(standing.min()) / self._level, float(ends[last]) / max(design.min_events, 1)
+        )
+        if row is not None:
+            self._fire(ends[row], leaders[row])
+
+    def _stakes(self, shrink: float) -> tuple[Floats, Floats]:
+        """λ and 1 + λ(ε - c) for every pair and stake. An untested pair stakes nothing."""
+        if self._tuning is None or self._tuning[0] != shrink:
+            pairs, places = Pairs.of(self._design, shrink).distinct(self._epsilon)
+            stakes, lifts = (
+                np.vstack([table, np.zeros(len(PRIOR))])[places]
+                for table in stakes_for(pairs, self.block, self._epsilon)
+            )
+            self._tuning = (shrink, stakes, 1 + stakes * (self._epsilon - lifts))
+        return self._tuning[1:]

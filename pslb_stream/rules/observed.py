@@ -1,0 +1,76 @@
+"""The observed rule: which arm was ε-best on average over the events so far?"""
+
+import numpy as np
+
+from ..arrays import Floats, Ints, first
+from ..boundary import Boundary
+from ..design import Design
+from ..scores import COUNT, SCORE, SPREAD, Cells, estimate
+from .base import ALMOST, Rule, gaps_to, worst_rival
+
+
+class Observed(Rule):
+    """A confidence sequence on each pair's average gap. It assumes nothing about regimes.
+
+    The average moves, so `verdict` and `intervals` describe one moment and are never intersected
+    over time. docs/guarantees.md has the proof.
+    """
+
+    name = "observed"
+    target = "observed"
+
+    def __init__(self, design: Design) -> None:
+        super().__init__()
+        self._design = design
+        self._epsilon, delta = design.experiment.epsilon, design.experiment.delta
+        # The best stake is (gap + ε)/variance. Aim at a gap of ε and a quarter of the most
+        # variance that rewards in this range can have.
+        most = design.span**2 / 4 * 2 * design.dimension
+        focus, step, count = 2 * self._epsilon / (most / 4), design.step_bound, design.count
+        self._pairs = Boundary(step, focus, delta / (count * (count - 1)))
+        self._arms = Boundary(step, focus, delta / (2 * count))
+
+    def update(self, cells: Cells) -> None:
+        design, ends, sums = self._design, cells.ends, cells.running
+        leaders = estimate(design, sums).argmax(axis=1)
+        averages = design.project(sums[:, SCORE] / ends[:, None])
+        totals = (gaps_to(averages, leaders) + self._epsilon) * ends[:, None]
+        settled = self._pairs.crossed(
+            totals, design.gap_variance(sums[:, SPREAD], leaders), cells.shrink
+        )
+        settled[np.arange(len(ends)), leaders] = True
+        ready = sums[:, COUNT, design.used].all(axis=1) & (ends >= design.min_events)
+        row = first(settled.all(axis=1) & ready)
+        if row is not None:
+            self._fire(ends[row], leaders[row])
+
+    def verdict(self, events: int, sums: Floats, shrink: float) -> tuple[int | None, float]:
+        """The arm that is shown to be ε-best at this moment, if any, and the progress."""
+        design = self._design
+        if not sums[COUNT, design.used].all():
+            return None, 0.0
+        leader = estimate(design, sums[None]).argmax(axis=1)
+        margins = self._margins(events, sums, shrink, leader)
+        ratio = float(worst_rival(margins, leader)[0])
+        if ratio >= 1 and events >= design.min_events:
+            return int(leader[0]), 1.0
+        progress = min(max(ratio, 0) ** 2, events / max(design.min_events, 1), ALMOST)
+        return None, round(progress, 6)
+
+    def overtaker(self, arm: int, events: int, sums: Floats, shrink: float) -> int | None:
+        """An arm shown to be more than ε ahead of `arm` over the events that `sums` cover."""
+        leader = np.array([arm])
+        ratios = self._margins(events, sums, shrink, leader)[0]
+        return int(ratios.argmin()) if ratios.min() <= -1 else None
+
+    def intervals(self, events: int, sums: Floats, shrink: float) -> tuple[Floats, Floats]:
+        """Bounds on every arm's average value, which hold together with probability 1 - δ."""
+        centre = self._design.project(sums[SCORE] / events)
+        radius = self._arms.radius(self._design.arm_variance(sums[SPREAD]), shrink) / events
+        return centre - radius, centre + radius
+
+    def _margins(self, events: int, sums: Floats, shrink: float, leader: Ints) -> Floats:
+        """(gap + ε) over the radius of the gap's interval, for each arm against `leader`."""
+        gaps = gaps_to(self._design.project(sums[None, SCORE] / events), leader)
+        radius = self._pairs.radius(self._design.gap_variance(sums[None, SPREAD], leader), shrink)
+        return (gaps + self._epsilon) * events / radius

@@ -1,0 +1,115 @@
+"""The betting rule's blocks and stakes. They follow from the configuration, never from the data."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..design import Design
+
+# Stakes as parts of the boldest, with their prior weights. The boldest wins whenever the regimes
+# are milder than declared, which is the usual case. The small ones are for noisy blocks.
+FRACTIONS = np.array([1, 0.8, 0.6, 0.4, 0.22, 0.1, 0.04, 0.012, 0.003])
+PRIOR = np.array([0.4, 0.18, 0.12, 0.1, 0.07, 0.05, 0.04, 0.02, 0.02])
+# What is left of a bet after the worst possible block.
+LEAST_FACTOR = 0.02
+
+_BLOCKS_PER_REGIME = (1, 2, 3, 4, 6, 8, 12, 16)
+_SLACKS = 2 ** np.arange(-4, 12, 0.5)
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """For ordered pairs (a, b): the most that a can trail b in any regime (R), and bounds on the
+    variance and size of the noise in one event's score difference."""
+
+    deficit: Floats
+    variance: Floats
+    step: Floats
+
+    @classmethod
+    def of(cls, design: Design, shrink: float = 1.0) -> "Pairs":
+        low, high = design.mean_range
+        lowest, highest = design.low, design.low + design.span
+        # E(y - m)² is linear in the mean and convex in the prediction m, so a corner is the worst.
+        squared_error = max(
+            (mean - lowest) * (highest - mean) + (mean - guess) ** 2
+            for mean in (low, high)
+            for guess in (low, high)
+        )
+        inverse = design.inverse(design.floors * shrink)
+        if design.mixing is None:
+            deficit = (high - low) * (1 - np.eye(design.count))
+            variance, step = inverse[:, None] + inverse, np.maximum(inverse[:, None], inverse)
+        else:
+            deficit, variance, step = np.empty((3, design.count, design.count))
+            for arm, row in enumerate(design.mixing):
+                contrast = design.mixing - row
+                deficit[arm] = np.maximum(contrast * low, contrast * high).sum(axis=1)
+                variance[arm] = contrast**2 @ inverse
+                step[arm] = (np.abs(contrast) * inverse).max(axis=1)
+        deficit = np.minimum(deficit, min(high - low, design.experiment.regimes.max_gap or np.inf))
+        return cls(deficit, squared_error * variance, 2 * design.span * step)
+
+    def distinct(self, epsilon: float) -> tuple["Pairs", Ints]:
+        """The different pairs that need a test, and each pair's place among them (-1 if none)."""
+        tested = self.deficit > epsilon
+        table = np.stack([self.deficit[tested], self.variance[tested], self.step[tested]], axis=1)
+        kinds, found = np.unique(table, axis=0, return_inverse=True)
+        places = np.full(tested.shape, -1)
+        places[tested] = found.ravel()
+        return Pairs(*kinds.T[:, :, None]), places
+
+    def hardest(self) -> "Pairs":
+        """Of distinct pairs, the few that can hide the most. Enough for a forecast."""
+        rows = np.lexsort((self.variance[:, 0], self.deficit[:, 0]))[-32:]
+        return Pairs(self.deficit[rows], self.variance[rows], self.step[rows])
+
+
+def lift(slack: Floats, variance: Floats, step: Floats) -> Floats:
+    """A bound on E max(-N - s, 0) for mean-zero noise N: how much a floor raises a block's mean.
+
+    The first bound uses only the variance. The second uses max(x, 0) ≤ exp(θx - 1)/θ and
+    Bernstein's bound on the moment generating function, with increments of at most `step`.
+    """
+    by_variance = variance / (2 * (np.sqrt(variance + slack**2) + slack))
+    padded = variance + step * slack / 2
+    rate = np.minimum((slack + np.sqrt(slack**2 + 4 * padded)) / (2 * padded), 2.5 / step)
+    exponent = variance * rate**2 / (2 * (1 - rate * step / 3)) - rate * slack - 1
+    return np.minimum(by_variance, np.exp(np.minimum(exponent, 50)) / rate)
+
+
+def stakes_for(pairs: Pairs, block: int, epsilon: float) -> tuple[Floats, Floats]:
+    """The stakes λ for each distinct pair, and the lift c that each must give up.
+
+    Each stake floors the block as low as it can afford, so the timid ones give up next to nothing.
+    """
+    variance, step, room = pairs.variance / block, pairs.step / block, pairs.deficit - epsilon
+    slacks = np.sqrt(variance) * _SLACKS
+    lifts = lift(slacks, variance, step)
+    best = ((2 * epsilon - lifts) / (room + slacks + lifts)).argmax(axis=1)[:, None]
+    least = np.take_along_axis(slacks, best, axis=1)
+    slacks = least + (room + least) * (1 / FRACTIONS - 1)
+    lifts = lift(slacks, variance, step)
+    return (1 - LEAST_FACTOR) / (room + slacks + lifts), lifts
+
+
+def chain_count(max_length: int, block: int) -> int:
+    """m: blocks this far apart cannot share a segment."""
+    return math.ceil((max_length - 1) / block) + 1
+
+
+def events_per_nat(pairs: Pairs, block: int, max_length: int, epsilon: float, gap: float) -> float:
+    """Roughly how many events add 1 to the log evidence of the slowest pair, if it is `gap` apart
+    in every regime and the noise is as large as it can be."""
+    stakes, lifts = stakes_for(pairs, block, epsilon)
+    mean = np.maximum(1 + stakes * (gap + epsilon - lifts), LEAST_FACTOR)
+    growth = (np.log(mean) - stakes**2 * pairs.variance / block / (2 * mean**2)).max(axis=1)
+    return chain_count(max_length, block) * block / max(float(growth.min(initial=1e9)), 1e-12)
+
+
+def choose_block(pairs: Pairs, max_length: int, cell: int, epsilon: float) -> int:
+    """Short blocks waste less of each regime, and long ones average out more noise."""
+    blocks = {cell * math.ceil(max_length / (n * cell)) for n in _BLOCKS_PER_REGIME}
+    return min(sorted(blocks), key=lambda b: events_per_nat(pairs, b, max_length, epsilon, epsilon))

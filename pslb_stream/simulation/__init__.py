@@ -1,0 +1,1 @@
+"""Worlds with known answers, and ways to run experiments in them."""

@@ -1,0 +1,40 @@
+"""DεBAI and DεBAI_β: the paper's baselines that are told each segment's regime and its means."""
+
+import numpy as np
+
+from ..arrays import first
+from ..design import Design
+from ..rules.base import worst_rival
+from ..rules.naive import ZETA_3
+from ..rules.radii import share_error, share_radius
+from .scenario import Scenario
+from .simulator import Timeline
+from .trials import Trial
+
+
+def run_oracle(scenario: Scenario, seed: int, *, by_length: bool, limit: int = 10**10) -> Trial:
+    """Only the shares are left to learn. DεBAI counts segments; DεBAI_β (`by_length`) counts
+    events and uses PSεBAI's radius β. Both look at the end of each segment."""
+    experiment, timeline = scenario.experiment, Timeline(scenario, seed)
+    design, count = Design.of(experiment), len(scenario.shares)
+    means = design.sign * scenario.means
+    while timeline.edges[-1] < limit:
+        timeline.reach(int(timeline.edges[-1]))
+        weights = np.diff(timeline.edges) if by_length else np.ones(len(timeline.regimes))
+        sizes = (np.eye(count)[timeline.regimes] * weights[:, None]).cumsum(axis=0)
+        total = sizes.sum(axis=1, keepdims=True)
+        shares, log_term = sizes / total, np.log(2 * ZETA_3 * count * total**3 / experiment.delta)
+        if by_length:
+            longest = design.max_length or max(scenario.world.lengths)
+            beta = share_radius(shares, longest / total * log_term, tight=True)
+        else:
+            beta = np.sqrt(log_term / (2 * total)).repeat(count, axis=1)
+        leaders = (shares @ means).argmax(axis=1)
+        gaps = means.T[leaders][:, :, None] - means
+        margins = (shares[:, :, None] * gaps).sum(axis=1) - share_error(beta, gaps, gaps)
+        row = first(worst_rival(margins, leaders) >= -experiment.epsilon)
+        if row is not None:
+            arm, name = design.names[leaders[row]], "debai-beta" if by_length else "debai"
+            correct = scenario.is_good(arm, scenario.shares)
+            return Trial(seed, arm, int(timeline.edges[row + 1]), name, correct, row + 1)
+    return Trial(seed, None, limit, None, None, timeline.segments(limit))

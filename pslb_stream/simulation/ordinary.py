@@ -1,0 +1,49 @@
+"""The baseline: an ordinary sequential A/B test, which assumes that conditions never change."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Floats, first, running_sum
+from ..design import Design
+from ..rules.base import gaps_to, worst_rival
+from .scenario import Scenario
+from .simulator import Timeline
+from .sums import block_tallies
+from .trials import Trial, is_correct
+
+_TUNING = 5000
+_STEP = 256
+# Each arm needs this many events before a normal approximation is worth consulting.
+_LEAST_EVENTS = 100
+
+
+def half_width(variance: Floats, events: Floats, delta: float) -> Floats:
+    """The asymptotic confidence sequence that GrowthBook documents, for a difference of means."""
+    r = events * (-2 * math.log(delta) + math.log(1 - 2 * math.log(delta))) / _TUNING
+    return np.sqrt(variance * 2 * (r + 1) / r * np.log(np.sqrt(r + 1) / delta))
+
+
+def run_ordinary(scenario: Scenario, seed: int, limit: int) -> Trial:
+    """Split evenly, and stop when the leader's interval against each arm lies above -ε.
+
+    It meets the same regimes as `run_trial` with the same seed, and is judged by the same question.
+    """
+    design, timeline = Design.of(scenario.experiment), Timeline(scenario, seed)
+    even, slack = np.full(design.count, 1 / design.count), scenario.experiment.epsilon / design.span
+    sums: Floats = np.zeros((1, 3, design.count))
+    for tallies in block_tallies(scenario, timeline, even, seed, _STEP, limit):
+        sums = running_sum(sums[-1], tallies)[1:]
+        counts = np.maximum(sums[:, 0], 1)
+        means = sums[:, 1] / counts
+        errors = np.maximum(sums[:, 2] / counts - means**2, 0) / counts
+        leaders = means.argmax(axis=1)
+        lead = np.arange(len(sums))[:, None], leaders[:, None]
+        width = half_width(errors + errors[lead], counts + counts[lead], scenario.experiment.delta)
+        margin = worst_rival(gaps_to(means, leaders) + slack - width, leaders)
+        row = first((margin >= 0) & (counts >= _LEAST_EVENTS).all(axis=1) & errors.all(axis=1))
+        if row is not None:
+            arm, events = design.names[leaders[row]], int(sums[row, 0].sum())
+            correct = is_correct(scenario, timeline, arm, events)
+            return Trial(seed, arm, events, "ordinary", correct, timeline.segments(events))
+    return Trial(seed, None, limit, None, None, timeline.segments(limit))

@@ -1,0 +1,70 @@
+"""Running a scenario to its decision, and judging the decision against the truth."""
+
+from collections.abc import Callable
+
+import msgspec
+import numpy as np
+
+from ..engine import Engine
+from ..source import Batch, run
+from ..status import Status
+from .scenario import Scenario
+from .simulator import Simulator, Timeline
+
+DEFAULT_LIMIT = 200_000_000
+
+
+class Trial(msgspec.Struct, frozen=True):
+    """One run. If it reached its limit undecided, `rule` and `correct` are None."""
+
+    seed: int
+    arm: str | None
+    events: int
+    rule: str | None
+    correct: bool | None
+    segments: int
+
+
+def run_trial(
+    scenario: Scenario,
+    seed: int,
+    limit: int = DEFAULT_LIMIT,
+    on_batch: Callable[[Engine, Batch], object] | None = None,
+) -> tuple[Trial, Status]:
+    engine = Engine(scenario.experiment, seed)
+    simulator = Simulator(scenario, engine, seed, limit)
+    watch = None if on_batch is None else lambda batch: on_batch(engine, batch)
+    run(simulator, engine, until_decided=True, on_batch=watch)
+    status, timeline = engine.status(), simulator.world.timeline
+    decision = status.decision
+    if decision is None:
+        return Trial(
+            seed, None, status.events, None, None, timeline.segments(status.events)
+        ), status
+    if decision.arm is None:
+        correct = _regimes_correct(scenario, status)
+    else:
+        correct = is_correct(scenario, timeline, decision.arm, decision.events)
+    segments = timeline.segments(decision.events)
+    return Trial(seed, decision.arm, decision.events, decision.rule, correct, segments), status
+
+
+def is_correct(scenario: Scenario, timeline: Timeline, arm: str, events: int) -> bool:
+    """Judge an arm by the question that the experiment asks."""
+    if scenario.experiment.target == "observed":
+        return scenario.is_good(arm, timeline.occupancy(0, events, 1)[0] / events)
+    return scenario.is_good(arm, scenario.shares)
+
+
+def _regimes_correct(scenario: Scenario, status: Status) -> bool:
+    """Every named arm is ε-best in its regime, and every frequent regime has one."""
+    answered = set()
+    for regime in status.regimes:
+        if regime.winner is not None:
+            means = np.array([mean or 0.0 for mean in regime.means.values()])
+            true = int(np.abs(scenario.means - means).max(axis=1).argmin())
+            if not scenario.is_good(regime.winner, np.eye(len(scenario.shares))[true]):
+                return False
+            answered.add(true)
+    frequent = np.flatnonzero(scenario.shares > scenario.experiment.regimes.rare_share)
+    return answered >= set(frequent.tolist())

@@ -1,0 +1,1 @@
+"""Finding changepoints and recognising regimes that return."""

@@ -1,0 +1,35 @@
+"""What every regime tracker offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from ..arrays import Floats
+from ..scores import Cells
+from ..state import Stateful
+
+KEPT_CHANGEPOINTS = 200
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The regimes seen so far, numbered in order of first appearance.
+
+    `tallies` has a row for each regime and `sizes` the events given to it. `changepoints` holds the
+    latest (event, detected at, regime), and `changes` counts them all.
+    """
+
+    tallies: Floats
+    sizes: Floats
+    current: int | None
+    changepoints: list[list[int]]
+    changes: int
+
+
+class Tracker(Stateful, ABC):
+    @abstractmethod
+    def update(self, cells: Cells) -> None:
+        """Take the next cells."""
+
+    @abstractmethod
+    def findings(self) -> Findings:
+        """Reading changes nothing."""

@@ -1,0 +1,62 @@
+"""river's drift detectors in place of the default one."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from .windows import LEAD_IN, MEMORY, Detector
+
+
+class RiverDetector(Detector):
+    """Gives one ADWIN or Page-Hinkley detector per arm each cell's mean, as a z-score.
+
+    river's objects can only be pickled, so they are not saved. They are rebuilt from the cells that
+    the tracker remembers, and restarted from the latter half of them when they have seen them all.
+    """
+
+    saved = ("_fed",)
+
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
+        self.reset()
+
+    def reset(self) -> None:
+        self._fed = 0
+        self._detectors: list[Any] = []
+
+    def first_alarm(self, sums: Floats, new: int) -> int | None:
+        scores = _z_scores(sums).T.tolist()  # Row r of `sums` gives scores[r - 1].
+        for row in range(new, sums.shape[2]):
+            if self._fed >= MEMORY:
+                self._fed, self._detectors = MEMORY // 2, []
+            if not self._detectors:
+                self._detectors = [self._create() for _ in scores[0]]
+                for earlier in scores[row - 1 - self._fed : row - 1]:
+                    self._feed(earlier)
+            self._fed += 1
+            if self._feed(scores[row - 1]) and row > LEAD_IN:
+                return row
+        return None
+
+    def _feed(self, scores: list[float]) -> bool:
+        for detector, score in zip(self._detectors, scores, strict=True):
+            detector.update(score)
+        return any(detector.drift_detected for detector in self._detectors)
+
+    def _create(self) -> Any:
+        from river import drift  # Takes over a second to import.
+
+        if self._kind == "adwin":
+            return drift.ADWIN(clock=1)
+        # A CUSUM for a shift of one standard error, with about e^15 cells between false alarms.
+        return drift.PageHinkley(min_instances=8, delta=0.5, threshold=15)
+
+
+def _z_scores(sums: Floats) -> Floats:
+    """Each cell's total against the segment's mean and variance up to and including it."""
+    (count, total, square), cell = sums[:, :, 1:], np.diff(sums, axis=2)
+    mean = total / np.maximum(count, 1)
+    variance = np.maximum(square / np.maximum(count, 1) - mean**2, 1e-12)
+    scores: Floats = (cell[1] - cell[0] * mean) / np.sqrt(np.maximum(cell[0], 1) * variance)
+    return scores
