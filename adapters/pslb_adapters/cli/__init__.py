@@ -1,0 +1,72 @@
+"""The `pslb` command.
+
+The modules here import their work inside the command, so that `pslb --help` starts at once.
+"""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from . import demo, init, plan, replay, reproduce, serve, simulate, status
+
+app = typer.Typer(
+    help="Find the best of several options when conditions keep changing. Try `pslb demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    demo.demo,
+    replay.replay,
+    init.init,
+    plan.plan,
+    simulate.simulate,
+    serve.serve,
+    status.status,
+    status.export,
+    reproduce.reproduce,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("pslb-stream"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # The matrices are small, so more threads only add start-up time and contention.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app()
+    except (ValueError, OSError) as error:
+        from pslb_stream import PslbError
+
+        from .terminal import printable
+
+        if isinstance(error, OSError):
+            message = ": ".join(
+                str(part) for part in (error.filename, error.strerror or error) if part
+            )
+        elif isinstance(error, PslbError):
+            message = str(error)
+        else:
+            raise
+        print(f"Error: {printable(message)}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,96 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import BadParameter, Option
+
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Seed = Annotated[int, Option(min=0, max=2**62, metavar="S", help="Seed of the first run.")]
+Epsilon = Annotated[float | None, Option(metavar="E", help="A shortfall too small to matter.")]
+Delta = Annotated[float | None, Option(metavar="D", help="Accepted chance of a wrong decision.")]
+Target = Annotated[str | None, Option(metavar="T", help="long-run, observed or per-regime.")]
+Rules = Annotated[
+    str | None, Option(metavar="R", help="default, paper, or some of betting,psebai,naive.")
+]
+Tracker = Annotated[
+    str | None, Option(metavar="NAME", help="default, paper, adwin or page-hinkley.")
+]
+MaxRegime = Annotated[
+    str | None,
+    Option(metavar="LEN", help="The longest a regime lasts: events, or a duration such as 1d."),
+]
+MaxGap = Annotated[
+    float | None, Option(metavar="GAP", help="The most two arms differ in any regime.")
+]
+Report = Annotated[
+    Path | None, Option(metavar="OUT.html", dir_okay=False, help="Write a self-contained report.")
+]
+MetricsPort = Annotated[
+    int | None,
+    Option(min=1, max=65535, metavar="P", help="Serve Prometheus metrics during the run."),
+]
+Linger = Annotated[
+    float, Option(min=0, metavar="SECONDS", help="Keep serving metrics this long after the run.")
+]
+Port = Annotated[
+    int, Option(min=0, max=65535, metavar="P", help="Port to listen on; 0 picks a free one.")
+]
+ScenarioName = Annotated[
+    str | None,
+    Option("--scenario", metavar="NAME", help="paper, example-1, example-2, shop or flat."),
+]
+Parameters = Annotated[
+    list[str] | None,
+    Option("--param", metavar="NAME=VALUE", help="A parameter of example-1 or example-2."),
+]
+Broker = Annotated[
+    str | None, Option("--kafka", metavar="HOST:PORT", help="Kafka brokers, separated by commas.")
+]
+Topic = Annotated[str | None, Option(metavar="T", help="The Kafka topic of events.")]
+OutputTopic = Annotated[
+    str | None,
+    Option(
+        metavar="T", help="Topic for allocations, changepoints and decisions. [default: TOPIC.pslb]"
+    ),
+]
+
+_IN_REGIMES = ("max_length", "max_gap", "mean_range", "tracker")
+
+
+def with_flags(data: dict[str, Any], **flags: Any) -> dict[str, Any]:
+    """An experiment file's keys, overridden by the flags that were given."""
+    given = {key: _value(key, value) for key, value in flags.items() if value is not None}
+    regimes, declared = (
+        {k: given.pop(k) for k in _IN_REGIMES if k in given},
+        data.get("regimes", {}),
+    )
+    return (
+        data | given | {"regimes": declared | regimes if isinstance(declared, dict) else declared}
+    )
+
+
+def _value(key: str, flag: Any) -> Any:
+    if key == "rules" and "," in flag:
+        return [rule.strip() for rule in flag.split(",")]
+    if key == "max_length":
+        digits = flag.replace("_", "").replace(",", "")
+        return int(digits) if digits.isdecimal() else flag
+    if key == "sampler" and any(character.isdigit() for character in flag):
+        return pairs(flag.split(","), "--split") if "=" in flag else numbers(flag, "--split")
+    return list(flag) if isinstance(flag, tuple) else flag
+
+
+def numbers(text: str, flag: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise BadParameter(
+            f"{text!r} is not a number, or numbers separated by commas.", param_hint=flag
+        ) from None
+
+
+def pairs(items: list[str] | None, flag: str) -> dict[str, float]:
+    """From items such as "d=3"."""
+    split = [item.rpartition("=") for item in items or []]
+    return {name.strip(): numbers(value, flag)[0] for name, _, value in split}

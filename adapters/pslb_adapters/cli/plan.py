@@ -1,0 +1,52 @@
+"""pslb plan"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from . import options as o
+
+
+def plan(
+    file: Annotated[Path | None, Argument(help="An experiment file.")] = None,
+    scenario: o.ScenarioName = None,
+    parameters: o.Parameters = None,
+    gaps: Annotated[
+        str | None,
+        Option(
+            metavar="G,G,...", help="Leads of the best arm to try. [default: 0 to 10 times epsilon]"
+        ),
+    ] = None,
+    baseline: Annotated[
+        float | None, Option(metavar="MEAN", help="The other arms' mean reward.")
+    ] = None,
+    noise_sd: Annotated[
+        float | None,
+        Option(
+            min=0, metavar="SD", help="Spread of one reward. [default: the most the range allows]"
+        ),
+    ] = None,
+    events_per_day: Annotated[
+        float | None, Option(metavar="N", help="Traffic, to turn events into days.")
+    ] = None,
+    epsilon: o.Epsilon = None,
+    target: o.Target = None,
+    trials: Annotated[
+        int, Option(min=1, max=10_000, metavar="N", help="Runs behind each figure.")
+    ] = 20,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Estimate the time to a decision, and what would shorten it."""
+    from ..experiment_file import blaming
+    from .planning import make_plan, print_plan
+    from .scenarios import scenario_data
+    from .terminal import print_json
+
+    data = scenario_data(file, scenario, parameters)
+    data = o.with_flags(data, epsilon=epsilon, target=target, events_per_day=events_per_day)
+    leads = None if gaps is None else o.numbers(gaps, "--gaps")
+    with blaming(file):
+        result = make_plan(data, leads, baseline, noise_sd, trials, seed)
+    (print_json if as_json else print_plan)(result)

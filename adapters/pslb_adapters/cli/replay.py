@@ -1,0 +1,95 @@
+"""pslb replay"""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from . import options as o
+
+
+def replay(
+    logs: Annotated[
+        list[str],
+        Argument(
+            metavar="LOG...",
+            help="CSV, TSV, JSON Lines or Parquet, gzipped or not; - for standard input.",
+        ),
+    ],
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="An experiment file. Flags override it.")
+    ] = None,
+    arm: Annotated[
+        str | None, Option(metavar="COL", help="The column that says which option was shown.")
+    ] = None,
+    reward: Annotated[str | None, Option(metavar="COL", help="The column of outcomes.")] = None,
+    time: Annotated[
+        str | None, Option(metavar="COL", help="The time column; or DATE,HOUR; or none.")
+    ] = None,
+    propensity: Annotated[
+        str | None, Option(metavar="COL", help="The column of probabilities; or none.")
+    ] = None,
+    id_column: Annotated[
+        str | None,
+        Option("--id", metavar="COL", help="Keep only the first row with each value here."),
+    ] = None,
+    epsilon: o.Epsilon = None,
+    delta: o.Delta = None,
+    max_regime: o.MaxRegime = None,
+    max_gap: o.MaxGap = None,
+    mean_range: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="Where any arm's mean can lie in any regime."),
+    ] = None,
+    reward_range: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="Rewards outside it are bad rows."),
+    ] = None,
+    goal: Annotated[Literal["max", "min"] | None, Option(help="min for latency or cost.")] = None,
+    target: o.Target = None,
+    rules: o.Rules = None,
+    tracker: o.Tracker = None,
+    split: Annotated[
+        str | None, Option(metavar="ARM=SHARE,...", help="The split of traffic that was planned.")
+    ] = None,
+    features: Annotated[
+        Path | None, Option(metavar="FILE", help="A CSV with a row of features for each arm.")
+    ] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The text encoding, such as cp1250.")
+    ] = None,
+    decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy"] | None, Option(help="For dates such as 03/04/2026.")
+    ] = None,
+    bad_rows: Annotated[
+        Path | None, Option(metavar="OUT.csv", help="Write the rows that were left out.")
+    ] = None,
+    strict: Annotated[bool, Option("--strict", help="Stop at the first bad row.")] = False,
+    follow: Annotated[
+        bool, Option("--follow", help="Keep reading as the file grows, until Ctrl-C.")
+    ] = False,
+    report: o.Report = None,
+    metrics_port: o.MetricsPort = None,
+    linger: o.Linger = 15,
+    as_json: o.Json = False,
+) -> None:
+    """Read a log of events and say which arm is best."""
+    from ..experiment_file import blaming, read_toml
+    from ..logs.options import LogOptions
+    from .replaying import run_replay
+    from .watching import check_outputs, watching
+
+    check_outputs([report, bad_rows], [*logs, config, features])
+    declared = o.with_flags(
+        read_toml(config) if config else {},
+        epsilon=epsilon, delta=delta, max_length=max_regime, max_gap=max_gap, mean_range=mean_range,
+        reward_range=reward_range, goal=goal, target=target, rules=rules, tracker=tracker, sampler=split,
+    )  # fmt: skip
+    options = LogOptions(
+        arm=arm, reward=reward, time=time, propensity=propensity, id=id_column, encoding=encoding,
+        decimal=decimal, date_order=date_order, features=features, bad_rows=bad_rows, strict=strict,
+        follow=follow,
+    )  # fmt: skip
+    with watching(metrics_port, linger, report) as watch, blaming(config):
+        run_replay(logs, options, declared, watch, as_json)

@@ -1,0 +1,43 @@
+"""pslb reproduce"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from . import options as o
+
+
+def reproduce(
+    quick: Annotated[
+        bool, Option("--quick", help="Three trials at three values of epsilon.")
+    ] = False,
+    trials: Annotated[
+        int | None, Option(min=2, max=1000, metavar="N", help="Runs for each row. [default: 20]")
+    ] = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", file_okay=False, help="For the tables and plots.")
+    ] = Path("pslb-reproduction"),
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Redo the paper's experiments, beside its published figures."""
+    from ..parallel import in_parallel
+    from ..reproduction.output import tables, write_files
+    from ..reproduction.study import Study
+    from .terminal import print_json, print_table, progress_bars, say
+
+    out.mkdir(parents=True, exist_ok=True)
+    study = Study(quick, trials or (3 if quick else 20), seed)
+    with progress_bars() as bars:
+        jobs = study.jobs()
+        rows = study.rows(list(bars.track(in_parallel(jobs), len(jobs), description="Simulating")))
+    write_files(rows, out)
+    if as_json:
+        print_json({"trials": study.trials, "rows": rows})
+    else:
+        for title, headings, cells in tables(rows):
+            say(title, "bold")
+            print_table(headings, cells, words=0)
+            say()
+    say(f"Wrote results.csv, tables.md and plots.html to {out}.", "dim", log=True)

@@ -1,0 +1,96 @@
+"""pslb serve"""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from . import options as o
+
+
+def serve(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="Experiment files, or folders of them.")
+    ],
+    port: o.Port = 8000,
+    host: Annotated[
+        str, Option(metavar="ADDRESS", help="Any but loopback needs a token in PSLB_TOKEN.")
+    ] = "127.0.0.1",
+    state: Annotated[
+        Path | None,
+        Option(metavar="DIR", file_okay=False, help="Keep everything here across restarts."),
+    ] = None,
+    no_auth: Annotated[
+        bool, Option("--no-auth", help="Let anyone who can reach the port in without a token.")
+    ] = False,
+    broker: o.Broker = None,
+    topic: o.Topic = None,
+    group: Annotated[
+        str | None, Option(metavar="G", help="The consumer group. [default: pslb]")
+    ] = None,
+    start: Annotated[
+        str | None,
+        Option(
+            metavar="WHERE",
+            help="earliest, latest or an ISO time, on the first run. [default: earliest]",
+        ),
+    ] = None,
+    fields: Annotated[
+        list[str] | None,
+        Option(
+            "--field",
+            metavar="PART=KEY",
+            help="A message's own key for a part, such as arm=variant.",
+        ),
+    ] = None,
+    lateness: Annotated[
+        str | None,
+        Option(metavar="DURATION", help="How far out of order events may arrive. [default: 5s]"),
+    ] = None,
+    late: Annotated[
+        Literal["reject", "apply"] | None,
+        Option(help="What to do with events later than that. [default: reject]"),
+    ] = None,
+    output_topic: o.OutputTopic = None,
+    dead_letter_topic: Annotated[
+        str | None, Option(metavar="T", help="For bad messages. [default: TOPIC.dead-letter]")
+    ] = None,
+    scale_out: Annotated[
+        bool,
+        Option(
+            "--scale-out", help="Share a topic keyed by experiment with the group's other workers."
+        ),
+    ] = False,
+    instance_id: Annotated[
+        str | None,
+        Option(metavar="ID", help="A worker's stable name, for a quick return after a restart."),
+    ] = None,
+    checkpoint_every: Annotated[
+        str | None,
+        Option(metavar="DURATION", help="A worker's time between checkpoints. [default: 2s]"),
+    ] = None,
+    takeover_after: Annotated[
+        str | None,
+        Option(metavar="DURATION", help="How long a worker may be silent. [default: 45s]"),
+    ] = None,
+) -> None:
+    """Run live experiments over HTTP, and from Kafka."""
+    from ..errors import InputError
+    from ..service.definition import read_definitions
+    from .serving import read_token, run_service
+
+    definitions, token = read_definitions(files), read_token(host, no_auth)
+    kafka_flags = {
+        "group": group, "start": start, "fields": fields, "lateness": lateness, "late": late,
+        "output_topic": output_topic, "dead_letter_topic": dead_letter_topic,
+        "scale_out": scale_out or None, "instance_id": instance_id,
+        "checkpoint_every": checkpoint_every, "takeover_after": takeover_after,
+    }  # fmt: skip
+    kafka = None
+    if broker or topic or any(kafka_flags.values()):
+        from ..kafka.settings import KafkaSettings
+
+        kafka = KafkaSettings.from_flags(broker, topic, **kafka_flags)
+    if scale_out and state:
+        raise InputError("--scale-out keeps its state in Kafka. Leave out --state.")
+    run_service(definitions, host, port, state, token, not no_auth, kafka)

@@ -1,0 +1,84 @@
+"""pslb simulate"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from . import options as o
+
+
+def simulate(
+    file: Annotated[
+        Path | None, Argument(help="An experiment file with a [simulation] table.")
+    ] = None,
+    scenario: o.ScenarioName = None,
+    parameters: o.Parameters = None,
+    epsilon: o.Epsilon = None,
+    delta: o.Delta = None,
+    rules: o.Rules = None,
+    target: o.Target = None,
+    sampler: Annotated[
+        str | None, Option(metavar="NAME", help="g-optimal, xy, adaptive, or weights such as 9,1.")
+    ] = None,
+    tracker: o.Tracker = None,
+    max_regime: o.MaxRegime = None,
+    max_gap: o.MaxGap = None,
+    trials: Annotated[int, Option(min=1, max=1_000_000, metavar="N", help="Independent runs.")] = 1,
+    seed: o.Seed = 0,
+    max_events: Annotated[
+        int, Option(min=1, max=10**15, metavar="N", help="Give a run up after this many events.")
+    ] = 200_000_000,
+    write: Annotated[
+        Path | None, Option(metavar="LOG.csv", dir_okay=False, help="Write the first run's events.")
+    ] = None,
+    write_config: Annotated[
+        Path | None,
+        Option(metavar="FILE", dir_okay=False, help="Write the scenario as an experiment file."),
+    ] = None,
+    report: o.Report = None,
+    metrics_port: o.MetricsPort = None,
+    linger: o.Linger = 15,
+    broker: o.Broker = None,
+    topic: o.Topic = None,
+    output_topic: o.OutputTopic = None,
+    as_json: o.Json = False,
+) -> None:
+    """Run an experiment in a simulated world, to its decision.
+
+    With --kafka, play the application against a `pslb serve --kafka` on the same topic.
+    """
+    from pslb_stream.simulation.scenario import Scenario
+
+    from ..errors import InputError
+    from ..experiment_file import blaming, write_toml
+    from .scenarios import scenario_data
+    from .simulating import check_decidable, print_trials, run_trials
+    from .watching import check_outputs, watching
+
+    check_outputs([write, write_config, report], [file])
+    data = o.with_flags(
+        scenario_data(file, scenario, parameters),
+        epsilon=epsilon, delta=delta, rules=rules, target=target, sampler=sampler, tracker=tracker,
+        max_length=max_regime, max_gap=max_gap,
+    )  # fmt: skip
+    with blaming(file):
+        world = Scenario.from_dict(data)
+        check_decidable(world.experiment)
+    if write_config is not None:
+        write_toml(write_config, data)
+    if broker is not None or topic is not None:
+        from ..kafka.application import play
+        from ..kafka.settings import KafkaSettings
+
+        if trials > 1 or write or report or metrics_port:
+            raise InputError(
+                "With --kafka the service does the deciding: leave out --trials, --write, --report and --metrics-port."
+            )
+        settings = KafkaSettings.from_flags(broker, topic, output_topic=output_topic)
+        print_trials(world, [play(world, settings, seed, max_events)], None, as_json)
+        return
+    with watching(metrics_port, linger, report) as watch:
+        results, status = run_trials(world, range(seed, seed + trials), max_events, watch, write)
+        print_trials(world, results, status if trials == 1 else None, as_json)
+        watch.finish(status, f"{status.experiment} (simulated, seed {seed})")

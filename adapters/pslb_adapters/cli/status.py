@@ -1,0 +1,59 @@
+"""pslb status and pslb export: looking at a service and at its state."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from . import options as o
+
+Name = Annotated[
+    str | None, Option("--experiment", metavar="NAME", help="Which one, if there are several.")
+]
+
+
+def status(
+    url: Annotated[
+        str, Argument(help="The service. Its token is read from PSLB_TOKEN.")
+    ] = "http://127.0.0.1:8000",
+    name: Name = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show the experiments of a running service."""
+    from ..service.client import fetch_statuses
+    from .terminal import print_json, print_status, print_table, say
+
+    statuses = fetch_statuses(url, name)
+    if as_json:
+        print_json(statuses[0] if name else statuses)
+    elif len(statuses) == 1:
+        say(statuses[0].experiment, "bold underline")
+        print_status(statuses[0])
+    else:
+        rows = (
+            [s.experiment, s.summary, f"{s.events:,}", f"{s.progress:.0%}", str(len(s.warnings))]
+            for s in statuses
+        )
+        print_table(["experiment", "verdict", "events", "progress", "warnings"], rows, words=2)
+
+
+def export(
+    state: Annotated[Path, Argument(help="The folder given to `pslb serve --state`.")],
+    name: Name = None,
+) -> None:
+    """Print a service's stored events as a log that replay reads."""
+    import sqlite3
+    import sys
+
+    from ..service.export import export as write
+    from ..service.store import explain
+
+    try:
+        written, total = write(state, name, sys.stdout.buffer)
+    except sqlite3.Error as error:
+        raise explain(error) from None
+    if written < total:
+        print(
+            f"These are the latest {written:,} of {total:,} events (service.keep_events).",
+            file=sys.stderr,
+        )

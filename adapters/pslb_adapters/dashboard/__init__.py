@@ -1,0 +1,1 @@
+"""The page that shows experiments, live or as a file."""

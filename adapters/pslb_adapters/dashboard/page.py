@@ -1,0 +1,47 @@
+"""Putting the page together. Data reaches it as JSON and is only ever shown as text."""
+
+from functools import cache
+from importlib import resources, util
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+ASSETS = {
+    "style.css": "text/css",
+    "plotly.js": "text/javascript",
+    "view.js": "text/javascript",
+    "chart.js": "text/javascript",
+    "main.js": "text/javascript",
+}
+# Plotly styles its charts inline.
+POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'self'"
+
+
+@cache
+def asset(name: str) -> str:
+    if name == "plotly.js":
+        package = util.find_spec("plotly")
+        assert package is not None and package.origin is not None
+        return (Path(package.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    return resources.files(__package__).joinpath("static", name).read_text("utf-8")
+
+
+def live_page() -> str:
+    scripts = "".join(
+        f'<script src="static/{name}"></script>' for name in ASSETS if name.endswith(".js")
+    )
+    return _page('<link rel="stylesheet" href="static/style.css">', scripts)
+
+
+def report_page(data: dict[str, Any]) -> str:
+    """One file that needs nothing else. `data` has the status, the history and any notes."""
+    payload = msgspec.json.encode(data).decode().replace("<", "\\u003c")
+    scripts = "".join(f"<script>{asset(name)}</script>" for name in ASSETS if name.endswith(".js"))
+    embedded = f'<script type="application/json" id="data">{payload}</script>'
+    return _page(f"<style>{asset('style.css')}</style>", embedded + scripts)
+
+
+def _page(style: str, scripts: str) -> str:
+    head, middle, tail = asset("index.html").split("<!-- insert -->")
+    return head + style + middle + scripts + tail

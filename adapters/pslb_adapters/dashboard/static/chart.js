@@ -1,0 +1,46 @@
+// The arms' means and intervals over the events so far.
+"use strict";
+
+// Plotly reads some markup in labels.
+const asLabel = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+function drawChart(node, status, history, arms) {
+  const x = history.map((row) => row[0]);
+  const column = (arm, part) => history.map((row) => row[1 + 3 * arm.index + part]);
+  const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
+  const opacity = arms.length > 3 ? "14" : "26";
+  const bands = arms.flatMap((arm) => [
+    { ...edge, y: column(arm, 1) },
+    { ...edge, y: column(arm, 2), fill: "tonexty", fillcolor: arm.colour + opacity },
+  ]);
+  const lines = arms.map((arm) => ({
+    x, y: column(arm, 0), mode: x.length > 1 ? "lines" : "markers", name: asLabel(arm.name),
+    line: { color: arm.colour, width: 2 }, yhoverformat: ".4~g",
+  }));
+
+  // The first intervals are huge, so the axis fits the later ones.
+  const since = (share, parts) => history
+    .filter((row) => row[0] >= share * status.events)
+    .flatMap((row) => arms.flatMap((arm) => parts.map((part) => row[1 + 3 * arm.index + part])));
+  const values = [...since(0.02, [0]), ...since(0.3, [1, 2])].filter((value) => value !== null);
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const pad = 0.08 * (high - low) + status.epsilon / 10;
+
+  const decided = status.decision ? [status.decision.events] : [];
+  const axis = { gridcolor: "#edf0f4", zeroline: false, fixedrange: true };
+  Plotly.react(node, [...bands, ...lines], {
+    margin: { l: 56, r: 12, t: 20, b: 26, autoexpand: false },
+    font: { family: getComputedStyle(node).fontFamily, size: 12, color: "#596579" },
+    xaxis: { ...axis, range: [0, status.events], hoverformat: "," },
+    yaxis: { ...axis, range: [low - pad, high + pad] },
+    showlegend: false,
+    hovermode: "x unified",
+    shapes: decided.map((at) => ({
+      type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { color: "#147a4b", width: 1.5, dash: "dot" },
+    })),
+    annotations: decided.map((at) => ({
+      text: "decided", x: at, yref: "paper", y: 1, yanchor: "bottom", showarrow: false,
+      xanchor: at > status.events / 2 ? "right" : "left", font: { color: "#147a4b" },
+    })),
+  }, { displayModeBar: false, responsive: true });
+}

@@ -1,0 +1,196 @@
+// Renders a status. Text from users only ever becomes text nodes.
+"use strict";
+
+const ARM_COLOURS = ["#2563c9", "#e0701a", "#1a936f", "#c13b78", "#7a52c7", "#8c6d1f", "#1596b0", "#c9372c"];
+const REGIME_COLOURS = ["#a9bcd8", "#f0c05a", "#8fcbb0", "#d9a0c0", "#b5a6e0", "#e6a58c", "#9fd3de", "#c3c98a"];
+const GREY = "#aab2c0";
+
+const byId = (id) => document.getElementById(id);
+const count = (n) => n.toLocaleString("en-US");
+const percent = (x) => `${(100 * x).toFixed(x > 0 && x < 0.1 ? 1 : 0)}%`;
+const plural = (n, word) => `${count(n)} ${word}${n === 1 ? "" : "s"}`;
+const regimeColour = (id) => (id === null ? GREY : REGIME_COLOURS[id % REGIME_COLOURS.length]);
+
+function el(tag, className, ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children.filter((child) => child !== null && child !== false));
+  return node;
+}
+
+function toned(node, colour) {
+  if (colour) node.style.setProperty("--tone", colour);
+  return node;
+}
+
+const dot = (colour) => toned(el("span", "dot"), colour);
+
+function bar(share, colour) {
+  const fill = el("div");
+  fill.style.width = `${100 * share}%`;
+  return toned(el("div", "bar", fill), colour);
+}
+
+function table(headings, rows) {
+  const row = (tag, cells) => el("tr", "", ...cells.map((cell) => el(tag, "", ...[cell].flat())));
+  return el("div", "scroll", el("table", "", row("th", headings), ...rows.map((cells) => row("td", cells))));
+}
+
+// Enough decimals to see a difference of epsilon.
+function formatter(status) {
+  const digits = Math.min(12, Math.max(0, 1 - Math.floor(Math.log10(status.epsilon))));
+  return (x) => (x === null ? "–" : x.toFixed(digits));
+}
+
+// Best first. With many arms, only the best few get a colour and a place in the chart.
+function rankedArms(status) {
+  const sign = status.goal === "max" ? -1 : 1;
+  const key = (arm) => (arm.mean === null ? Number.MAX_VALUE : sign * arm.mean);
+  const ranked = status.arms.map((arm, index) => ({ ...arm, index })).sort((a, b) => key(a) - key(b));
+  const charted = ranked.slice(0, ARM_COLOURS.length).sort((a, b) => a.index - b.index);
+  charted.forEach((arm, place) => (arm.colour = ARM_COLOURS[place]));
+  return ranked;
+}
+
+function standing(entry, doubtful) {
+  if (entry.decision) return doubtful ? ["warn", "Decided, but read the warnings"] : ["done", "Decided: safe to stop"];
+  return entry.events ? ["open", "Not decided: keep running"] : ["idle", "Waiting for events"];
+}
+
+function badges(entry, doubtful) {
+  const [tone, label] = standing(entry, doubtful);
+  const warnings = entry.warnings.length;
+  return [el("span", `badge ${tone}`, label), warnings > 0 && el("span", "badge warn", plural(warnings, "warning"))];
+}
+
+function verdictCard(status) {
+  const doubtful = status.verdicts[status.target.replace("-", "_")].approximate;
+  const fact = (label, value) => el("div", "", el("span", "soft", label), el("b", "", value));
+  const rejected = Object.values(status.rejected).reduce((a, b) => a + b, 0);
+  return el(
+    "div", `card state ${standing(status, doubtful)[0]}`,
+    el("div", "", ...badges(status, doubtful)),
+    el("h1", "", status.summary),
+    bar(status.progress),
+    el(
+      "div", "facts",
+      fact("Progress to a decision", percent(status.progress)),
+      fact("Ahead", status.leader ?? "–"),
+      fact("Events", count(status.events)),
+      status.decision && fact("Decided at event", count(status.decision.events)),
+      rejected > 0 && fact("Rejected", count(rejected)),
+      fact("Chance of a wrong decision", `at most ${+(100 * status.delta).toPrecision(3)}%${doubtful ? " (approximate)" : ""}`),
+    ),
+  );
+}
+
+function warningCard({ code, message }) {
+  const title = code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
+  return el("div", "card warning", el("b", "", `${title}. `), message);
+}
+
+function questionCards(status) {
+  const target = status.target.replace("-", "_");
+  const entries = Object.entries(status.verdicts).sort(([a], [b]) => (b === target) - (a === target));
+  return entries.map(([key, verdict]) => {
+    const answer = verdict.arm ?? (verdict.progress === 1 ? "See the regimes" : "Still open");
+    const remark = verdict.arm && verdict.approximate ? " (approximate)" : "";
+    return el(
+      "div", "card",
+      el("p", "soft", verdict.question, key === target && el("b", "", " This ends the experiment.")),
+      el("p", "answer", answer + remark),
+      el("p", "soft", verdict.note),
+    );
+  });
+}
+
+function timeline(status) {
+  if (!status.regimes.length) return [];
+  const points = status.changepoints;
+  const complete = points.length === status.changepoint_count;
+  const starts = [{ event: 1, regime: complete ? 0 : null }, ...points];
+  const pieces = starts.map(({ event, regime }, i) => {
+    const end = starts[i + 1]?.event ?? status.events + 1;
+    const piece = toned(el("div"), regimeColour(regime));
+    piece.style.flexGrow = end - event;
+    piece.title = `${regime === null ? "Earlier regimes" : `Regime ${regime}`}: events ${count(event)} to ${count(end - 1)}`;
+    return piece;
+  });
+  const caption = `Regimes over the same events: ${plural(status.changepoint_count, "change")}`;
+  return [el("div", "strip", ...pieces), el("p", "soft", caption + (complete ? "." : `, the last ${points.length} shown.`))];
+}
+
+function armsTable(status, arms) {
+  const show = formatter(status);
+  const most = Math.max(1, ...arms.map((arm) => arm.events));
+  const rows = arms.map((arm) => [
+    [dot(arm.colour ?? GREY), arm.name],
+    [el("b", "number", show(arm.mean)), arm.mean !== null && el("p", "soft number", `${show(arm.lower)} to ${show(arm.upper)}`)],
+    [el("span", "number", count(arm.events)), bar(arm.events / most, arm.colour ?? GREY)],
+    el("span", "number", percent(arm.allocation)),
+  ]);
+  return [el("h2", "", "Arms and traffic"), table(["Arm", "Mean", "Events", "Split"], rows)];
+}
+
+function regimesTable(status) {
+  if (!status.regimes.length) return [el("h2", "", "Regimes"), el("p", "soft", "None yet. They appear as events arrive.")];
+  const show = formatter(status);
+  const rows = status.regimes.map((regime) => {
+    const colour = regimeColour(regime.id);
+    const best = regime.winner ?? regime.best;
+    const remark = regime.winner ? ", decided" : "";
+    return [
+      [dot(colour), `Regime ${regime.id}`, regime.id === status.current_regime && el("p", "soft", "current")],
+      [el("span", "number", percent(regime.share) + (regime.rare ? " (rare)" : "")), bar(regime.share, colour)],
+      best === null ? "–" : [el("b", "", best), el("p", "soft", `mean ${show(regime.means[best])}${remark}`)],
+    ];
+  });
+  return [el("h2", "", "Regimes"), table(["Regime", "Share of events", "Best arm"], rows)];
+}
+
+// Leaves an unchanged part alone, and keeps a changed table where it was scrolled to.
+function fill(id, nodes) {
+  const part = byId(id);
+  const draft = el("div", "", ...nodes);
+  if (draft.innerHTML === part.innerHTML) return;
+  const scrolled = part.querySelector(".scroll")?.scrollTop;
+  part.replaceChildren(...draft.childNodes);
+  if (scrolled) part.querySelector(".scroll")?.scrollTo(0, scrolled);
+}
+
+function showExperiment({ status, history, title, notes = [] }) {
+  const arms = rankedArms(status);
+  const charted = arms.filter((arm) => arm.colour);
+  byId("title").textContent = title ?? status.experiment;
+  document.title = `${title ?? status.experiment} · pslb`;
+  byId("experiment").hidden = false;
+  byId("course").hidden = !status.events;
+  fill("verdict", [verdictCard(status)]);
+  fill("warnings", status.warnings.map(warningCard));
+  fill("questions", questionCards(status));
+  fill("legend", [
+    ...charted.map((arm) => el("span", "", dot(arm.colour), arm.name)),
+    arms.length > charted.length && el("span", "soft", `the best ${charted.length} of ${arms.length} arms`),
+  ]);
+  fill("timeline", timeline(status));
+  fill("arms", armsTable(status, arms));
+  fill("regimes", regimesTable(status));
+  fill("notes", notes.map((note) => el("p", "soft", note)));
+  if (status.events) drawChart(byId("chart"), status, history, charted);
+}
+
+function showList(entries) {
+  byId("title").textContent = plural(entries.length, "experiment");
+  byId("list").hidden = false;
+  fill("list", entries.map((entry) => {
+    const doubtful = entry.warnings.length > 0;
+    const link = el(
+      "a", `card state ${standing(entry, doubtful)[0]}`,
+      el("div", "", el("b", "", entry.name), el("span", "soft", ` · ${plural(entry.events, "event")} `), ...badges(entry, doubtful)),
+      el("p", "", entry.summary),
+      bar(entry.progress),
+    );
+    link.href = `?experiment=${encodeURIComponent(entry.name)}`;
+    return link;
+  }));
+}

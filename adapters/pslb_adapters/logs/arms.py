@@ -1,0 +1,65 @@
+"""Arm names, however they are spelled."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from pslb_stream.experiment import MAX_ARMS, MAX_NAME
+
+from ..errors import InputError
+from ..log_writer import FORMULA_STARTS
+
+MISSING, UNKNOWN = -1, -2
+_BLANKS = {"", "n/a", "#n/a", "null", "nan", "\\n"}
+
+
+def tidy(name: str) -> str:
+    name = " ".join(
+        unicodedata.normalize("NFC", name).replace("\u200b", "").replace("\ufeff", "").split()
+    )
+    name = name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
+    return re.sub(r"^(\d+)\.0$", r"\1", name)
+
+
+def fold(name: str) -> str:
+    return tidy(name).casefold()
+
+
+class Arms:
+    """Numbers the arms as they appear. With `declared` names, any other arm is unknown."""
+
+    def __init__(self, declared: Sequence[str] | None = None) -> None:
+        self.closed = declared is not None
+        self._exact = {name: code for code, name in enumerate(declared or ())}
+        self._folded = {fold(name): code for name, code in self._exact.items()}
+        self._spellings = [Counter({name: 1}) for name in self._exact]
+
+    @property
+    def names(self) -> list[str]:
+        """Each arm's commonest spelling."""
+        return [min(seen, key=lambda name: (-seen[name], name)) for seen in self._spellings]
+
+    def code(self, text: str, usable_rows: int, column: str) -> int:
+        """An arm is added only for rows that are otherwise usable."""
+        name = tidy(text)
+        code = self._exact.get(text, self._exact.get(name, self._folded.get(name.casefold())))
+        if code is None:
+            if name.casefold() in _BLANKS:
+                return MISSING
+            if self.closed or not usable_rows or len(name) > MAX_NAME:
+                return UNKNOWN
+            if len(self._spellings) == MAX_ARMS:
+                raise too_many_arms(column, f"more than the limit of {MAX_ARMS} different values")
+            code = self._folded[name.casefold()] = len(self._spellings)
+            self._spellings.append(Counter())
+        if not self.closed:
+            self._spellings[code][name] += usable_rows
+        return code
+
+
+def too_many_arms(column: str, finding: str) -> InputError:
+    return InputError(
+        f"The arm column {column!r} has {finding}, so it looks like a user or event id. "
+        "Pass --arm with the column that says which option was shown."
+    )

@@ -1,0 +1,67 @@
+"""The rows that could not be used: counted, quoted and, if asked, written out."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from typing import TextIO
+
+from scipy.special import bdtrc
+
+from pslb_stream.status import Notice
+
+from ..errors import InputError
+from ..log_writer import csv_line
+from .arms import fold
+
+_EXAMPLES = 3
+_UNEVEN_CHANCE, _UNEVEN_SHARE = 1e-3, 0.002
+
+
+class BadRows:
+    def __init__(self, strict: bool, out: TextIO | None, several_files: bool) -> None:
+        self.counts: Counter[str] = Counter()
+        self.by_arm: Counter[str] = Counter()
+        self._strict, self._out, self._several_files = strict, out, several_files
+        self._examples: dict[str, list[str]] = defaultdict(list)
+        if out:
+            out.write(csv_line(["file", "line", "cause", "row"]))
+
+    def add(self, file: str, line: int, cause: str, text: str) -> None:
+        if self._strict and cause != "duplicate":
+            raise InputError(
+                f"{file}, line {line}: {cause.replace('_', ' ')} in {text[:120]!r}. "
+                "Correct the row, or leave out --strict to skip such rows."
+            )
+        self.counts[cause] += 1
+        if len(self._examples[cause]) < _EXAMPLES:
+            self._examples[cause].append(f"{file}:{line}" if self._several_files else str(line))
+        if self._out:
+            self._out.write(csv_line([file, line, cause, text]))
+
+    def describe(self) -> str:
+        return "; ".join(
+            f"{count:,} {cause} (line {', '.join(self._examples[cause])}"
+            f"{', ...' if count > _EXAMPLES else ''})"
+            for cause, count in self.counts.most_common()
+        )
+
+    def notices(self) -> Iterator[Notice]:
+        if self.counts:
+            yield Notice(
+                "bad_rows", f"Rows left out: {self.describe()}. --bad-rows FILE lists them all."
+            )
+
+    def uneven(self, good: Mapping[str, int]) -> Iterator[Notice]:
+        """`good` counts the usable rows of each arm."""
+        bad = {arm: self.by_arm[fold(arm)] for arm in good}
+        total, rows = sum(bad.values()), sum(good.values()) + sum(bad.values())
+        for arm, count in bad.items():
+            own = good[arm] + count
+            if count > _UNEVEN_SHARE * own and bdtrc(
+                count - 1, total, own / rows
+            ) < _UNEVEN_CHANCE / len(bad):
+                yield Notice(
+                    "uneven_rejections",
+                    f"The bad rows fall mostly on {arm}: {count:,} of {total:,}, which is "
+                    f"{count / own:.1%} of its rows. The answer is in doubt until you know why.",
+                )
+                return

@@ -1,0 +1,176 @@
+"""Completing an experiment from its log, and saying what was filled in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pslb_stream import Experiment
+from pslb_stream.arrays import Floats
+from pslb_stream.design import ROUNDING, Design
+from pslb_stream.experiment import revised
+from pslb_stream.status import Notice
+from pslb_stream.tables import seconds
+
+from ..errors import InputError
+from ..timestamps import MICROS
+from .periods import Periods, fits
+from .survey import Survey
+
+Traffic = Callable[[int], tuple[int, int]]
+
+
+class Inference:
+    """`declared` holds what the file and flags say, and `traffic` is None without calendar times.
+
+    `periods` is set when propensities must be taken from each period's split.
+    """
+
+    def __init__(self, declared: dict[str, Any], survey: Survey, traffic: Traffic | None) -> None:
+        self.notes: list[str] = []
+        self.warnings: list[Notice] = []
+        self.caveats: list[Notice] = []
+        self.periods: Periods | None = None
+        self._survey, self._estimated = survey, list[str]()
+        data = {"name": "replay", **declared}
+        if "reward_range" not in data:
+            data["reward_range"] = self._reward_range(data)
+        if "epsilon" not in data:
+            data["epsilon"] = self._epsilon()
+        self.experiment = self._with_durations(Experiment.from_dict(data), traffic)
+        self._settle_split(declared_split="sampler" in declared)
+        if self._estimated:
+            message = (
+                f"Estimated from the log instead of declared: {'; '.join(self._estimated)}. "
+                "That makes the verdicts approximate."
+            )
+            self.caveats.append(Notice("estimated_from_log", message))
+
+    def _reward_range(self, data: dict[str, Any]) -> list[float]:
+        low, high = self._survey.low, self._survey.high
+        low, high = (
+            (0.0, 1.0) if low >= 0 and high <= 1 else (0.0 if 0 < low <= high / 2 else low, high)
+        )
+        low, high = (min(low, 0), max(high, 0)) if low == high else (low, high)
+        regimes = data.get("regimes")
+        means = regimes.get("mean_range") if isinstance(regimes, dict) else None
+        if isinstance(means, list) and all(isinstance(bound, int | float) for bound in means):
+            low, high = min([low, *means]), max([high, *means])
+        self.notes.append(f"Inferred reward range: {low:g} to {high:g} (--reward-range).")
+        if not self._survey.binary:
+            self._estimated.append("the reward range (--reward-range)")
+        return [low, high]
+
+    def _epsilon(self) -> float:
+        """2% of the mean, kept between 0.2% and 10% of a standard deviation."""
+        size, deviation = 0.02 * abs(self._survey.mean), self._survey.deviation
+        size = min(max(size, 0.002 * deviation), 0.1 * deviation) if deviation else size or 0.01
+        epsilon = float(f"{size:.1g}")
+        self.notes.append(
+            f"Inferred epsilon: {epsilon:g}, beside a mean reward of {self._survey.mean:.3g}. "
+            "Set the shortfall that is too small to matter with --epsilon."
+        )
+        return epsilon
+
+    def _with_durations(self, experiment: Experiment, traffic: Traffic | None) -> Experiment:
+        def events(key: str, length: int | str | None) -> int | str | None:
+            if not isinstance(length, str) or (traffic is None and experiment.events_per_day):
+                return length
+            if traffic is None:
+                raise InputError(
+                    f"{key} is the duration {length}, but the log has no column of dates or times. "
+                    "Name one with --time, or give a number of events."
+                )
+            fewest, most = traffic(max(min(round(seconds(length, key) * MICROS), 2**62), 1))
+            count, kind = (fewest, "quietest") if key == "min_length" else (most, "busiest")
+            self.notes.append(f"{key} of {length} is {count:,} events, at the log's {kind}.")
+            self._estimated.append(f"the events in {length}")
+            return count
+
+        lengths = {
+            key: events(key, getattr(experiment.regimes, key))
+            for key in ("max_length", "min_length")
+        }
+        return revised(
+            experiment, regimes=lengths, min_events=events("min_events", experiment.min_events)
+        )
+
+    def _settle_split(self, declared_split: bool) -> None:
+        survey, design = self._survey, Design.of(self.experiment)
+        periods, shares = Periods.find(survey.blocks, survey.block), survey.counts / survey.events
+        changed, least = len(periods.starts) > 1, survey.least_propensity
+        if np.isfinite(least).any():
+            self.notes.append("Split of traffic: from the logged propensities.")
+            if changed and not design.adaptive:
+                self.warnings.append(
+                    self._change(periods, "Each event is weighted by its logged propensity.")
+                )
+            self._fit_propensities(design, least, declared_split)
+        elif changed or design.adaptive:
+            if not periods.complete.any():
+                raise InputError(
+                    "The arms never ran at the same time, so their rewards cannot be compared: "
+                    "any difference could come from the period."
+                )
+            self.periods = periods
+            self.notes.append("Split of traffic: estimated for each period.")
+            self._estimated.append("the split of traffic (--propensity)")
+            self._use_split(shares)
+            usable = periods.shares[periods.complete]
+            self._use_floor(float(usable[usable > 0].min()))
+            if changed:
+                self.caveats.append(self._change(periods, self._remedy(periods)))
+        elif declared_split:
+            self.notes.append("Split of traffic: as declared.")
+        else:
+            even = fits(survey.counts, design.weights)
+            if not even:
+                self._use_split(shares)
+            listing = self._listing(design.weights if even else shares)
+            self.notes.append(f"Inferred split of traffic: {listing} (--split).")
+            hint = "" if even else "; if it was meant to be even, events are missing"
+            self._estimated.append(f"the split of traffic (--split or --propensity{hint})")
+
+    def _fit_propensities(self, design: Design, least: Floats, declared_split: bool) -> None:
+        seen = np.isfinite(least)
+        if not declared_split and not np.allclose(least[seen], design.weights[seen], rtol=ROUNDING):
+            if self._survey.steady_propensity and seen.all() and abs(least.sum() - 1) < ROUNDING:
+                self._use_split(least)
+            elif not design.used[seen].all():
+                self._use_split(np.ones(design.count))
+        if (
+            least < Design.of(self.experiment).floors * (1 - ROUNDING)
+        ).any() and self.experiment.min_propensity is None:
+            self._use_floor(float(least.min()))
+            self._estimated.append(f"the least propensity, {least.min():.3g} (min_propensity)")
+
+    def _use_split(self, shares: Floats) -> None:
+        """An arm without events keeps a token share, and then stands in the way of a verdict."""
+        self.experiment = revised(self.experiment, sampler=np.maximum(shares, 1e-6).tolist())
+
+    def _use_floor(self, least: float) -> None:
+        floor = min(least, 1 / len(self.experiment.arms))
+        self.experiment = revised(self.experiment, min_propensity=floor)
+
+    def _listing(self, shares: Floats) -> str:
+        parts = [
+            f"{name} {share:.0%}" for name, share in zip(self.experiment.names, shares, strict=True)
+        ]
+        return ", ".join(parts[:4]) + (", ..." if len(parts) > 4 else "")
+
+    def _change(self, periods: Periods, remedy: str) -> Notice:
+        return Notice(
+            "allocation_changed",
+            f"The split of traffic changes during the log, first near event {periods.starts[1]:,}: it "
+            f"begins at {self._listing(periods.shares[0])} and ends at {self._listing(periods.shares[-1])}. {remedy}",
+        )
+
+    def _remedy(self, periods: Periods) -> str:
+        absent = int(periods.counts[~periods.complete].sum())
+        left_out = (
+            f" {absent:,} events from periods that lack an arm are left out." if absent else ""
+        )
+        return (
+            f"Arms are compared within each of {len(periods.starts)} periods of constant split, so "
+            f"the verdicts are approximate. Log propensities to make them exact.{left_out}"
+        )

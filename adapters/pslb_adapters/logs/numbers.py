@@ -1,0 +1,99 @@
+"""Numbers as spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pslb_stream.arrays import Floats, Ints
+
+from ..errors import InputError
+
+BLANKS = {"", "na", "n/a", "#n/a", "null", "none", "nil", "-", "\\n"}
+_WORDS = dict.fromkeys(
+    ("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí"), 1.0
+)
+_WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"), 0.0)
+_DECORATION = re.compile(r"[\s'’$€£¥₹]|^(?:usd|eur|gbp|chf)|(?:usd|eur|gbp|chf)$")
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d*|[1-9]\d{{0,2}}(?:\{other}\d{{3}})+)(?:\{mark}\d*)?)(?:e[+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def distinct(column: Any) -> tuple[list[str], Ints]:
+    """A text column's different values, and each row's place among them."""
+    encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+
+def quick_numbers(column: Any) -> Any:
+    """The column as floats if Arrow can read every value, and otherwise unchanged."""
+    with suppress(pa.ArrowInvalid):
+        return column.cast(pa.float64())
+    return column
+
+
+class NumberReader:
+    """Reads one column. The first value that shows the decimal mark fixes it for the rest."""
+
+    def __init__(self, mark: str | None, delimiter: str) -> None:
+        self.mark, self._delimiter = mark, delimiter
+
+    def read(self, column: Any, quick: Any, where: Callable[[int], str]) -> Floats:
+        """NaN where a value is not a number. `quick` is the result of `quick_numbers`."""
+        if pa.types.is_floating(quick.type) and (self.mark != "," or quick.type == column.type):
+            values: Floats = quick.to_numpy()
+            if self.mark is None and (values != np.floor(values))[np.isfinite(values)].any():
+                self.mark = "."
+            return values
+        texts, places = distinct(column)
+        readings = [_readings(text) for text in texts]
+        if self.mark is None:
+            self._settle(readings, lambda i: f"{where(int((places == i).argmax()))}: {texts[i]!r}")
+        return np.array([reading[self.mark == ","] for reading in readings], float)[places]
+
+    def _settle(self, readings: list[tuple[float, float]], quote: Callable[[int], str]) -> None:
+        points = sum(math.isnan(comma) and not math.isnan(point) for point, comma in readings)
+        commas = sum(math.isnan(point) and not math.isnan(comma) for point, comma in readings)
+        unclear = [i for i, (point, comma) in enumerate(readings) if abs(point - comma) > 0]
+        if points or commas:
+            self.mark = "." if points >= commas else ","
+        elif unclear:
+            point, comma = readings[unclear[0]]
+            usual = "," if self._delimiter == ";" else "."
+            # 1.234 is a fraction where points are usual, and 1,234 where commas are.
+            if (abs(point) < abs(comma)) != (usual == "."):
+                raise InputError(
+                    f"{quote(unclear[0])} could be {point:g} or {comma:g}. "
+                    "Say which with --decimal point or --decimal comma."
+                )
+            self.mark = usual
+
+
+def _readings(text: str) -> tuple[float, float]:
+    """The value if the decimal mark is a point, and if it is a comma."""
+    text = unicodedata.normalize("NFKC", text).strip().casefold().replace("−", "-")
+    if text in _WORDS:
+        return _WORDS[text], _WORDS[text]
+    if re.search(r"\d[\s'’]+(?!\d{3}(?!\d))\d", text):  # Spaces may only group thousands.
+        return math.nan, math.nan
+    text = _DECORATION.sub("", text)
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    divisor, text = 100 if text.endswith("%") else 1, text.removesuffix("%")
+
+    def value(mark: str, other: str) -> float:
+        with suppress(ValueError):
+            if _FORMS[mark].fullmatch(text):
+                return float(text.replace(other, "").replace(mark, ".")) / divisor
+        return math.nan
+
+    return value(".", ","), value(",", ".")

@@ -1,0 +1,25 @@
+"""What the user says about a log. Whatever is None is worked out from the log."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    arm: str | None = None
+    reward: str | None = None
+    time: str | None = None
+    propensity: str | None = None
+    id: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    features: Path | None = None
+    bad_rows: Path | None = None
+    strict: bool = False
+    follow: bool = False
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark, if it was given."""
+        return None if self.decimal is None else {"point": ".", "comma": ","}[self.decimal]

@@ -1,0 +1,72 @@
+"""Cutting a log into periods in which the split of traffic is constant."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri, xlogy
+
+from pslb_stream.arrays import Flags, Floats, Ints
+
+_FALSE_CUT = 1e-3  # For the whole log.
+_FIT_CHANCE = 1e-3
+
+
+def _log_likelihood(counts: Ints) -> Floats:
+    total = counts.sum(axis=-1)
+    value: Floats = xlogy(counts, counts).sum(axis=-1) - xlogy(total, total)
+    return value
+
+
+def fits(counts: Ints, shares: Floats) -> bool:
+    """Whether these counts could have come from these shares."""
+    statistic = 2 * (_log_likelihood(counts) - xlogy(counts, shares).sum())
+    return bool(statistic <= chdtri(max(np.count_nonzero(shares) - 1, 1), _FIT_CHANCE))
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Period i begins after event `starts[i]`, and `counts[i]` has its events for each arm."""
+
+    starts: Ints
+    counts: Ints
+
+    @classmethod
+    def find(cls, blocks: Ints, block: int) -> "Periods":
+        """Binary segmentation by likelihood ratio, on counts for blocks of `block` events."""
+        sums = np.vstack([0 * blocks[:1], blocks.cumsum(axis=0)])
+        level = chdtri(max(blocks.shape[1] - 1, 1), _FALSE_CUT / len(blocks)) / 2
+        cuts, spans = [0], [(0, len(blocks))]
+        while spans:
+            begin, end = spans.pop()
+            # Looking at halves and quarters too finds a split that changes and changes back.
+            size = end - begin
+            for low, high in [(0, 4), (0, 2), (1, 3), (2, 4), (0, 1), (1, 2), (2, 3), (3, 4)]:
+                inner = sums[begin + size * low // 4 : begin + size * high // 4 + 1]
+                if len(inner) < 3:
+                    continue
+                left, whole = inner[1:-1] - inner[0], inner[-1] - inner[0]
+                gain = (
+                    _log_likelihood(left) + _log_likelihood(whole - left) - _log_likelihood(whole)
+                )
+                if gain.max() > level:
+                    cut = begin + size * low // 4 + 1 + int(gain.argmax())
+                    cuts.append(cut)
+                    spans += [(begin, cut), (cut, end)]
+                    break
+        edges = np.array(sorted(cuts))
+        return cls(edges * block, np.diff(sums[np.append(edges, len(blocks))], axis=0))
+
+    @property
+    def shares(self) -> Floats:
+        shares: Floats = self.counts / self.counts.sum(axis=1, keepdims=True)
+        return shares
+
+    @property
+    def complete(self) -> Flags:
+        """The periods in which every arm of the log has events."""
+        flags: Flags = (self.counts[:, self.counts.any(axis=0)] > 0).all(axis=1)
+        return flags
+
+    def locate(self, seen: int, count: int) -> Ints:
+        """The period of each of the `count` events after event `seen`."""
+        return np.searchsorted(self.starts, seen + np.arange(count), side="right") - 1

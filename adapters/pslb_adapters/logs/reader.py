@@ -1,0 +1,178 @@
+"""From the rows of one or more files to valid events."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from pslb_stream.arrays import Flags, Ints
+from pslb_stream.events import MIN_PROPENSITY
+from pslb_stream.experiment import MAX_MAGNITUDE
+
+from ..errors import InputError
+from ..timestamps import time_of_day
+from .arms import MISSING, UNKNOWN, Arms, fold
+from .bad_rows import BadRows
+from .columns import choose_columns
+from .numbers import BLANKS, NumberReader, distinct
+from .options import LogOptions
+from .rows import Rows
+from .scan import open_format, scan
+from .spool import Chunk
+from .text import Input
+from .times import BAD, TimeReader, quick_times
+
+# An arm with fewer rows than this may turn out to be a typing error, so its rows are remembered.
+STRAY_ROWS = 20
+
+
+class LogReader:
+    """Yields chunks with the columns arm, reward and, if the log has them, time and propensity.
+
+    `notes` says how the log was understood.
+    """
+
+    def __init__(
+        self, options: LogOptions, arms: Arms, reward_range: Sequence[float] | None, bad: BadRows
+    ) -> None:
+        self.arms, self.bad = arms, bad
+        self.reward_range = reward_range or (-MAX_MAGNITUDE / 10, MAX_MAGNITUDE / 10)
+        self.times = TimeReader(options.date_order)
+        self.columns: dict[str, str] = {}
+        self.notes: dict[str, None] = {}
+        self.first_rows: dict[int, list[tuple[str, int, str]]] = defaultdict(list)
+        self.bytes_read = 0
+        self._options = options
+        self._ids: set[str] = set()
+
+    def chunks(self, names: Sequence[str], wait: Callable[[], None]) -> Iterator[Chunk | None]:
+        """None marks the present end of a file that is being followed."""
+        for index, name in enumerate(names):
+            follow = self._options.follow and index == len(names) - 1
+            with closing(Input(name, self._options.encoding, follow)) as source:
+                yield from self._file(source, wait)
+
+    def _file(self, source: Input, wait: Callable[[], None]) -> Iterator[Chunk | None]:
+        log, before = open_format(source, self._options, wait), self.bytes_read
+        chosen = choose_columns(log.header, self._options, source.name)
+        columns = {role: log.header[i] for role, i in chosen.items()}
+        if self.columns and (odd := (set(columns) ^ set(self.columns)) - {"clock"}):
+            raise InputError(
+                f"{source.name} and an earlier file differ in whether they have a {min(odd)} "
+                f"column. Pass --{min(odd)} none to ignore it."
+            )
+        self.columns = columns
+        numbers = {
+            role: NumberReader(self._options.mark, log.delimiter)
+            for role in ("reward", "propensity")
+        }
+        for piece in scan(log, chosen):
+            self.bytes_read = before + source.position
+            chunk = None if piece is None else self._events(*piece, numbers, source.name)
+            if source.guessed_encoding:
+                self.notes[
+                    f"{source.name} is not UTF-8 and was read as Windows-1252 (--encoding)."
+                ] = None
+            if any(reader.mark == "," for reader in numbers.values()):
+                self.notes["Numbers have a decimal comma (--decimal)."] = None
+            if piece is None or chunk is not None:
+                yield chunk
+
+    def _events(
+        self, rows: Rows, quick: dict[str, Any], numbers: dict[str, NumberReader], file: str
+    ) -> Chunk | None:
+        if not len(rows.lines):
+            self._reject(rows, {}, file)
+            return None
+
+        def where(row: int) -> str:
+            return f"{file}, line {rows.lines[row]}"
+
+        chunk: Chunk = {
+            role: reader.read(rows.columns[role], quick[role], where)
+            for role, reader in numbers.items()
+            if role in quick
+        }
+        (low, high), rewards = self.reward_range, chunk["reward"]
+        faults = {"bad_reward": ~np.isfinite(rewards)}
+        faults["reward_out_of_range"] = (rewards < low) | (rewards > high)
+        if "propensity" in chunk:
+            shares = chunk["propensity"]
+            faults["bad_propensity"] = ~((shares >= MIN_PROPENSITY) & (shares <= 1))
+        if "time" in quick:
+            chunk |= self._times(rows, quick, where)
+            faults["bad_time"] = chunk["time"] == BAD
+        usable = ~np.logical_or.reduce(list(faults.values()))
+
+        texts, places = distinct(quick["arm"])
+        counts = np.bincount(places if usable.all() else places[usable], minlength=len(texts))
+        codes = [
+            self.arms.code(t, n, self.columns["arm"])
+            for t, n in zip(texts, counts.tolist(), strict=True)
+        ]
+        chunk["arm"] = np.array(codes, np.int16).take(places)
+        faults = {
+            "missing_arm": chunk["arm"] == MISSING,
+            **faults,
+            "unknown_arm": chunk["arm"] == UNKNOWN,
+        }
+        usable &= chunk["arm"] >= 0
+        if "id" in rows.columns:
+            faults["duplicate"] = self._repeats(rows.columns["id"].to_pylist(), usable)
+            usable &= ~faults["duplicate"]
+        self._remember(rows, chunk["arm"], usable, set(codes), file)
+        if usable.all() and not rows.broken:
+            return chunk
+        self._reject(rows, faults, file)
+        return {name: column[usable] for name, column in chunk.items()} if usable.any() else None
+
+    def _times(self, rows: Rows, quick: dict[str, Any], where: Callable[[int], str]) -> Chunk:
+        role, clock = "time", rows.columns.get("clock")
+        column, converted = rows.columns["time"], quick["time"]
+        if clock is not None:
+            sample = [text for text in clock[:50].to_pylist() if text.strip()]
+            if sample and all(time_of_day(text.removesuffix(".0")) is None for text in sample):
+                # Beside a date, a column called "time" may hold the whole time.
+                role, column, converted, clock = "clock", clock, quick_times(clock), None
+        times, other = self.times.read(column, converted, clock, self.columns[role], where)
+        return {"time": times} if other is None else {"time": times, "day_first": other}
+
+    def _repeats(self, ids: list[str], usable: Flags) -> Flags:
+        repeats = np.zeros(len(ids), bool)
+        for row in np.flatnonzero(usable).tolist():
+            if key := ids[row].strip():
+                repeats[row] = key in self._ids
+                self._ids.add(key)
+        return repeats
+
+    def _remember(self, rows: Rows, arms: Ints, usable: Flags, codes: set[int], file: str) -> None:
+        for code in codes:
+            room = STRAY_ROWS - len(self.first_rows[code])
+            if code >= 0 and room and not self.arms.closed:
+                found = np.flatnonzero((arms == code) & usable)[:room].tolist()
+                self.first_rows[code] += [(file, int(rows.lines[r]), rows.text(r)) for r in found]
+
+    def _reject(self, rows: Rows, faults: dict[str, Flags], file: str) -> None:
+        """Report the bad rows in the order of the file, each under its first fault."""
+        causes: dict[int, str] = {}
+        for cause, flags in reversed(faults.items()):
+            causes |= dict.fromkeys(np.flatnonzero(flags).tolist(), cause)
+        found = list(rows.broken)
+        for row, cause in causes.items():
+            arm, reward = (
+                str(rows.columns[role][row].as_py()).strip() for role in ("arm", "reward")
+            )
+            text = rows.text(row)
+            repeated_header = (fold(arm), fold(reward)) == tuple(
+                fold(self.columns[r]) for r in ("arm", "reward")
+            )
+            if repeated_header or not text.strip(' ,;|\t"'):
+                continue
+            if cause == "bad_reward" and reward.casefold() in BLANKS:
+                cause = "missing_reward"
+            self.bad.by_arm[fold(arm)[:200]] += cause != "duplicate"
+            found.append((int(rows.lines[row]), cause, text))
+        for line, cause, text in sorted(found):
+            self.bad.add(file, line, cause, text)

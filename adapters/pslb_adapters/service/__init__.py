@@ -1,0 +1,1 @@
+"""The live service: assignments, rewards and events over HTTP, kept in SQLite."""

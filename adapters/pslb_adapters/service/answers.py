@@ -1,0 +1,53 @@
+"""Reading request bodies and writing JSON answers."""
+
+from typing import Any, TypeVar
+
+import msgspec
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+T = TypeVar("T")
+
+MAX_BODY = 4 << 20
+MAX_BATCH = 10_000
+_TOO_LARGE = "The body is over 4 MB. Send smaller batches."
+
+
+class Refusal(Exception):
+    """Ends a request with an error answer."""
+
+    def __init__(self, status: int, code: str, message: str) -> None:
+        super().__init__(message)
+        self.status, self.code = status, code
+
+
+def answer(body: Any, status: int = 200) -> Response:
+    return Response(msgspec.json.encode(body), status, media_type="application/json")
+
+
+def refuse(status: int, code: str, message: str) -> Response:
+    return answer({"error": code, "message": message}, status)
+
+
+async def read_body(request: Request, kind: type[T], empty: bytes = b"") -> T:
+    """The body as `kind`. An empty body counts as `empty`."""
+
+    declared = request.headers.get("content-length", "")
+    if declared.isdigit() and int(declared) > MAX_BODY:
+        raise Refusal(413, "too_large", _TOO_LARGE)
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MAX_BODY:
+                raise Refusal(413, "too_large", _TOO_LARGE)
+        return msgspec.json.decode(body or empty, type=kind)
+    except msgspec.ValidationError as error:
+        raise Refusal(400, "invalid_body", f"The body does not fit this route: {error}.") from None
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, ClientDisconnect) as error:
+        raise Refusal(400, "malformed", f"The body is not valid JSON: {error}.") from None
+
+
+def unknown_experiment(name: str) -> Refusal:
+    message = f"No experiment here is called {name!r:.80}. GET /v1/experiments lists them."
+    return Refusal(404, "unknown_experiment", message)

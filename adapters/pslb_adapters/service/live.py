@@ -1,0 +1,176 @@
+"""One experiment in the service. Every change joins the store's open transaction."""
+
+from bisect import bisect_right
+from hashlib import blake2b
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import msgspec
+
+from pslb_stream import Engine, EventError
+
+from ..history import History
+from ..json_events import Fields
+from ..snapshot import Snapshot
+from .assignments import Assignments, Unit
+from .definition import Definition
+from .journal import Journal
+from .store import Store
+
+_FIELDS = Fields()
+_UNTRACKED = -1
+
+
+class Assignment(NamedTuple):
+    assignment_id: str
+    arm: str
+    propensity: float
+    decided: bool
+
+
+class LiveExperiment:
+    """Adds itself to `changed` whenever it has something for `flush` to write."""
+
+    def __init__(
+        self, store: Store, definition: Definition, changed: set["LiveExperiment"]
+    ) -> None:
+        self._db, self._definition, self._changed = store.db, definition, changed
+        self._names, self._settings = definition.experiment.names, definition.settings
+        self._window, self._default = definition.settings.window, definition.default_reward
+        self._key, counters = self._find_or_create()
+        self._journal = Journal(store.db, self._key, self._settings.keep_events)
+        self.ledger = self._journal.recover(counters)
+        self._assignments = Assignments(
+            store.db, self._key, store.secret, counters["assigned"], counters["matured"]
+        )
+        self._draws: int = counters["draws"]
+
+    @property
+    def pending(self) -> int:
+        return self._assignments.made - self._assignments.matured
+
+    def snapshot(self) -> Snapshot:
+        return self.ledger.snapshot(self.pending)
+
+    def assign(self, unit: str | None, now: float) -> Assignment:
+        """Before a decision everyone explores. After it, only the holdback share does."""
+        decision = self.ledger.engine.decision
+        winner = None if decision is None else decision.arm
+        if unit is None:
+            self._draws += 1
+            self._changed.add(self)
+        digest = self._digest(f"draw {self._draws}" if unit is None else f"unit {unit}")
+        known = None if unit is None else self._assignments.find_unit(digest)
+        if known and (winner is None or known.held_back or self._names[known.arm] == winner):
+            return self._answer(known, winner)
+
+        weights = list(self.ledger.engine.allocation.values())
+        for_arm, for_holdback = (int.from_bytes(half) / 2**64 for half in (digest[:8], digest[8:]))
+        exploring = 1.0 if winner is None else self._settings.holdback
+        if winner is not None and (known or for_holdback >= exploring):
+            arm, number = self._names.index(winner), _UNTRACKED
+        else:
+            edges = list(accumulate(weights))
+            arm = bisect_right(edges, min(for_arm, 1 - 1e-12) * edges[-1])
+            number = self._assignments.add(arm, weights[arm], now)
+            self._changed.add(self)
+        propensity = exploring * weights[arm] + (1 - exploring) * (self._names[arm] == winner)
+        record = Unit(number, arm, propensity, winner is not None)
+        if unit is not None and number != _UNTRACKED:
+            self._assignments.add_unit(digest, record)
+        return self._answer(record, winner)
+
+    def find(self, assignment_id: str | None, unit: str | None) -> int | None:
+        """The number of an assignment, from its id or its unit."""
+        if assignment_id is not None:
+            return self._assignments.number_of(assignment_id)
+        known = self._assignments.find_unit(self._digest(f"unit {unit}"))
+        return known.number if known else _UNTRACKED if self.ledger.engine.decision else None
+
+    def reward(self, number: int, reward: Any, now: float) -> str:
+        """Returns "accepted", "duplicate", "late" or "ignored". Only the first has any effect."""
+        self._changed.add(self)
+        try:
+            value = self.ledger.reader.check.one(0, reward)[1]
+        except EventError as error:
+            self.ledger.rejected[error.cause] += 1
+            raise
+        if number == _UNTRACKED:
+            return "ignored"
+        at = self._assignments.made_at(number)
+        if at is not None and at + self._window <= now:
+            while self._assignments.matured <= number and self.mature(now):
+                pass  # It must take its default before the late reward is noted on it.
+        if at is not None and not self._assignments.set_reward(number, value):
+            self.ledger.duplicates["reward"] += 1
+            return "duplicate"
+        if number < self._assignments.matured:
+            self.ledger.rejected["late_reward"] += 1
+            return "late"
+        if number == self._assignments.matured:
+            self.mature(now)
+        return "accepted"
+
+    def ingest(self, records: list[Any], now: float) -> dict[str, Any]:
+        self._changed.add(self)
+        accepted, rejected, offer = 0, [], self.ledger.offer
+        for index, record in enumerate(records):
+            try:
+                accepted += offer(record, _FIELDS, now)
+            except EventError as error:
+                rejected.append({"index": index, "reason": error.cause, "message": str(error)})
+        duplicates = len(records) - accepted - len(rejected)
+        return {"accepted": accepted, "duplicates": duplicates, "rejected": rejected}
+
+    def mature(self, now: float) -> int:
+        """Queue the assignments that are ready, and return how many."""
+        events = self._assignments.mature(
+            now - self._window, self._default, self._journal.remembered
+        )
+        if events:
+            self.ledger.accept(events)
+            self._changed.add(self)
+        return len(events)
+
+    def flush(self, now: float) -> None:
+        """Apply the queued events, and write them with the counters."""
+        rows, ids = self.ledger.settle(now)
+        if len(rows) or ids:
+            self._journal.append(self.ledger, rows, ids)
+        counters = self.ledger.counters() | {
+            "events": self.ledger.engine.events,
+            "assigned": self._assignments.made,
+            "matured": self._assignments.matured,
+            "draws": self._draws,
+        }
+        self._db.execute(
+            "UPDATE experiments SET counters = ? WHERE id = ?",
+            (msgspec.json.encode(counters), self._key),
+        )
+
+    def _digest(self, text: str) -> bytes:
+        """Random-looking, and the same after a restart or in a fresh state."""
+        return blake2b(
+            f"{self._definition.experiment.name}/{text}".encode(), digest_size=16
+        ).digest()
+
+    def _answer(self, unit: Unit, winner: str | None) -> Assignment:
+        assignment_id, arm = self._assignments.id_of(unit.number), self._names[unit.arm]
+        return Assignment(assignment_id, arm, unit.propensity, winner is not None)
+
+    def _find_or_create(self) -> tuple[int, dict[str, Any]]:
+        experiment = self._definition.experiment
+        query = "SELECT id, fingerprint, counters FROM experiments WHERE name = ?"
+        if row := self._db.execute(query, (experiment.name,)).fetchone():
+            self._definition.check_against(msgspec.json.decode(row[1]))
+            return row[0], msgspec.json.decode(row[2])
+        counters = {"events": 0, "assigned": 0, "matured": 0, "draws": 0}
+        values = map(msgspec.json.encode, (self._definition.fingerprint(), counters))
+        key = self._db.execute(
+            "INSERT INTO experiments VALUES (NULL, ?, ?, ?)", (experiment.name, *values)
+        ).lastrowid
+        assert key is not None
+        Journal(self._db, key, self._settings.keep_events).checkpoint(
+            Engine(experiment, 0), History()
+        )
+        return key, counters

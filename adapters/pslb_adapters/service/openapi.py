@@ -1,0 +1,147 @@
+"""The OpenAPI description of the service."""
+
+from functools import cache
+from typing import Any
+
+import msgspec
+
+from pslb_stream import Status
+
+from ..json_events import MAX_ID
+from .answers import MAX_BATCH
+
+Schema = dict[str, Any]
+
+_TEXT, _NUMBER, _COUNT = {"type": "string"}, {"type": "number"}, {"type": "integer"}
+_KEY = {"type": ["string", "integer"], "minLength": 1, "maxLength": MAX_ID}
+_REWARD = {"type": ["number", "boolean"]}
+
+
+def _object(required: Schema, optional: Schema | None = None) -> Schema:
+    return {"type": "object", "properties": required | (optional or {}), "required": list(required)}
+
+
+def _list(items: Schema, **limits: int) -> Schema:
+    return {"type": "array", "items": items, **limits}
+
+
+def _json(schema: Schema) -> Schema:
+    return {"content": {"application/json": {"schema": schema}}}
+
+
+_ERROR = _object({"error": _TEXT, "message": _TEXT})
+_FLAG_ERROR = _object({"errorCode": _TEXT, "errorDetails": _TEXT}, {"key": _TEXT})
+_EVENT = _object(
+    {"arm": _TEXT, "reward": _REWARD},
+    {
+        "id": _KEY,
+        "time": {"type": ["string", "number"]},
+        "propensity": _NUMBER | {"exclusiveMinimum": 0, "maximum": 1},
+    },
+)
+_FLAG = _object(
+    {"key": _TEXT, "value": _TEXT, "variant": _TEXT, "reason": {"enum": ["SPLIT", "STATIC"]},
+     "metadata": _object({"assignment_id": _TEXT, "propensity": _NUMBER})}
+)  # fmt: skip
+_CONTEXT = _object({"context": _object({"targetingKey": _KEY})})
+_ENTRY = _object(
+    {"name": _TEXT, "summary": _TEXT, "events": _COUNT, "leader": {"type": ["string", "null"]},
+     "decision": {"type": ["object", "null"]}, "progress": _NUMBER, "warnings": _list(_TEXT),
+     "pending_rewards": _COUNT, "duplicate_events": _COUNT, "duplicate_rewards": _COUNT}
+)  # fmt: skip
+
+
+def _operation(path: str, summary: str, result: Schema | None, body: Schema | None) -> Schema:
+    error = {"anyOf": [_FLAG_ERROR, _ERROR]} if path.startswith("/ofrep") else _ERROR
+    success = {"content": {"text/plain": {}}} if result is None else _json(result)
+    operation: Schema = {
+        "summary": summary,
+        "parameters": [
+            {"name": part[1:-1], "in": "path", "required": True, "schema": _TEXT}
+            for part in path.split("/")
+            if part.startswith("{")
+        ],
+        "responses": {
+            "200": {"description": "Done. Any change is on disk.", **success},
+            "4XX": {"description": "Refused. The message names the cause.", **_json(error)},
+            "503": {"description": "Not ready. Nothing was changed; retry.", **_json(_ERROR)},
+        },
+    }
+    if body is not None:
+        operation["requestBody"] = {"required": bool(body.get("required", True)), **_json(body)}
+    return {"get" if body is None else "post": operation}
+
+
+@cache
+def description() -> Schema:
+    (status,), components = msgspec.json.schema_components(
+        [Status], ref_template="#/components/schemas/{name}"
+    )
+    one, closed = "/v1/experiments/{name}", {"additionalProperties": False}
+    routes: dict[str, tuple[str, Schema | None, Schema | None]] = {
+        f"{one}/assign": (
+            "Choose an arm. A unit keeps its arm and counts once.",
+            _object(
+                {
+                    "assignment_id": _TEXT,
+                    "arm": _TEXT,
+                    "propensity": _NUMBER,
+                    "decided": {"type": "boolean"},
+                }
+            ),
+            _object({}, {"unit": _KEY}) | closed,
+        ),
+        f"{one}/rewards": (
+            "Report an assignment's reward, by assignment_id or by unit. The first one counts.",
+            _object({"status": {"enum": ["accepted", "duplicate", "late", "ignored"]}}),
+            {
+                "oneOf": [
+                    _object({key: kind, "reward": _REWARD}) | closed
+                    for key, kind in (("assignment_id", _TEXT), ("unit", _KEY))
+                ]
+            },
+        ),
+        f"{one}/events": (
+            "Add finished events in order. One with a known id is skipped.",
+            _object(
+                {
+                    "accepted": _COUNT,
+                    "duplicates": _COUNT,
+                    "rejected": _list(
+                        _object({"index": _COUNT, "reason": _TEXT, "message": _TEXT})
+                    ),
+                }
+            ),
+            _list(_EVENT, maxItems=MAX_BATCH),
+        ),
+        "/v1/experiments": ("List the experiments.", _list(_ENTRY), None),
+        one: ("An experiment's status.", status, None),
+        f"{one}/history": (
+            "The status, with rows of the event count and each arm's mean, lower and upper bound.",
+            _object({"status": status, "history": _list(_list({"type": ["number", "null"]}))}),
+            None,
+        ),
+        "/ofrep/v1/evaluate/flags/{key}": ("Assign, as an OpenFeature flag.", _FLAG, _CONTEXT),
+        "/ofrep/v1/evaluate/flags": (
+            "Assign in every experiment.",
+            _object({"flags": _list(_FLAG)}),
+            _CONTEXT,
+        ),
+        "/metrics": ("Prometheus metrics.", None, None),
+        "/healthz": ("The process is alive.", _object({"status": _TEXT}), None),
+        "/readyz": (
+            "The state can be written, and Kafka answers.",
+            _object({"status": _TEXT}),
+            None,
+        ),
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "pslb", "version": "1"},
+        "paths": {path: _operation(path, *route) for path, route in routes.items()},
+        "components": {
+            "schemas": components,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+        "security": [{}, {"token": []}],
+    }

@@ -1,0 +1,67 @@
+"""The routes that change an experiment."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from ..json_events import read_key
+from .answers import MAX_BATCH, Refusal, answer, read_body, unknown_experiment
+from .hub import Hub
+from .live import LiveExperiment
+
+T = TypeVar("T")
+
+
+class AssignBody(msgspec.Struct, forbid_unknown_fields=True):
+    unit: str | int | None = None
+
+
+class RewardBody(msgspec.Struct, forbid_unknown_fields=True):
+    reward: Any
+    assignment_id: str | None = None
+    unit: str | int | None = None
+
+
+def write_routes(hub: Hub) -> list[Route]:
+    async def change(request: Request, action: Callable[[LiveExperiment, float], T]) -> T:
+        name = request.path_params["name"]
+        if name not in hub.names:
+            raise unknown_experiment(name)
+        return await hub.apply(lambda: action(hub.experiments[name], hub.clock()))
+
+    async def assign(request: Request) -> Response:
+        unit = _unit(await read_body(request, AssignBody, b"{}"))
+        assignment = await change(request, lambda live, now: live.assign(unit, now))
+        return answer(assignment._asdict())
+
+    async def rewards(request: Request) -> Response:
+        body = await read_body(request, RewardBody)
+        if (body.assignment_id is None) == (body.unit is None):
+            raise Refusal(400, "invalid_body", "Give either assignment_id or unit.")
+
+        def record(live: LiveExperiment, now: float) -> str:
+            number = live.find(body.assignment_id, _unit(body))
+            if number is None:
+                raise Refusal(404, "unknown_assignment", "This experiment made no such assignment.")
+            return live.reward(number, body.reward, now)
+
+        return answer({"status": await change(request, record)})
+
+    async def events(request: Request) -> Response:
+        records = await read_body(request, list[Any])
+        if len(records) > MAX_BATCH:
+            raise Refusal(413, "too_large", f"A batch may hold at most {MAX_BATCH:,} events.")
+        return answer(await change(request, lambda live, now: live.ingest(records, now)))
+
+    return [
+        Route(f"/v1/experiments/{{name}}/{route.__name__}", route, methods=["POST"])
+        for route in (assign, rewards, events)
+    ]
+
+
+def _unit(body: AssignBody | RewardBody) -> str | None:
+    return None if body.unit is None else read_key(body.unit, "unit")

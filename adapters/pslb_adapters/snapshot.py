@@ -1,0 +1,27 @@
+"""What the metrics and the dashboard show about one experiment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pslb_stream import Status
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A status, and the facts that depend on a clock or on delivery and so are not part of it."""
+
+    status: Status
+    last_event_at: float = 0.0
+    pending_rewards: int = 0
+    duplicates: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Feed:
+    """The state of a Kafka consumer. `problem` says why it is not ready."""
+
+    problem: str | None
+    lag: int = 0
+    partitions: int = 0
+    lost: int = 0
+    rejected: Mapping[str, int] = field(default_factory=dict)

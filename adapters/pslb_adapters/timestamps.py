@@ -1,0 +1,105 @@
+"""Times in the spellings that people use, as microseconds since 1970. No offset means UTC."""
+
+import re
+from datetime import date, datetime
+from functools import lru_cache
+from typing import NamedTuple
+
+from dateutil import parser
+
+MICROS = 1_000_000
+DAY = 86_400 * MICROS
+# Times beyond the year 2255 are refused, so that nanoseconds fit in 64 bits.
+LIMIT = 9 * 10**15
+
+_CLOCK = r"(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?\s*(?:([ap])\.?m\.?)?"
+_ZONE = r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
+_TIME_OF_DAY = re.compile(_CLOCK + _ZONE, re.IGNORECASE)
+_SPLIT = re.compile(
+    r"(.*?\d[^\s,]*?)(?:,?\s+(?:at\s+)?|[T_:])(\d{1,2}(?::\d\d|\s*[ap]\.?m).*)", re.IGNORECASE
+)
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d?)\2(\d\d?)")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_EPOCH = date(1970, 1, 1).toordinal()
+
+
+class Moment(NamedTuple):
+    """A time under both readings of a date such as 03/04/2026. An impossible reading is None."""
+
+    month_first: int | None
+    day_first: int | None
+
+
+def epoch_unit(number: float) -> float:
+    """Microseconds per unit of a Unix time of this size: seconds, milli-, micro- or nanoseconds."""
+    return next(
+        (unit for bound, unit in ((1e11, 1e6), (1e14, 1e3), (1e17, 1)) if abs(number) < bound), 1e-3
+    )
+
+
+def time_of_day(text: str) -> int | None:
+    """From "13", "1 PM" or "13:05:09.25+01:00"."""
+    match = _TIME_OF_DAY.fullmatch(text.strip())
+    if match is None:
+        return None
+    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+    if hour > (12 if match[5] else 24) or minute > 59 or second > 60:
+        return None
+    if match[5]:
+        hour = hour % 12 + 12 * (match[5].lower() == "p")
+    offset = int(match[7] or 0) * 60 + int(match[8] or 0)
+    minute += offset if match[6] == "-" else -offset
+    return (hour * 3600 + minute * 60 + second) * MICROS + int((match[4] or "").ljust(6, "0")[:6])
+
+
+def read_moment(text: str) -> Moment:
+    """
+    >>> read_moment("2 Jan 1970 00:00:01")
+    Moment(month_first=86401000000, day_first=86401000000)
+    >>> read_moment("13/01/1970").month_first is None
+    True
+    """
+    text = " ".join(text.split())
+    match = _SPLIT.fullmatch(text) if len(text) < 80 else None
+    clock = time_of_day(match[2]) if match else 0
+    if clock is None or len(text) >= 80:
+        return Moment(None, None)
+    days = _read_date(match[1] if match else text)
+    times = (None if day is None else day * DAY + clock for day in days)
+    return Moment(*(time if time is not None and abs(time) < LIMIT else None for time in times))
+
+
+@lru_cache(maxsize=4096)
+def _read_date(text: str) -> tuple[int | None, int | None]:
+    if match := _YEAR_FIRST.fullmatch(text):
+        day = _days(*map(int, match.group(1, 3, 4)))
+    elif match := _YEAR_LAST.fullmatch(text):
+        one, other, year = map(int, match.group(1, 3, 4))
+        year += 0 if year > 99 else 2000 if year < 70 else 1900
+        day = _days(year, other, one)
+        if match[2] != ".":  # Dates with dots put the day first everywhere.
+            return _days(year, one, other), day
+    else:
+        day = _named_month(text)
+    return day, day
+
+
+def _named_month(text: str) -> int | None:
+    """dateutil fills in missing parts from a default, so two defaults must give one answer."""
+    try:
+        found = {
+            parser.parse(text, default=datetime(y, m, m), ignoretz=True)
+            for y, m in ((2000, 1), (2001, 3))
+        }
+    except (ValueError, OverflowError):
+        return None
+    moment = found.pop()
+    whole = not found and re.search(r"[A-Za-z]{3}", text) and moment.time() == datetime.min.time()
+    return moment.toordinal() - _EPOCH if whole else None
+
+
+def _days(year: int, month: int, day: int) -> int | None:
+    try:
+        return date(year, month, day).toordinal() - _EPOCH
+    except ValueError:
+        return None
