@@ -32,7 +32,7 @@ class Boundary:
     def crossed(self, total: Floats, spread: Floats, shrink: float = 1.0) -> Flags:
         """Whether S = `total` is on or beyond the boundary at V = `spread`."""
         # ψ(λ) ≥ λ²/2, so no stake can cross unless this cheaper test passes.
-        crossed = (total > 0) & (total * total >= 2 * self._level * spread)
+        crossed: Flags = (total > 0) & (total * total >= 2 * self._level * spread)
         if crossed.any():
             stakes, offsets = self._lines(spread[crossed], shrink)
             crossed[crossed] = log_sum_exp(stakes * total[crossed][:, None] + offsets) >= 0

@@ -46,9 +46,9 @@ def _check_regime(design: Design, regime: int, tallies: Floats) -> Iterator[Noti
             arm = int(outside.argmax())
             yield Notice(
                 "mean_out_of_range",
-                f"{names[arm]} averages {design.sign * values[arm]:.4g} in regime {regime}, outside "
-                f"regimes.mean_range {list(declared.mean_range)}. The long-run guarantee rests on "
-                "that range: widen it and replay the events.",
+                f"{names[arm]} averages {design.sign * values[arm]:.4g} in regime {regime}, "
+                f"outside regimes.mean_range {list(declared.mean_range)}. The long-run guarantee "
+                "rests on that range: widen it and replay the events.",
             )
     if declared.max_gap is not None:
         gaps = values[:, None] - values

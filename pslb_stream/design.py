@@ -40,7 +40,7 @@ class Design:
         self.min_events = in_events(experiment, experiment.min_events, "min_events")
         self.cell = experiment.check_every or self._default_cell()
 
-        self.features = np.eye(self.count)
+        self.features: Floats = np.eye(self.count)
         if isinstance(experiment.arms, dict):
             self.features = span_coordinates(np.array(list(experiment.arms.values())))
         self.rank = self.features.shape[1]
@@ -103,8 +103,9 @@ class Design:
 
     def known(self, counts: Floats) -> list[bool]:
         """For each arm, whether all the pulled arms that its value rests on have data."""
-        flags: list[bool] = (np.abs(self.matrix[:, counts == 0]) < 1e-9).all(axis=1).tolist()
-        return flags
+        return [
+            reliance < 1e-9 for reliance in np.abs(self.matrix[:, counts == 0]).sum(axis=1).tolist()
+        ]
 
     def _signed(self, bounds: tuple[float, float]) -> tuple[float, float]:
         low, high = sorted(self.sign * bound for bound in bounds)
@@ -125,7 +126,7 @@ class Design:
         if isinstance(sampler, dict):
             sampler = tuple(sampler[name] for name in self.names)
         if isinstance(sampler, tuple):
-            return np.array(sampler) / sum(sampler)
+            return np.array([weight / sum(sampler) for weight in sampler])
         if self.rank == self.count:
             return np.full(self.count, 1 / self.count)
         return (xy_optimal if sampler == "xy" else g_optimal)(self.features)

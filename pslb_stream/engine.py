@@ -30,8 +30,8 @@ class Engine:
     Results do not depend on how the stream is cut into batches, or on saving and restoring in
     between. An engine is not thread-safe. `seed` fixes the arms that it recommends.
 
-    >>> experiment = Experiment.from_dict({"arms": ["a", "b"], "epsilon": 0.1, "target": "observed"})
-    >>> engine = Engine(experiment, seed=1)
+    >>> keys = {"arms": ["a", "b"], "epsilon": 0.1, "target": "observed"}
+    >>> engine = Engine(Experiment.from_dict(keys), seed=1)
     >>> while engine.decision is None:
     ...     arm = engine.next_arm()
     ...     engine.observe(arm, 0.7 if arm == "b" else 0.4)

@@ -75,4 +75,5 @@ class PaperConstants:
 
     def log_term(self, explored: Floats, union: int) -> Floats:
         """ln(2/δ') with δ' = δ/(15 · union · T³). `union` is K for δ_v, N for δ_d, KN for δ_m."""
-        return math.log(30 * union / self.delta) + 3 * np.log(explored)
+        term: Floats = math.log(30 * union / self.delta) + 3 * np.log(explored)
+        return term

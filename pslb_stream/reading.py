@@ -169,10 +169,10 @@ class Reading:
         if arm is not None:
             yield Notice(
                 "sample_ratio_mismatch",
-                f"The number of events for {design.names[arm]} does not fit its probability: it has "
-                f"{self._sums[COUNT, arm] / self._events:.1%} of them, and its current share is "
-                f"{self._allocation[arm]:.1%}. Look for lost events, then declare the real split "
-                "as the sampler or log each event's propensity.",
+                f"The number of events for {design.names[arm]} does not fit its probability: it "
+                f"has {self._sums[COUNT, arm] / self._events:.1%} of them, and its current share "
+                f"is {self._allocation[arm]:.1%}. Look for lost events, then declare the real "
+                "split as the sampler or log each event's propensity.",
             )
         if self._shrink < 1:
             yield Notice(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Flags, Floats, first
+from .arrays import Flags, Floats, Ints, first
 from .boundary import Boundary
 from .design import Design
 from .scores import COUNT, WEIGHT, WEIGHT_SQUARE, Cells
@@ -31,17 +31,17 @@ class SampleRatio(Stateful):
     def update(self, cells: Cells) -> None:
         rows = np.flatnonzero(cells.ends % (_CELLS_PER_CHECK * cells.size) == 0)
         if self._flagged is None and len(rows):
-            wrong = self._wrong(cells.ends[rows, None] * 1.0, cells.running[rows], cells.shrink)
-            row = first(wrong.any(axis=1))
-            self._flagged = None if row is None else first(wrong[row])
+            wrong = self._wrong(cells.ends[rows, None], cells.running[rows], cells.shrink)
+            place = first(wrong.ravel())
+            self._flagged = None if place is None else place % wrong.shape[1]
 
     def suspect(self, events: int, sums: Floats, shrink: float) -> int | None:
         """An arm whose count does not fit now, or did not at an earlier check."""
         if self._flagged is not None:
             return self._flagged
-        return first(self._wrong(np.full((1, 1), float(events)), sums[None], shrink)[0])
+        return first(self._wrong(np.full((1, 1), events), sums[None], shrink)[0])
 
-    def _wrong(self, events: Floats, sums: Floats, shrink: float) -> Flags:
+    def _wrong(self, events: Ints, sums: Floats, shrink: float) -> Flags:
         excess = sums[:, WEIGHT] - events
         spread = sums[:, WEIGHT_SQUARE] - 2 * sums[:, WEIGHT] + events
         uneven = self._too_many.crossed(excess, spread) | self._too_few.crossed(

@@ -9,6 +9,8 @@ from .design import Design
 from .scores import COUNT, SPREAD, estimate
 from .state import Stateful
 
+# Keeps the draws independent of a caller's own generator that has the same seed.
+_STREAM = int.from_bytes(b"arms")
 _PREFETCH = 256
 _NEVER = 2**62
 # The adaptive sampler revises its weights whenever the stream has grown by this part.
@@ -44,6 +46,7 @@ class Sampler(Stateful):
         self.weights = design.weights
         self.revise_at = 4 * design.cell if design.adaptive else _NEVER
         self.stale_until = 0
+        self._ahead: list[str] = []
         self._rewind()
 
     def load(self, state: dict[str, Any]) -> None:
@@ -65,7 +68,7 @@ class Sampler(Stateful):
         return arms
 
     def revise(self, events: int, sums: Floats) -> None:
-        """Give each rival traffic in proportion to 1/(gap + ε)², which is what settling it takes."""
+        """Give each rival traffic in proportion to 1/(gap + ε)², as settling it requires."""
         design = self._design
         self.revise_at = events + design.cell * max(4, int(events * _GROWTH / design.cell))
         if not sums[COUNT, design.used].all():
@@ -84,5 +87,6 @@ class Sampler(Stateful):
 
     def _rewind(self) -> None:
         """Forget the draws made ahead of time."""
-        self._random = np.random.Generator(np.random.PCG64(int(self.seed)).advance(self.drawn))
-        self._ahead: list[str] = []
+        sequence = np.random.SeedSequence(int(self.seed), spawn_key=[_STREAM])
+        self._random = np.random.Generator(np.random.PCG64(sequence).advance(self.drawn))
+        self._ahead = []

@@ -72,7 +72,9 @@ class Scorer(Stateful):
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._bounds = [(bound - design.low) / design.span for bound in design.mean_range]
+        self._least, self._most = (
+            (bound - design.low) / design.span for bound in design.mean_range
+        )
         self.events = 0
         self.sums: Floats = np.zeros((ROWS, design.count))
         self.shrink = 1.0
@@ -99,7 +101,7 @@ class Scorer(Stateful):
                 for row, values in enumerate((inverse, inverse * rewards)):
                     sums = np.bincount(bins, values, count * design.count)
                     once[differs, row] = sums.reshape(count, -1)[differs]
-                for row, values in enumerate((1.0, rewards, rewards * rewards)):
+                for row, values in enumerate((np.ones(1), rewards, rewards * rewards)):
                     sums = np.bincount(bins, inverse * inverse * values, count * design.count)
                     twice[differs, row] = sums.reshape(count, -1)[differs]
                 strays = np.abs(logged - expected) > ROUNDING * expected
@@ -135,7 +137,7 @@ class Scorer(Stateful):
         pooled = (totals.sum(axis=1) + np.clip(self._design.rescale(np.zeros(1)), 0, 1)) / (
             counts.sum(axis=1) + 1
         )
-        guess = np.clip((totals + pooled[:, None]) / (counts + 1), *self._bounds)
+        guess = np.clip((totals + pooled[:, None]) / (counts + 1), self._least, self._most)
         rows = np.empty((len(tallies), ROWS, self._design.count))
         rows[:, :WEIGHT], rows[:, WEIGHT:WEIGHT_SQUARE] = tallies, once
         rows[:, WEIGHT_SQUARE] = twice[:, COUNT]

@@ -29,10 +29,11 @@ class History:
         return last + min(last, max(_LEAST_STEP, int(last * _GROWTH)))
 
     def add(self, status: Status) -> None:
-        self._points.append(_point(status))
-        if len(self._points) > MAX_POINTS:
-            events = np.array([point[0] for point in self._points])
-            del self._points[1 + int((events[2:] - events[:-2]).argmin())]
+        points = [*self._points, _point(status)]  # A new list, so that copies stay as they were.
+        if len(points) > MAX_POINTS:
+            events = np.array([point[0] for point in points])
+            del points[1 + int((events[2:] - events[:-2]).argmin())]
+        self._points = points
 
     def rows(self, latest: Status | None = None) -> list[list[float | None]]:
         """As JSON values, ending with `latest` if that is newer."""

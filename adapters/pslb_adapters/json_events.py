@@ -14,6 +14,8 @@ MAX_ID = 256
 
 # Arm index, reward, propensity (NaN if not given) and Unix time.
 Event = tuple[int, float, float, float]
+# The id if there is one, and the event or what is wrong with it.
+Parsed = tuple[str | None, Event | EventError]
 
 
 @dataclass(frozen=True)
@@ -55,19 +57,29 @@ def read_key(value: Any, what: str) -> str:
 
 
 class EventReader:
-    def __init__(self, experiment: Experiment) -> None:
-        self.check = EventCheck(experiment)
+    def __init__(self, experiment: Experiment, fields: Fields) -> None:
+        self.check, self._fields = EventCheck(experiment), fields
         self._adaptive = experiment.sampler == "adaptive"
 
-    def read(self, record: dict[str, Any], fields: Fields, now: float) -> Event:
-        arm, propensity = record.get(fields.arm), record.get(fields.propensity)
-        if arm is None:
-            raise EventError("missing_arm", f"The event has no {fields.arm!r}.")
-        if propensity is None and self._adaptive:
-            raise EventError(
-                "bad_propensity",
-                "The sampler is adaptive, so each event needs the propensity it was drawn with.",
-            )
-        # A number here is an arm's name, never its position.
-        event = self.check.one(str(arm), record.get(fields.reward), propensity)
-        return (*event, read_time(record.get(fields.time), now))
+    def read(self, record: Any, now: float) -> Parsed:
+        """`now` is the time of an event that has none."""
+        fields, key = self._fields, None
+        try:
+            if type(record) is not dict:
+                raise EventError("malformed", "An event must be a JSON object.")
+            if (given := record.get(fields.id)) is not None:
+                key = read_key(given, "id")
+            arm, propensity = record.get(fields.arm), record.get(fields.propensity)
+            if arm is None:
+                raise EventError("missing_arm", f"The event has no {fields.arm!r}.")
+            if propensity is None and self._adaptive:
+                raise EventError(
+                    "bad_propensity",
+                    "The sampler is adaptive, so each event needs the propensity it was drawn "
+                    "with.",
+                )
+            # A number here is an arm's name, never its position.
+            event = self.check.one(str(arm), record.get(fields.reward), propensity)
+            return key, (*event, read_time(record.get(fields.time), now))
+        except EventError as error:
+            return key, error

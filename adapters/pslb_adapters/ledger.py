@@ -1,11 +1,10 @@
 """A live experiment in memory: its engine, its history, and what it turned away."""
 
 from array import array
-from collections import Counter
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
 
+import msgspec
 import numpy as np
 
 from pslb_stream import Engine, EventError
@@ -13,54 +12,58 @@ from pslb_stream.arrays import Floats
 from pslb_stream.status import Notice, annotated
 
 from .history import History
-from .json_events import Event, EventReader, Fields, read_key
+from .json_events import Event, Parsed
 from .recent_ids import RecentIds, id_hash
 from .rejections import too_many
 from .snapshot import Snapshot
+
+
+class Counters(msgspec.Struct):
+    """The small facts that are stored beside an engine. docs/state.md lists them."""
+
+    rejected: dict[str, int] = {}
+    duplicates: dict[str, int] = {}
+    last_event_at: float = 0.0
+    # For HTTP assignments.
+    assigned: int = 0
+    matured: int = 0
+    draws: int = 0
+    # For Kafka.
+    lost_offsets: int = 0
+    stream_time: float | None = None
+    announced_changes: int = 0
+    announced_decision: bool = False
+
+    def reject(self, cause: str) -> None:
+        self.rejected[cause] = self.rejected.get(cause, 0) + 1
+
+    def repeat(self, kind: str) -> None:
+        self.duplicates[kind] = self.duplicates.get(kind, 0) + 1
 
 
 class Ledger:
     """`offer` and `accept` queue events, and `settle` gives them to the engine."""
 
     def __init__(
-        self, engine: Engine, history: History, ids: RecentIds, counters: dict[str, Any]
+        self, engine: Engine, history: History, ids: RecentIds, counters: Counters
     ) -> None:
-        self.engine, self.history, self.ids = engine, history, ids
-        self.reader = EventReader(engine.experiment)
-        self.rejected: Counter[str] = Counter(counters.get("rejected", {}))
-        self.duplicates: Counter[str] = Counter(counters.get("duplicates", {}))
-        self.last_event_at: float = counters.get("last_event_at", 0.0)
-        self.lost_offsets: int = counters.get("lost_offsets", 0)
+        self.engine, self.history, self.ids, self.counters = engine, history, ids, counters
         self._queue: list[Event] = []
         self._new_ids = array("Q")
 
-    def counters(self) -> dict[str, Any]:
-        return {
-            "rejected": self.rejected,
-            "duplicates": self.duplicates,
-            "last_event_at": self.last_event_at,
-            "lost_offsets": self.lost_offsets,
-        }
-
-    def offer(self, record: Any, fields: Fields, now: float) -> bool:
-        """Queue a JSON event. Returns False for a repeated id, and raises for a bad event."""
-        key = None
-        try:
-            if type(record) is not dict:
-                raise EventError("malformed", "An event must be a JSON object.")
-            if (given := record.get(fields.id)) is not None:
-                key = read_key(given, "id")
-            event = self.reader.read(record, fields, now)
-        except EventError as error:
-            # A retry must not count it again, yet a corrected event with its id must get in.
-            if key is None or self._is_new("rejected\0" + key):
-                self.rejected[error.cause] += 1
-            raise
-        if key is not None and not self._is_new(key):
-            self.duplicates["event"] += 1
-            return False
-        self._queue.append(event)
-        return True
+    def offer(self, parsed: Iterable[Parsed]) -> int:
+        """Queue the good events whose ids are new, and return how many. Count the others."""
+        before = len(self._queue)
+        for key, event in parsed:
+            if isinstance(event, EventError):
+                # A retry must not count it again, yet a corrected event with its id must get in.
+                if key is None or self._is_new("rejected\0" + key):
+                    self.counters.reject(event.cause)
+            elif key is None or self._is_new(key):
+                self._queue.append(event)
+            else:
+                self.counters.repeat("event")
+        return len(self._queue) - before
 
     def accept(self, events: Iterable[Event]) -> None:
         """Queue events that are known to be valid."""
@@ -72,7 +75,7 @@ class Ledger:
         self._queue, self._new_ids = [], array("Q")
         if len(rows):
             self.replay(rows)
-            self.last_event_at = now
+            self.counters.last_event_at = now
         return rows, ids
 
     def replay(self, rows: Floats) -> None:
@@ -85,15 +88,16 @@ class Ledger:
             )
 
     def snapshot(self, pending: int = 0) -> Snapshot:
-        doubts = list(too_many(self.rejected, self.engine.events))
-        if self.lost_offsets:
+        counters = self.counters
+        doubts = list(too_many(counters.rejected, self.engine.events))
+        if counters.lost_offsets:
             message = (
-                f"Kafka deleted {self.lost_offsets:,} messages before they were read, so events may "
-                "be missing. Lengthen the topic's retention."
+                f"Kafka deleted {counters.lost_offsets:,} messages before they were read, so "
+                "events may be missing. Lengthen the topic's retention."
             )
             doubts.append(Notice("offsets_lost", message))
-        status = annotated(self.engine.status(), rejected=self.rejected, caveats=doubts)
-        return Snapshot(status, self.last_event_at, pending, dict(self.duplicates))
+        status = annotated(self.engine.status(), rejected=counters.rejected, caveats=doubts)
+        return Snapshot(status, counters.last_event_at, pending, dict(counters.duplicates))
 
     def _is_new(self, key: str) -> bool:
         value = id_hash(key)

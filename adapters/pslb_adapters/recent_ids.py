@@ -2,10 +2,12 @@
 
 from array import array
 from bisect import bisect_left
+from collections.abc import Sequence
 from hashlib import blake2b
 
 import numpy as np
 
+MAX_IDS = 1_000_000
 _FRESH = 4096
 
 
@@ -14,16 +16,23 @@ def id_hash(text: str) -> int:
     return int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), "little")
 
 
+def pack(hashes: "array[int]") -> bytes:
+    return np.frombuffer(hashes, np.uint64).astype("<u8").tobytes()
+
+
+def unpack(data: bytes) -> "array[int]":
+    return array("Q", np.frombuffer(data, "<u8").astype(np.uint64).tobytes())
+
+
 class RecentIds:
     """Holds at least the latest `capacity` ids, and at most about twice as many."""
 
-    def __init__(self, capacity: int, saved: list[list[int]] | None = None) -> None:
-        fresh, young, old = saved or ([], [], [])
-        self._capacity = capacity
-        self._fresh, self._young, self._old = set(fresh), array("Q", young), array("Q", old)
+    def __init__(self, capacity: int, saved: Sequence[bytes] = (b"", b"", b"")) -> None:
+        fresh, self._young, self._old = map(unpack, saved)
+        self._capacity, self._fresh = capacity, set(fresh)
 
-    def dump(self) -> list[list[int]]:
-        return [sorted(self._fresh), self._young.tolist(), self._old.tolist()]
+    def dump(self) -> list[bytes]:
+        return [pack(part) for part in (array("Q", sorted(self._fresh)), self._young, self._old)]
 
     def add(self, value: int) -> bool:
         """False if the id is already known."""

@@ -31,6 +31,7 @@ def too_many(rejected: Mapping[str, int], events: int) -> Iterator[Notice]:
     if bad > _MANY * (bad + events):
         yield Notice(
             "many_rejections",
-            f"{bad:,} of {bad + events:,} events ({bad / (bad + events):.0%}) were rejected, so the "
-            "answer is in doubt: they may differ from the rest. Fix the causes listed under rejected.",
+            f"{bad:,} of {bad + events:,} events ({bad / (bad + events):.0%}) were rejected, so "
+            "the answer is in doubt: they may differ from the rest. Fix the causes listed under "
+            "rejected.",
         )

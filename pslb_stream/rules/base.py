@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..scores import Cells
+from ..arrays import Flags, Floats, Ints
+from ..design import Design
+from ..scores import COUNT, Cells
 from ..state import Stateful
 
 # Progress reads 1 only when a rule has fired.
@@ -47,6 +48,12 @@ class Rule(Stateful, ABC):
 
     def _fire(self, events: int, winner: int | None) -> None:
         self.fired_at, self.winner = int(events), None if winner is None else int(winner)
+
+
+def may_decide(design: Design, sums: Floats, ends: Ints) -> Flags:
+    """For each row: every arm that the design pulls has data, and `min_events` is reached."""
+    ready: Flags = sums[:, COUNT, design.used].all(axis=1) & (ends >= design.min_events)
+    return ready
 
 
 def gaps_to(values: Floats, leaders: Ints) -> Floats:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Floats, Ints, first, log_sum_exp, running_sum
 from ..design import Design
-from ..scores import COUNT, SCORE, Cells, estimate
-from .base import Rule
+from ..scores import SCORE, Cells, estimate
+from .base import Rule, may_decide
 from .stakes import (
     LEAST_FACTOR,
     PRIOR,
@@ -79,8 +79,7 @@ class Betting(Rule):
         leaders = estimate(design, sums).argmax(axis=1)
         settled = peak[np.arange(len(rows)), leaders] >= self._level
         ends = cells.ends[rows]
-        ready = sums[:, COUNT, design.used].all(axis=1) & (ends >= design.min_events)
-        row = first(settled.all(axis=1) & ready)
+        row = first(settled.all(axis=1) & may_decide(design, sums, ends))
         last = -1 if row is None else row
         self._log_wealth, self._peak = log_wealth[last].copy(), peak[last].copy()
         self._score = sums[last, SCORE].copy()

@@ -8,7 +8,7 @@ from ..arrays import first
 from ..design import Design
 from ..paper_scale import PaperScale
 from ..scores import Cells
-from .base import Rule
+from .base import Rule, may_decide
 
 ZETA_3 = 1.2020569031595942  # C₃ = Σ 1/n³
 
@@ -21,10 +21,9 @@ class Naive(Rule):
     def __init__(self, design: Design, delta: float) -> None:
         super().__init__()
         assert design.max_length is not None
-        self._scale = PaperScale(design)
+        self._design, self._scale = design, PaperScale(design)
         dimension, count = design.dimension, design.count
-        warm_up = 3 * dimension * math.log(6 * dimension * count * ZETA_3 / delta)
-        self._earliest = max(warm_up, design.min_events)
+        self._warm_up = 3 * dimension * math.log(6 * dimension * count * ZETA_3 / delta)
         self._log_union = math.log(4 * count * ZETA_3 / delta)
         self._width = math.sqrt(8 * design.max_length) + 5 * math.sqrt(dimension)
 
@@ -34,7 +33,9 @@ class Naive(Rule):
         radius = self._width * np.sqrt((self._log_union + 3 * np.log(ends)) / ends)
         second, best = np.sort(means, axis=1)[:, -2:].T
         ratio = (best - second + self._scale.epsilon) / (2 * radius)
-        row = first((ratio >= 1) & (ends >= self._earliest))
+        row = first(
+            (ratio >= 1) & (ends >= self._warm_up) & may_decide(self._design, cells.running, ends)
+        )
         if row is None:
             self._progress = float(ratio[-1] ** 2)
         else:

@@ -6,7 +6,7 @@ from ..arrays import Floats, Ints, first
 from ..boundary import Boundary
 from ..design import Design
 from ..scores import COUNT, SCORE, SPREAD, Cells, estimate
-from .base import ALMOST, Rule, gaps_to, worst_rival
+from .base import ALMOST, Rule, gaps_to, may_decide, worst_rival
 
 
 class Observed(Rule):
@@ -39,8 +39,7 @@ class Observed(Rule):
             totals, design.gap_variance(sums[:, SPREAD], leaders), cells.shrink
         )
         settled[np.arange(len(ends)), leaders] = True
-        ready = sums[:, COUNT, design.used].all(axis=1) & (ends >= design.min_events)
-        row = first(settled.all(axis=1) & ready)
+        row = first(settled.all(axis=1) & may_decide(design, sums, ends))
         if row is not None:
             self._fire(ends[row], leaders[row])
 

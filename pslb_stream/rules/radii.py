@@ -22,7 +22,8 @@ def share_radius(shares: Floats, u: Floats, tight: bool) -> Floats:
     """β: the error of each regime's share, where u = (L_max/T) ln(2/δ_d)."""
     phi = np.minimum(4 * np.maximum(shares, 25 / 4 * u), 1 / 4)
     radius = u / 3 + np.sqrt(u**2 / 9 + 2 * phi * u) if tight else 5 / 2 * np.sqrt(2 * phi * u)
-    return np.minimum(radius, 1)
+    capped: Floats = np.minimum(radius, 1)
+    return capped
 
 
 def share_radii(constants: PaperConstants, sizes: Floats) -> Floats:

@@ -77,7 +77,8 @@ def lift(slack: Floats, variance: Floats, step: Floats) -> Floats:
     padded = variance + step * slack / 2
     rate = np.minimum((slack + np.sqrt(slack**2 + 4 * padded)) / (2 * padded), 2.5 / step)
     exponent = variance * rate**2 / (2 * (1 - rate * step / 3)) - rate * slack - 1
-    return np.minimum(by_variance, np.exp(np.minimum(exponent, 50)) / rate)
+    bound: Floats = np.minimum(by_variance, np.exp(np.minimum(exponent, 50)) / rate)
+    return bound
 
 
 def stakes_for(pairs: Pairs, block: int, epsilon: float) -> tuple[Floats, Floats]:

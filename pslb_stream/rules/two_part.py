@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..design import Design
-from ..scores import Cells
+from ..scores import COUNT, Cells
 from ..tracking.paper import PaperTracker, Stretch
-from .base import Rule
+from .base import Rule, may_decide
 from .radii import explored_enough
 
 
@@ -24,7 +24,7 @@ class TwoPart(Rule):
     def __init__(self, design: Design, tracker: PaperTracker) -> None:
         super().__init__()
         self._tracker, self._constants = tracker, tracker.constants
-        self._min_events = design.min_events
+        self._design = design
         self._release_at: int | None = None
 
     def update(self, cells: Cells) -> None:
@@ -36,16 +36,17 @@ class TwoPart(Rule):
 
     def _follow(self, stretch: Stretch) -> None:
         constants = self._constants
-        rows = explored_enough(constants, stretch.sizes.sum(axis=1))
-        rows &= stretch.ends >= self._min_events
+        sizes = stretch.tallies[:, :, COUNT].sum(axis=2)
+        rows = explored_enough(constants, sizes.sum(axis=1))
+        rows &= may_decide(self._design, stretch.tallies.sum(axis=1), stretch.ends)
         after = 0
         while self.active:
             if self._release_at is None:
                 rows &= stretch.ends > after
                 if not rows.any():
                     break
-                sizes = stretch.sizes[rows]
-                row = self._hold(sizes, stretch.scores[rows] / np.maximum(sizes, 1)[:, :, None])
+                scores = constants.scale.score_sums(stretch.tallies[rows])
+                row = self._hold(sizes[rows], scores / np.maximum(sizes[rows], 1)[:, :, None])
                 if row is None:
                     break
                 samples = (int(stretch.ends[rows][row]) - stretch.aligned_at) // constants.every

@@ -78,7 +78,7 @@ def steady_world(
 
 
 def default_baseline(experiment: Experiment, known: Scenario | None) -> float:
-    """The known mean, else the middle of `mean_range`, else 5% for a rate or the middle of the range."""
+    """The known mean, or 5% for a rate with no `mean_range`, or the middle of the range."""
     low, high = experiment.regimes.mean_range or experiment.reward_range
     if known is not None:
         return min(max(float(f"{(known.shares @ known.means).mean():.3g}"), low), high)

@@ -98,4 +98,4 @@ def _shares(key: str, shares: Sequence[float]) -> Floats:
         min(shares) >= 0 and abs(sum(shares) - 1) < 0.011,
         f"{key}: the shares must not be negative and must add up to 1, not {sum(shares):g}.",
     )
-    return np.array(shares) / sum(shares)
+    return np.array([share / sum(shares) for share in shares])

@@ -49,7 +49,7 @@ class Timeline:
             np.interp(marks, edges, np.append(0, (lengths * (regimes == regime)).cumsum()))
             for regime in range(len(self._scenario.shares))
         ]
-        return np.diff(np.rint(spent).astype(np.int64)).T
+        return np.rint(np.diff(np.array(spent))).astype(np.int64).T
 
     def segments(self, events: int) -> int:
         """How many segments have begun."""
@@ -98,7 +98,8 @@ class Rewards:
         (low, high), sd = scenario.experiment.reward_range, scenario.world.noise_sd
         if sd is None:
             hits = self._random.uniform(low, high, size) < means
-            return np.array([low, high]).take(hits.view(np.int8))
+            ends: Floats = np.array([low, high]).take(hits.view(np.int8))
+            return ends
         noise = self._random.standard_normal(size).clip(-CLIP, CLIP)
         noise *= sd
         noise += means

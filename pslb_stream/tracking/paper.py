@@ -19,13 +19,12 @@ TOO_LONG = "it ran for the longest time that its proof covers"
 class Stretch:
     """The exploration sums at each cell end between two alarms, for the rules to check.
 
-    `sizes` is by row and regime, and `scores` by row, regime and arm. The last alignment ended at
-    event `aligned_at`, and no alarm came up to event `quiet_until`.
+    `tallies` is by row and regime. The last alignment ended at event `aligned_at`, and no alarm
+    came up to event `quiet_until`.
     """
 
     ends: Ints
-    sizes: Floats
-    scores: Floats
+    tallies: Floats
     aligned_at: int
     quiet_until: int
     alarmed: bool
@@ -139,14 +138,7 @@ class PaperTracker(Tracker):
         tallies = np.repeat(self._tallies[None], len(checked), axis=0)
         tallies[:, self._current] = checked
         self.stretches.append(
-            Stretch(
-                ends[: len(checked)],
-                tallies[:, :, COUNT].sum(axis=2),
-                self.constants.scale.score_sums(tallies),
-                self._aligned_at,
-                quiet_until,
-                alarm is not None,
-            )
+            Stretch(ends[: len(checked)], tallies, self._aligned_at, quiet_until, alarm is not None)
         )
         self._tallies[self._current] = running[-1]
         if alarm is not None:

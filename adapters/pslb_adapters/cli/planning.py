@@ -92,7 +92,8 @@ def _wait(row: Row) -> float:
 
 def _plannable(experiment: Experiment) -> tuple[Experiment, list[str]]:
     notes = [
-        "These are simulated estimates, with the same lead in every regime. Leads that swing take longer."
+        "These are simulated estimates, with the same lead in every regime. Leads that swing "
+        "take longer."
     ]
     if experiment.target == "per-regime":
         notes.append(
@@ -110,7 +111,8 @@ def _plannable(experiment: Experiment) -> tuple[Experiment, list[str]]:
         and "betting" not in experiment.rules
     ):
         notes.append(
-            "They are for the betting rule, which your rules leave out. The paper's rules take far longer."
+            "They are for the betting rule, which your rules leave out. The paper's rules take "
+            "far longer."
         )
     if experiment.sampler == "adaptive":
         notes.append("They keep the adaptive sampler at its starting split, so it may be quicker.")
@@ -138,7 +140,8 @@ def print_plan(plan: Row) -> None:
     )
     say(f"Time to decide which arm is best {QUESTIONS[plan['target']]}", "bold")
     say(
-        f"The other arms average {plan['baseline']:g} (--baseline). {plan['trials']} runs for each row."
+        f"The other arms average {plan['baseline']:g} (--baseline). {plan['trials']} runs for "
+        "each row."
     )
     print_table(
         ["lead of the best arm", *headings],
@@ -151,17 +154,20 @@ def print_plan(plan: Row) -> None:
     )
     if plan["best_change"]:
         say(
-            f"{plan['best_change']} would shorten it most. Declare it only if it is true of your case."
+            f"{plan['best_change']} would shorten it most. Declare it only if it is true of your "
+            "case."
         )
     if instance := plan["known_instance"]:
         say()
         say("In the world of the [simulation] table", "bold")
         print_table(["", *headings], [["pslb", *_cells(instance, day)]])
         say(
-            f"The paper's lower bound for a long-run decision is {instance['lower_bound']:,.0f} events: "
-            f"{instance['noise_bound']:,.0f} for the noise (taken as Gaussian), and {instance['segments']:.1f} segments. "
-            f"Its hardness terms, up to constants: {instance['vector_term']:,.0f} events to learn the means, "
-            f"{instance['distribution_term']:,.0f} to learn the shares, and {instance['residual_term']:,.0f} for the rest."
+            f"The paper's lower bound for a long-run decision is {instance['lower_bound']:,.0f} "
+            f"events: {instance['noise_bound']:,.0f} for the noise (taken as Gaussian), and "
+            f"{instance['segments']:.1f} segments. Its hardness terms, up to constants: "
+            f"{instance['vector_term']:,.0f} events to learn the means, "
+            f"{instance['distribution_term']:,.0f} to learn the shares, and "
+            f"{instance['residual_term']:,.0f} for the rest."
         )
     say()
     say(" ".join(plan["notes"]), "dim")

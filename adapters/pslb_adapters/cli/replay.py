@@ -84,7 +84,8 @@ def replay(
     declared = o.with_flags(
         read_toml(config) if config else {},
         epsilon=epsilon, delta=delta, max_length=max_regime, max_gap=max_gap, mean_range=mean_range,
-        reward_range=reward_range, goal=goal, target=target, rules=rules, tracker=tracker, sampler=split,
+        reward_range=reward_range, goal=goal, target=target, rules=rules,
+        tracker=tracker, sampler=split,
     )  # fmt: skip
     options = LogOptions(
         arm=arm, reward=reward, time=time, propensity=propensity, id=id_column, encoding=encoding,

@@ -3,21 +3,27 @@
 import re
 import signal
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pslb_stream import Batch, Engine, Experiment, Source, Status, run
+from pslb_stream.status import annotated
 
 from ..errors import InputError
 from ..logs.options import LogOptions
 from ..logs.replay import Replay
+from ..rejections import too_many
 from .terminal import print_json, print_status, progress_bars, say
 from .watching import Watch
 
 ENTRY_POINTS = "pslb.sources"
 
+_TICK_SECONDS = 5
 _REGIME_HINT = (
     "For a long-run verdict, pass --max-regime with the longest that one set of conditions can "
     "last: a duration such as 1d, or a number of events."
@@ -37,21 +43,23 @@ def run_replay(
             )
         notes = log.notes if log else []
         engine = Engine(log.experiment if log else Experiment.from_dict(declared), 0)
-        task, said = bars.add_task("Replaying", total=log.events if log else None), ""
+        task, ticker = bars.add_task("Replaying", total=log.events if log else None), _Ticker()
         if log and options.follow:
             _stop_on_signal(log.stopping)
 
         def read() -> Status:
-            return log.annotate(engine.status()) if log else engine.status()
+            if log is not None:
+                return log.annotate(engine.status())
+            rejected = getattr(source, "rejected", {})
+            doubts = too_many(rejected, engine.events)
+            return annotated(engine.status(), rejected=rejected, caveats=doubts)
 
-        def on_batch(_: Batch) -> None:
-            nonlocal said
+        def on_batch(batch: Batch) -> None:
             bars.update(task, completed=engine.events)
             watch.update(engine.events, read)
-            if log and log.following and read().summary != said:
+            if options.follow and not np.size(batch.arms):
                 bars.stop()
-                said = read().summary
-                say(f"{engine.events:,} events: {said}", log=True)
+                ticker.show(read())
 
         run(source, engine, on_batch=on_batch)
     status = read()
@@ -66,6 +74,23 @@ def run_replay(
         say(log=as_json)
         say(_REGIME_HINT, log=as_json)
     watch.finish(status, ", ".join(Path(name).name for name in logs), notes)
+
+
+class _Ticker:
+    """A line for a followed file: when the verdict changes, and every few seconds as it grows."""
+
+    def __init__(self) -> None:
+        self._summary, self._events, self._time = "", 0, 0.0
+
+    def show(self, status: Status) -> None:
+        due = status.events > self._events and time.monotonic() > self._time + _TICK_SECONDS
+        if due or status.summary != self._summary:
+            self._summary, self._events, self._time = (
+                status.summary,
+                status.events,
+                time.monotonic(),
+            )
+            say(f"{status.events:,} events: {status.summary}", log=True)
 
 
 def _stop_on_signal(stopping: threading.Event) -> None:

@@ -73,7 +73,8 @@ def simulate(
 
         if trials > 1 or write or report or metrics_port:
             raise InputError(
-                "With --kafka the service does the deciding: leave out --trials, --write, --report and --metrics-port."
+                "With --kafka the service does the deciding: leave out --trials, --write, "
+                "--report and --metrics-port."
             )
         settings = KafkaSettings.from_flags(broker, topic, output_topic=output_topic)
         print_trials(world, [play(world, settings, seed, max_events)], None, as_json)

@@ -50,7 +50,8 @@ def tell_story(seed: int, runs: int, watch: Watch, as_json: bool) -> None:
 
     day = scenario.experiment.events_per_day or 1
     say(
-        f"A simulated shop tests a new checkout on {day:,.0f} visitors a day. The true conversion rates:"
+        f"A simulated shop tests a new checkout on {day:,.0f} visitors a day. The true conversion "
+        "rates:"
     )
     say()
     labels = [
@@ -109,18 +110,17 @@ def serve_story(port: int, seed: int) -> None:
 
     scenario = _starting_on_a_sale()
     hub = Hub(Store(None), {"shop": Definition.from_dict(shop())})
-    world, live = Rewards(scenario, seed), hub.experiments["shop"]
+    world = Rewards(scenario, seed)
     visitors = Engine(scenario.experiment, seed)
 
     def sell() -> None:
         arms = visitors.next_arms(_LIVE_BATCH)
         events = zip(arms.tolist(), world.draw(arms).tolist(), strict=True)
-        live.ledger.accept((arm, reward, np.nan, hub.clock()) for arm, reward in events)
-        hub.changed.add(live)
+        hub.ledger("shop").accept((arm, reward, np.nan, hub.clock()) for arm, reward in events)
 
     async def run_shop(stopping: asyncio.Event) -> None:
         while not stopping.is_set():
-            if live.ledger.engine.decision is None:
+            if hub.experiments["shop"].ledger.engine.decision is None:
                 await hub.apply(sell)
             await asyncio.sleep(_LIVE_PAUSE)
 

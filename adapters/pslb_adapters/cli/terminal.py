@@ -79,7 +79,8 @@ def print_status(status: Status) -> None:
         )
         say()
         say(
-            f"{verdict.question} {answer}{' (approximate)' if verdict.arm and verdict.approximate else ''}",
+            f"{verdict.question} "
+            f"{answer}{' (approximate)' if verdict.arm and verdict.approximate else ''}",
             "bold",
         )
         say(verdict.note)

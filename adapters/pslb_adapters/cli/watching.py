@@ -16,7 +16,7 @@ _METRICS_SECONDS = 0.2
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
-    """Refuse, before any work is done, an output that cannot be written or would destroy an input."""
+    """Refuse, before any work, an output that cannot be written or would destroy an input."""
     taken = [Path(path).resolve() for path in inputs if path]
     for path in filter(None, outputs):
         if path.resolve() in taken:

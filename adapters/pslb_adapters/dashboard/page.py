@@ -15,7 +15,7 @@ ASSETS = {
     "main.js": "text/javascript",
 }
 # Plotly styles its charts inline.
-POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'self'"
+POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
 
 
 @cache

@@ -80,14 +80,15 @@ def _usual(header: Sequence[str], groups: list[set[str]], role: str, source: str
         if len(found) > 1:
             names = " or ".join(repr(header[i]) for i in found)
             raise InputError(
-                f"{source}: the {role} could be {names}. Choose with --{role} COLUMN. {_listing(header)}"
+                f"{source}: the {role} could be {names}. Choose with --{role} COLUMN. "
+                f"{_listing(header)}"
             )
         if found:
             return found[0]
     if role in _REQUIRED:
         raise InputError(
-            f"{source}: no column has a usual name for the {role}. Name it with --{role} COLUMN, or "
-            f"add a header row if there is none. {_listing(header)}"
+            f"{source}: no column has a usual name for the {role}. Name it with --{role} COLUMN, "
+            f"or add a header row if there is none. {_listing(header)}"
         )
     return None
 

@@ -24,7 +24,7 @@ _MAX_ROWS = 100_000
 def read_features(
     path: Path, arms: Sequence[str], arm_column: str, options: LogOptions
 ) -> dict[str, list[float]]:
-    """A vector for each arm: a constant 1, each numeric column, and a 0 or 1 for each text value."""
+    """For each arm: a constant 1, each numeric column, and a 0 or 1 for each text value."""
     keys = [plain(arm_column), *" ".join(USUAL["arm"]).split(), "name"]
     columns, lines, delimiter = _read_table(path, keys, options)
     key = next(
@@ -39,7 +39,7 @@ def read_features(
             )
     rows = [listed.index(fold(arm)) for arm in arms]
     places = [f"{path}, line {lines[row]}" for row in rows]
-    table = [np.ones((len(arms), 1))]
+    table: list[Floats] = [np.ones((len(arms), 1))]
     for name, cells in columns.items():
         table.append(
             _encode(

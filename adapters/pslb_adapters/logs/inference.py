@@ -161,8 +161,9 @@ class Inference:
     def _change(self, periods: Periods, remedy: str) -> Notice:
         return Notice(
             "allocation_changed",
-            f"The split of traffic changes during the log, first near event {periods.starts[1]:,}: it "
-            f"begins at {self._listing(periods.shares[0])} and ends at {self._listing(periods.shares[-1])}. {remedy}",
+            "The split of traffic changes during the log, first near event "
+            f"{periods.starts[1]:,}: it begins at {self._listing(periods.shares[0])} and ends at "
+            f"{self._listing(periods.shares[-1])}. {remedy}",
         )
 
     def _remedy(self, periods: Periods) -> str:

@@ -49,7 +49,9 @@ class NumberReader:
 
     def read(self, column: Any, quick: Any, where: Callable[[int], str]) -> Floats:
         """NaN where a value is not a number. `quick` is the result of `quick_numbers`."""
-        if pa.types.is_floating(quick.type) and (self.mark != "," or quick.type == column.type):
+        # Beside semicolons, a point is as likely to group thousands.
+        points = self.mark == "." or (self.mark is None and self._delimiter != ";")
+        if pa.types.is_floating(quick.type) and (points or quick.type == column.type):
             values: Floats = quick.to_numpy()
             if self.mark is None and (values != np.floor(values))[np.isfinite(values)].any():
                 self.mark = "."

@@ -7,7 +7,7 @@ from scipy.special import chdtri, xlogy
 
 from pslb_stream.arrays import Flags, Floats, Ints
 
-_FALSE_CUT = 1e-3  # For the whole log.
+_FALSE_CUT = 1e-4  # For the whole log, in each of the three ways that it is searched.
 _FIT_CHANCE = 1e-3
 
 
@@ -20,15 +20,19 @@ def _log_likelihood(counts: Ints) -> Floats:
 def fits(counts: Ints, shares: Floats) -> bool:
     """Whether these counts could have come from these shares."""
     statistic = 2 * (_log_likelihood(counts) - xlogy(counts, shares).sum())
-    return bool(statistic <= chdtri(max(np.count_nonzero(shares) - 1, 1), _FIT_CHANCE))
+    return bool(statistic <= chdtri(max(int(np.count_nonzero(shares)) - 1, 1), _FIT_CHANCE))
 
 
 @dataclass(frozen=True)
 class Periods:
-    """Period i begins after event `starts[i]`, and `counts[i]` has its events for each arm."""
+    """Period i begins after event `starts[i]`, and `counts[i]` has its events for each arm.
+
+    A period is `complete` if every arm of the log ran in it.
+    """
 
     starts: Ints
     counts: Ints
+    complete: Flags
 
     @classmethod
     def find(cls, blocks: Ints, block: int) -> "Periods":
@@ -53,20 +57,25 @@ class Periods:
                     cuts.append(cut)
                     spans += [(begin, cut), (cut, end)]
                     break
-        edges = np.array(sorted(cuts))
-        return cls(edges * block, np.diff(sums[np.append(edges, len(blocks))], axis=0))
+        edges = np.array([*sorted(cuts), len(blocks)])
+        return cls(edges[:-1] * block, np.diff(sums[edges], axis=0), _complete(sums, edges))
 
     @property
     def shares(self) -> Floats:
         shares: Floats = self.counts / self.counts.sum(axis=1, keepdims=True)
         return shares
 
-    @property
-    def complete(self) -> Flags:
-        """The periods in which every arm of the log has events."""
-        flags: Flags = (self.counts[:, self.counts.any(axis=0)] > 0).all(axis=1)
-        return flags
-
     def locate(self, seen: int, count: int) -> Ints:
         """The period of each of the `count` events after event `seen`."""
         return np.searchsorted(self.starts, seen + np.arange(count), side="right") - 1
+
+
+def _complete(sums: Ints, edges: Ints) -> Flags:
+    """The block beside a cut can hold events of both periods, so it is no proof that an arm ran."""
+    sums = sums[:, sums[-1] > 0]
+    begins, ends = edges[:-1], edges[1:]
+    whole: Flags = (sums[ends] - sums[begins]).min(axis=1) > 0
+    inner = sums[ends - (ends < edges[-1])] - sums[begins + (begins > 0)]
+    long = ends - begins > 2
+    whole[long] = inner[long].min(axis=1) > 0
+    return whole if whole.all() else whole & long

@@ -50,7 +50,7 @@ class Replay:
         self._warnings: list[Notice] = []
         self._no_order: Notice | None = None
         self._absent = 0
-        self.stopping, self.following, self._stopped = threading.Event(), False, False
+        self.stopping = threading.Event()
         self._reader = self._open(files, declared)
         self._incoming = self._reader.chunks(files, lambda: time.sleep(_POLL_SECONDS))
         self._spool = self._new_spool()
@@ -158,14 +158,14 @@ class Replay:
                 & ("propensity" not in reader.columns)
             )
             for row in sorted(
-                row for code in np.flatnonzero(stray) for row in reader.first_rows[code]
+                row for code in np.flatnonzero(stray).tolist() for row in reader.first_rows[code]
             ):
                 reader.bad.add(row[0], row[1], "unknown_arm", row[2])
             kept = sorted(np.flatnonzero(~stray).tolist(), key=lambda code: _natural(names[code]))
             if len(kept) < 2:
                 raise InputError(
-                    f"The column {reader.columns['arm']!r} has only one arm, {names[kept[0]]!r}, so "
-                    "there is nothing to compare. Check --arm."
+                    f"The column {reader.columns['arm']!r} has only one arm, {names[kept[0]]!r}, "
+                    "so there is nothing to compare. Check --arm."
                 )
             reader.arms = Arms([names[code] for code in kept])
         self._codes = np.full(len(names), -1, np.int16)
@@ -238,15 +238,15 @@ class Replay:
 
     def _everything(self) -> Iterator[Chunk]:
         yield from self._stream()
-        self.following = self._options.follow
-        idle = {"arm": np.zeros(0, np.int16), "reward": np.zeros(0)}
+        stopped = False
+        idle: Chunk = {"arm": np.zeros(0, np.int16), "reward": np.zeros(0)}
         for chunk in self._incoming:
             yield idle if chunk is None else chunk
             if chunk is None:
-                if self._stopped:
+                if stopped:
                     return
                 # After a stop, read once more: rows may have arrived during the wait.
-                self._stopped = self.stopping.wait(_POLL_SECONDS)
+                stopped = self.stopping.wait(_POLL_SECONDS)
 
     def _describe(self, names: list[str], declared: bool) -> Iterator[str]:
         yield (

@@ -57,7 +57,7 @@ class Input:
         self._file = self.raw
         self.head = self.raw.read(4)
         if self.head.startswith(b"\x1f\x8b"):
-            self._file = gzip.GzipFile(fileobj=_Rejoined(self.head, self.raw))  # type: ignore[assignment]
+            self._file = gzip.GzipFile(fileobj=_Rejoined(self.head, self.raw))
             self.head, self._follow = self._read(4), False
         for magic, kind in _NOT_TEXT.items():
             if self.head == magic[:4]:

@@ -128,7 +128,8 @@ def _write_plots(rows: list[Row], path: Path) -> None:
             colour = colours.setdefault(name, colors.qualitative.D3[len(colours)])
             figure.add_scatter(
                 x=[row[x] for row in chosen], y=[row[key] for row in chosen], name=name,
-                mode="markers" if dots else "lines", line_color=colour, marker={"color": colour, "size": 8},
+                mode="markers" if dots else "lines", line_color=colour,
+                marker={"color": colour, "size": 8},
                 legendgroup=name, showlegend=first, row=place // 2 + 1, col=place % 2 + 1,
             )  # fmt: skip
     figure.update_xaxes(type="log").update_yaxes(type="log")

@@ -6,6 +6,7 @@ from hashlib import blake2b
 from typing import NamedTuple
 
 from ..json_events import Event
+from ..ledger import Counters
 
 _AT_ONCE = 5000
 
@@ -18,17 +19,14 @@ class Unit(NamedTuple):
 
 
 class Assignments:
-    """Assignments are numbered from 0. Those below `matured` have gone to the engine.
+    """Assignments are numbered from 0. Those below `counters.matured` have gone to the engine.
 
     An id is the number and a signature, so ids cannot be guessed and an old one is recognised
     after its row is gone. Number -1 stands for any assignment that is not followed up.
     """
 
-    def __init__(
-        self, db: sqlite3.Connection, key: int, secret: bytes, made: int, matured: int
-    ) -> None:
-        self._db, self._key, self._secret = db, key, secret
-        self.made, self.matured = made, matured
+    def __init__(self, db: sqlite3.Connection, key: int, secret: bytes, counters: Counters) -> None:
+        self._db, self._key, self._secret, self._counters = db, key, secret, counters
 
     def id_of(self, number: int) -> str:
         signature = blake2b(b"%d %d" % (self._key, number), key=self._secret, digest_size=8)
@@ -53,17 +51,18 @@ class Assignments:
         return None if row is None else Unit(*row)
 
     def add(self, arm: int, propensity: float, now: float) -> int:
-        values = (self._key, self.made, arm, propensity, now)
+        values = (self._key, self._counters.assigned, arm, propensity, now)
         self._db.execute("INSERT INTO assignments VALUES (?, ?, ?, ?, ?, NULL)", values)
-        self.made += 1
-        return self.made - 1
+        self._counters.assigned += 1
+        return self._counters.assigned - 1
 
     def add_unit(self, unit: bytes, record: Unit) -> None:
         self._db.execute("INSERT INTO units VALUES (?, ?, ?, ?, ?, ?)", (self._key, unit, *record))
 
     def set_reward(self, number: int, reward: float) -> bool:
         """False if it has one already."""
-        query = "UPDATE assignments SET reward = ? WHERE experiment = ? AND number = ? AND reward IS NULL"
+        query = """UPDATE assignments SET reward = ?
+            WHERE experiment = ? AND number = ? AND reward IS NULL"""
         return self._db.execute(query, (reward, self._key, number)).rowcount > 0
 
     def made_at(self, number: int) -> float | None:
@@ -76,18 +75,19 @@ class Assignments:
 
         A reward is final, so one that has arrived need not wait for its window to close.
         """
-        query = "SELECT arm, reward, propensity, at FROM assignments WHERE experiment = ? AND number >= ? LIMIT ?"
+        query = """SELECT arm, reward, propensity, at FROM assignments
+            WHERE experiment = ? AND number >= ? ORDER BY number LIMIT ?"""
         events: list[Event] = []
         for arm, reward, propensity, at in self._db.execute(
-            query, (self._key, self.matured, _AT_ONCE)
+            query, (self._key, self._counters.matured, _AT_ONCE)
         ):
             if reward is None and at > deadline:
                 break
             events.append((arm, default if reward is None else reward, propensity, at))
-        self.matured += len(events)
-        if events and self.matured > keep:
+        self._counters.matured += len(events)
+        if events and self._counters.matured > keep:
             self._db.execute(
                 "DELETE FROM assignments WHERE experiment = ? AND number < ?",
-                (self._key, self.matured - keep),
+                (self._key, self._counters.matured - keep),
             )
         return events

@@ -110,7 +110,8 @@ def read_definitions(paths: Sequence[Path]) -> dict[str, Definition]:
             definition = Definition.from_dict(read_toml(path))
         if found.setdefault(definition.experiment.name, definition) is not definition:
             raise InputError(
-                f"{path}: another file is also named {definition.experiment.name!r}. Change one name."
+                f"{path}: another file is also named {definition.experiment.name!r}. Change one "
+                "name."
             )
     if not found:
         raise InputError("There is no .toml file in that folder. `pslb init` writes one.")

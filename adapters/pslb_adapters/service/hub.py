@@ -12,6 +12,7 @@ import msgspec
 from pslb_stream import StateError
 
 from ..history import History
+from ..ledger import Ledger
 from ..snapshot import Snapshot
 from .definition import Definition
 from .live import LiveExperiment
@@ -35,9 +36,9 @@ class Hub:
         definitions: Mapping[str, Definition],
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self.store, self.clock, self._definitions = store, clock, definitions
+        self.store, self.clock, self.definitions = store, clock, definitions
         self.problem: str | None = None
-        self.changed: set[LiveExperiment] = set()
+        self._changed: set[LiveExperiment] = set()
         self._waiting: list[asyncio.Future[None]] = []
         self._experiments: dict[str, LiveExperiment] | None = None
         with store.db:
@@ -54,12 +55,17 @@ class Hub:
         except sqlite3.Error as error:
             raise self._abandon(explain(error)) from None
         finally:
-            if self.changed or self.store.db.in_transaction:
+            if self._changed or self.store.db.in_transaction:
                 await self._next_commit()
+
+    def ledger(self, name: str) -> Ledger:
+        """For changing inside `apply`."""
+        self._changed.add(self.experiments[name])
+        return self.experiments[name].ledger
 
     @property
     def names(self) -> Collection[str]:
-        return self._definitions.keys()
+        return self.definitions.keys()
 
     async def view(self, name: str) -> tuple[Snapshot, History] | None:
         await self.apply(lambda: self.experiments)
@@ -94,8 +100,8 @@ class Hub:
         if not self._waiting:
             return
         try:
-            while self.changed:
-                self.changed.pop().flush(self.clock())
+            while self._changed:
+                self._changed.pop().flush(self.clock())
             self.store.db.commit()
         except Exception as error:
             self._abandon(
@@ -109,7 +115,7 @@ class Hub:
         if self.problem is None:
             log.error("%s", error)
         self.problem, self._experiments = str(error), None
-        self.changed.clear()
+        self._changed.clear()
         self._wake(error)
         self.store.db.rollback()
         return error
@@ -127,8 +133,8 @@ class Hub:
     def _load(self) -> dict[str, LiveExperiment]:
         try:
             self._experiments = {
-                name: LiveExperiment(self.store, definition, self.changed)
-                for name, definition in self._definitions.items()
+                name: LiveExperiment(self.store, definition, self._changed)
+                for name, definition in self.definitions.items()
             }
         except (msgspec.DecodeError, KeyError, TypeError) as error:
             raise damaged(repr(error)) from None

@@ -4,7 +4,6 @@ import sqlite3
 import zlib
 from array import array
 from collections.abc import Iterator
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -13,11 +12,10 @@ from pslb_stream import Engine
 from pslb_stream.arrays import Floats
 
 from ..history import History
-from ..ledger import Ledger
-from ..recent_ids import RecentIds
+from ..ledger import Counters, Ledger
+from ..recent_ids import MAX_IDS, RecentIds, pack, unpack
 from .store import damaged
 
-MAX_IDS = 1_000_000
 _CHECKPOINT_EVENTS, _CHECKPOINT_CHUNKS = 20_000, 1000
 
 
@@ -25,7 +23,8 @@ def read_chunks(
     db: sqlite3.Connection, key: int, after: int = -1
 ) -> Iterator[tuple[int, Floats, bytes]]:
     """Each chunk's last event number, rows and id hashes, from those that end after `after`."""
-    query = "SELECT last_event, crc, ids, events FROM chunks WHERE experiment = ? AND last_event > ? ORDER BY last_event, id"
+    query = """SELECT last_event, crc, ids, events FROM chunks
+        WHERE experiment = ? AND last_event > ? ORDER BY last_event, id"""
     for last, crc, ids, events in db.execute(query, (key, after)):
         if zlib.crc32(events, zlib.crc32(ids)) != crc:
             raise damaged(f"the events up to number {last} fail their checksum")
@@ -38,7 +37,7 @@ class Journal:
         self.remembered = min(keep, MAX_IDS)
         self._checkpoint = self._chunks = 0
 
-    def recover(self, counters: dict[str, Any]) -> Ledger:
+    def recover(self, counters: Counters, events: int) -> Ledger:
         """The checkpoint, and then the events logged after it."""
         row = self._db.execute(
             "SELECT engine, history FROM checkpoints WHERE experiment = ?", (self._key,)
@@ -50,19 +49,17 @@ class Journal:
         self._checkpoint = engine.events
         for last, rows, ids in read_chunks(self._db, self._key):
             if ids:
-                ledger.ids.extend(array("Q", np.frombuffer(ids, "<u8").astype(np.uint64).tobytes()))
+                ledger.ids.extend(unpack(ids))
             if last > self._checkpoint and len(rows):
                 ledger.replay(rows)
                 self._chunks += 1
-        if engine.events != counters["events"]:
-            raise damaged(
-                f"it holds {engine.events:,} events where there were {counters['events']:,}"
-            )
+        if engine.events != events:
+            raise damaged(f"it holds {engine.events:,} events where there were {events:,}")
         return ledger
 
     def append(self, ledger: Ledger, rows: Floats, ids: "array[int]") -> None:
         events = ledger.engine.events
-        self._insert(events, rows, np.frombuffer(ids, np.uint64).astype("<u8").tobytes())
+        self._insert(events, rows, pack(ids))
         self._chunks += 1
         crowded = self._chunks >= _CHECKPOINT_CHUNKS
         if crowded:

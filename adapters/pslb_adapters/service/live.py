@@ -10,14 +10,14 @@ import msgspec
 from pslb_stream import Engine, EventError
 
 from ..history import History
-from ..json_events import Fields
+from ..json_events import EventReader, Fields
+from ..ledger import Counters
 from ..snapshot import Snapshot
 from .assignments import Assignments, Unit
 from .definition import Definition
 from .journal import Journal
 from .store import Store
 
-_FIELDS = Fields()
 _UNTRACKED = -1
 
 
@@ -37,17 +37,15 @@ class LiveExperiment:
         self._db, self._definition, self._changed = store.db, definition, changed
         self._names, self._settings = definition.experiment.names, definition.settings
         self._window, self._default = definition.settings.window, definition.default_reward
-        self._key, counters = self._find_or_create()
+        self._reader = EventReader(definition.experiment, Fields())
+        self._key, events, self._counters = self._find_or_create()
         self._journal = Journal(store.db, self._key, self._settings.keep_events)
-        self.ledger = self._journal.recover(counters)
-        self._assignments = Assignments(
-            store.db, self._key, store.secret, counters["assigned"], counters["matured"]
-        )
-        self._draws: int = counters["draws"]
+        self.ledger = self._journal.recover(self._counters, events)
+        self._assignments = Assignments(store.db, self._key, store.secret, self._counters)
 
     @property
     def pending(self) -> int:
-        return self._assignments.made - self._assignments.matured
+        return self._counters.assigned - self._counters.matured
 
     def snapshot(self) -> Snapshot:
         return self.ledger.snapshot(self.pending)
@@ -57,9 +55,9 @@ class LiveExperiment:
         decision = self.ledger.engine.decision
         winner = None if decision is None else decision.arm
         if unit is None:
-            self._draws += 1
+            self._counters.draws += 1
             self._changed.add(self)
-        digest = self._digest(f"draw {self._draws}" if unit is None else f"unit {unit}")
+        digest = self._digest(f"draw {self._counters.draws}" if unit is None else f"unit {unit}")
         known = None if unit is None else self._assignments.find_unit(digest)
         if known and (winner is None or known.held_back or self._names[known.arm] == winner):
             return self._answer(known, winner)
@@ -91,34 +89,35 @@ class LiveExperiment:
         """Returns "accepted", "duplicate", "late" or "ignored". Only the first has any effect."""
         self._changed.add(self)
         try:
-            value = self.ledger.reader.check.one(0, reward)[1]
+            value = self._reader.check.one(0, reward)[1]
         except EventError as error:
-            self.ledger.rejected[error.cause] += 1
+            self._counters.reject(error.cause)
             raise
         if number == _UNTRACKED:
             return "ignored"
         at = self._assignments.made_at(number)
         if at is not None and at + self._window <= now:
-            while self._assignments.matured <= number and self.mature(now):
+            while self._counters.matured <= number and self.mature(now):
                 pass  # It must take its default before the late reward is noted on it.
         if at is not None and not self._assignments.set_reward(number, value):
-            self.ledger.duplicates["reward"] += 1
+            self._counters.repeat("reward")
             return "duplicate"
-        if number < self._assignments.matured:
-            self.ledger.rejected["late_reward"] += 1
+        if number < self._counters.matured:
+            self._counters.reject("late_reward")
             return "late"
-        if number == self._assignments.matured:
+        if number == self._counters.matured:
             self.mature(now)
         return "accepted"
 
     def ingest(self, records: list[Any], now: float) -> dict[str, Any]:
         self._changed.add(self)
-        accepted, rejected, offer = 0, [], self.ledger.offer
-        for index, record in enumerate(records):
-            try:
-                accepted += offer(record, _FIELDS, now)
-            except EventError as error:
-                rejected.append({"index": index, "reason": error.cause, "message": str(error)})
+        parsed = [self._reader.read(record, now) for record in records]
+        accepted = self.ledger.offer(parsed)
+        rejected = [
+            {"index": index, "reason": error.cause, "message": str(error)}
+            for index, (_, error) in enumerate(parsed)
+            if isinstance(error, EventError)
+        ]
         duplicates = len(records) - accepted - len(rejected)
         return {"accepted": accepted, "duplicates": duplicates, "rejected": rejected}
 
@@ -137,16 +136,8 @@ class LiveExperiment:
         rows, ids = self.ledger.settle(now)
         if len(rows) or ids:
             self._journal.append(self.ledger, rows, ids)
-        counters = self.ledger.counters() | {
-            "events": self.ledger.engine.events,
-            "assigned": self._assignments.made,
-            "matured": self._assignments.matured,
-            "draws": self._draws,
-        }
-        self._db.execute(
-            "UPDATE experiments SET counters = ? WHERE id = ?",
-            (msgspec.json.encode(counters), self._key),
-        )
+        values = (self.ledger.engine.events, msgspec.json.encode(self._counters), self._key)
+        self._db.execute("UPDATE experiments SET events = ?, counters = ? WHERE id = ?", values)
 
     def _digest(self, text: str) -> bytes:
         """Random-looking, and the same after a restart or in a fresh state."""
@@ -158,19 +149,17 @@ class LiveExperiment:
         assignment_id, arm = self._assignments.id_of(unit.number), self._names[unit.arm]
         return Assignment(assignment_id, arm, unit.propensity, winner is not None)
 
-    def _find_or_create(self) -> tuple[int, dict[str, Any]]:
+    def _find_or_create(self) -> tuple[int, int, Counters]:
+        """The experiment's key, its number of events and its counters."""
         experiment = self._definition.experiment
-        query = "SELECT id, fingerprint, counters FROM experiments WHERE name = ?"
+        query = "SELECT id, events, counters, fingerprint FROM experiments WHERE name = ?"
         if row := self._db.execute(query, (experiment.name,)).fetchone():
-            self._definition.check_against(msgspec.json.decode(row[1]))
-            return row[0], msgspec.json.decode(row[2])
-        counters = {"events": 0, "assigned": 0, "matured": 0, "draws": 0}
-        values = map(msgspec.json.encode, (self._definition.fingerprint(), counters))
-        key = self._db.execute(
-            "INSERT INTO experiments VALUES (NULL, ?, ?, ?)", (experiment.name, *values)
-        ).lastrowid
+            self._definition.check_against(msgspec.json.decode(row[3]))
+            return row[0], row[1], msgspec.json.decode(row[2], type=Counters)
+        values = map(msgspec.json.encode, (Counters(), self._definition.fingerprint()))
+        query = "INSERT INTO experiments VALUES (NULL, ?, 0, ?, ?)"
+        key = self._db.execute(query, (experiment.name, *values)).lastrowid
         assert key is not None
-        Journal(self._db, key, self._settings.keep_events).checkpoint(
-            Engine(experiment, 0), History()
-        )
-        return key, counters
+        journal = Journal(self._db, key, self._settings.keep_events)
+        journal.checkpoint(Engine(experiment, 0), History())
+        return key, 0, Counters()

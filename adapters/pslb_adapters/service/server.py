@@ -26,7 +26,8 @@ def listen(host: str, port: int) -> tuple[socket.socket, str]:
         listener = socket.create_server((host, port), family=family, backlog=2048)
     except OSError as error:
         raise InputError(
-            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --host or --port."
+            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --host or "
+            "--port."
         ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"

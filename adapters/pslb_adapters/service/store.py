@@ -19,8 +19,10 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT};
 CREATE TABLE meta (key TEXT PRIMARY KEY, value BLOB NOT NULL);
 CREATE TABLE experiments (
-    id INTEGER PRIMARY KEY, name TEXT UNIQUE NOT NULL, fingerprint BLOB NOT NULL, counters BLOB NOT NULL);
-CREATE TABLE checkpoints (experiment INTEGER PRIMARY KEY, engine BLOB NOT NULL, history BLOB NOT NULL);
+    id INTEGER PRIMARY KEY, name TEXT UNIQUE NOT NULL, events INTEGER NOT NULL,
+    counters BLOB NOT NULL, fingerprint BLOB NOT NULL);
+CREATE TABLE checkpoints (
+    experiment INTEGER PRIMARY KEY, engine BLOB NOT NULL, history BLOB NOT NULL);
 CREATE TABLE chunks (
     id INTEGER PRIMARY KEY AUTOINCREMENT, experiment INTEGER NOT NULL, last_event INTEGER NOT NULL,
     crc INTEGER NOT NULL, ids BLOB NOT NULL, events BLOB NOT NULL);
@@ -30,7 +32,8 @@ CREATE TABLE assignments (
     at REAL NOT NULL, reward REAL, PRIMARY KEY (experiment, number)) WITHOUT ROWID;
 CREATE TABLE units (
     experiment INTEGER, unit BLOB, number INTEGER NOT NULL, arm INTEGER NOT NULL,
-    propensity REAL NOT NULL, held_back INTEGER NOT NULL, PRIMARY KEY (experiment, unit)) WITHOUT ROWID;
+    propensity REAL NOT NULL, held_back INTEGER NOT NULL,
+    PRIMARY KEY (experiment, unit)) WITHOUT ROWID;
 """
 
 
@@ -62,7 +65,8 @@ def connect(folder: Path, *, read_only: bool = False) -> sqlite3.Connection:
             raise damaged(f"{path} is not a pslb state")
         if (version := db.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
             raise StateError(
-                f"{path} has format {version}, and this release reads format {FORMAT}. Upgrade pslb."
+                f"{path} has format {version}, and this release reads format {FORMAT}. Upgrade "
+                "pslb."
             )
     except BaseException:
         db.close()

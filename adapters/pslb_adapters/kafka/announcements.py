@@ -1,0 +1,43 @@
+"""What goes to the output topic."""
+
+from typing import Any
+
+import msgspec
+
+from pslb_stream import Status
+
+from ..ledger import Counters
+from .clients import Outgoing
+
+
+def announcements(topic: str, status: Status, counters: Counters) -> list[Outgoing]:
+    """The changepoints and the decision that have not been announced, and the allocation.
+
+    A message that is sent twice has the same `id` both times.
+    """
+
+    def message(kind: str, number: int, body: dict[str, Any]) -> Outgoing:
+        name = status.experiment
+        head = {"type": kind, "experiment": name, "id": f"{name}/{kind}/{number}"}
+        return Outgoing(topic, msgspec.json.encode(head | body), name.encode())
+
+    first = status.changepoint_count - len(status.changepoints) + 1
+    messages = [
+        message("changepoint", number, msgspec.structs.asdict(point))
+        for number, point in enumerate(status.changepoints, first)
+        if number > counters.announced_changes
+    ]
+    if status.decision is not None and not counters.announced_decision:
+        body = msgspec.structs.asdict(status.decision)
+        winners = {regime.id: regime.winner for regime in status.regimes if regime.winner}
+        messages.append(
+            message("decision", 1, body | {"summary": status.summary, "regimes": winners})
+        )
+    allocation = {arm.name: arm.allocation for arm in status.arms}
+    body = {"events": status.events, "allocation": allocation, "decision": status.decision}
+    return [*messages, message("allocation", status.events, body)]
+
+
+def mark_announced(status: Status, counters: Counters) -> None:
+    counters.announced_changes = status.changepoint_count
+    counters.announced_decision = status.decision is not None

@@ -1,0 +1,77 @@
+"""The records in a checkpoint topic. docs/state.md describes them."""
+
+import zlib
+from typing import Any, TypeVar
+
+import msgspec
+
+from pslb_stream import Engine, StateError
+
+from ..history import History
+from ..ledger import Counters, Ledger
+from ..recent_ids import RecentIds
+from ..service.definition import Definition
+
+S = TypeVar("S", bound="Saved")
+
+FORMAT = 1
+# Ids travel in every checkpoint, so fewer are remembered than in SQLite.
+REMEMBERED_IDS = 1000
+
+
+class Saved(msgspec.Struct):
+    format: int
+
+
+class SavedProgress(Saved):
+    offset: int | None = None
+    strays: dict[str, int] = {}
+    lost: int = 0
+
+
+class SavedLedger(Saved):
+    fingerprint: dict[str, Any]
+    engine: msgspec.Raw
+    history: list[list[float | None]]
+    ids: list[bytes]
+    counters: Counters
+
+
+def pack(saved: Saved) -> bytes:
+    return zlib.compress(msgspec.json.encode(saved), 1)
+
+
+def unpack(value: bytes, kind: type[S]) -> S:
+    try:
+        data = zlib.decompress(value)
+        if (version := msgspec.json.decode(data, type=Saved).format) != FORMAT:
+            raise StateError(
+                f"A checkpoint has format {version}, and this release reads format {FORMAT}. "
+                "Upgrade pslb."
+            )
+        return msgspec.json.decode(data, type=kind)
+    except (zlib.error, msgspec.DecodeError) as error:
+        raise StateError(
+            f"A checkpoint is damaged ({error}). Use a new --group to start again."
+        ) from None
+
+
+def restore_ledger(value: bytes, definition: Definition) -> Ledger:
+    saved = unpack(value, SavedLedger)
+    definition.check_against(saved.fingerprint)
+    ids = RecentIds(REMEMBERED_IDS, saved.ids)
+    return Ledger(Engine.restore(bytes(saved.engine)), History(saved.history), ids, saved.counters)
+
+
+def save_ledger(ledger: Ledger, definition: Definition) -> bytes:
+    engine, history = msgspec.Raw(ledger.engine.save()), ledger.history.rows()
+    return pack(
+        SavedLedger(
+            FORMAT, definition.fingerprint(), engine, history, ledger.ids.dump(), ledger.counters
+        )
+    )
+
+
+def new_ledger(definition: Definition, lost_offsets: int) -> Ledger:
+    engine, counters = Engine(definition.experiment, 0), Counters(lost_offsets=lost_offsets)
+    return Ledger(engine, History(), RecentIds(REMEMBERED_IDS), counters)

@@ -1,0 +1,128 @@
+"""One process reads a whole topic, and saves its position with the state in one SQLite commit."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import Any, TypeVar
+
+import msgspec
+
+from pslb_stream import StateError, Status
+
+from ..service.hub import Hub
+from ..snapshot import Feed
+from . import clients
+from .announcements import announcements, mark_announced
+from .merge import Latecomers, Position
+from .merged_topic import MergedTopic
+from .messages import Delivery
+from .partitions import PartitionReader
+from .pump import Pump
+from .settings import KafkaSettings
+
+T = TypeVar("T")
+
+_ANNOUNCE_SECONDS, _SECONDS_PER_EXPERIMENT = 0.5, 0.02
+
+
+class Progress(msgspec.Struct):
+    """Stored under "kafka TOPIC"."""
+
+    position: Position = {}
+    strays: dict[str, int] = {}
+    lost: int = 0
+
+
+class MergingConsumer(Pump):
+    def __init__(self, settings: KafkaSettings, hub: Hub) -> None:
+        super().__init__(settings, hub.definitions)
+        self._hub, self._key = hub, f"kafka {settings.topic}"
+        self._announced: dict[str, int] = {}
+
+    def _session(self, stack: ExitStack) -> None:
+        settings = self._settings
+        reader = stack.enter_context(
+            closing(PartitionReader(settings, settings.topic, settings.group))
+        )
+        sender = clients.producer(settings)
+        stack.callback(sender.close, timeout=1)
+        progress, times = self._on_hub(self._recall)
+        topic = MergedTopic(settings, self._decoder, reader, progress.position)
+        latecomers, announce_at = Latecomers(settings.lateness, times), 0.0
+        while not self._stopping.is_set():
+            messages = topic.read()
+            if settings.late == "reject":
+                messages = latecomers.screen(messages)
+            if messages or topic.position != progress.position:
+                delivery = Delivery(messages, self._decoder)
+                # Dead letters go first: after a crash they may be repeated, but never missing.
+                clients.send(sender, delivery.dead_letters)
+                progress = self._checkpoint(progress, topic, delivery, latecomers)
+                offsets = {partition: first for partition, (first, _) in progress.position.items()}
+                clients.commit_offsets(reader.client, settings.topic, offsets)
+            if time.monotonic() >= announce_at:
+                count = self._announce(sender)
+                announce_at = time.monotonic() + max(
+                    _ANNOUNCE_SECONDS, _SECONDS_PER_EXPERIMENT * count
+                )
+            self._report(Feed(None, topic.lag, len(reader.next), progress.lost, progress.strays))
+
+    def _recall(self) -> tuple[Progress, dict[str, float | None]]:
+        progress = msgspec.convert(self._hub.store.get(self._key) or {}, Progress, str_keys=True)
+        return progress, {
+            n: live.ledger.counters.stream_time for n, live in self._hub.experiments.items()
+        }
+
+    def _checkpoint(
+        self, before: Progress, topic: MergedTopic, delivery: Delivery, latecomers: Latecomers
+    ) -> Progress:
+        lost = sum(topic.reader.lost.values())
+        topic.reader.lost.clear()
+        progress = Progress(
+            topic.position, dict(delivery.strays + Counter(before.strays)), before.lost + lost
+        )
+
+        def apply() -> None:
+            for name, parsed in delivery.events.items():
+                ledger = self._hub.ledger(name)
+                ledger.offer(parsed)
+                ledger.counters.stream_time = latecomers.time_of(name)
+            for name in self._hub.names if lost else ():
+                self._hub.ledger(name).counters.lost_offsets += lost
+            self._hub.store.put(self._key, progress)
+
+        self._on_hub(apply)
+        return progress
+
+    def _announce(self, sender: Any) -> int:
+        """Publish the news of every experiment that has had events since its last announcement."""
+
+        def gather() -> list[tuple[Status, list[clients.Outgoing]]]:
+            news = [
+                (live.snapshot().status, live.ledger.counters)
+                for name, live in self._hub.experiments.items()
+                if live.ledger.engine.events != self._announced.get(name)
+            ]
+            return [
+                (status, announcements(self._settings.output_topic, status, c))
+                for status, c in news
+            ]
+
+        def mark() -> None:
+            for status, messages in news:
+                if len(messages) > 1:
+                    mark_announced(status, self._hub.ledger(status.experiment).counters)
+
+        news = self._on_hub(gather)
+        clients.send(sender, (message for _, messages in news for message in messages))
+        self._on_hub(mark)
+        self._announced |= {status.experiment: status.events for status, _ in news}
+        return len(news)
+
+    def _on_hub(self, change: Callable[[], T]) -> T:
+        try:
+            return asyncio.run_coroutine_threadsafe(self._hub.apply(change), self._loop).result()
+        except StateError as error:
+            raise clients.Retry(str(error)) from None

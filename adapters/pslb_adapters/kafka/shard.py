@@ -1,0 +1,119 @@
+"""One partition's experiments, checkpointed to the same partition of a compacted topic."""
+
+import secrets
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import closing
+
+from ..service.definition import Definition
+from . import clients
+from .announcements import announcements, mark_announced
+from .checkpoints import (
+    FORMAT,
+    SavedProgress,
+    new_ledger,
+    pack,
+    restore_ledger,
+    save_ledger,
+    unpack,
+)
+from .clients import Outgoing
+from .messages import Delivery
+from .partitions import PartitionReader
+from .settings import KafkaSettings
+
+# A name has no slash, so these keys cannot be an experiment's.
+_CLAIM, _PROGRESS = b"/claim", b"/progress"
+_CLAIM_SECONDS = 20
+
+
+class Shard:
+    """Every owner of the partition uses one transactional id, so opening a shard makes the broker
+    refuse all further writes from the owner before."""
+
+    def __init__(
+        self, settings: KafkaSettings, definitions: Mapping[str, Definition], partition: int
+    ) -> None:
+        self._settings, self._definitions, self._partition = settings, definitions, partition
+        self._sender = clients.producer(
+            settings, transactional_id=f"{settings.checkpoint_topic}.{partition}"
+        )
+        self._changed: set[str] = set()
+        self._outbox: list[Outgoing] = []
+        try:
+            self._sender.init_transactions()
+            saved = self._read_checkpoints()
+            self._saved_progress = saved.get(_PROGRESS)
+            self.progress = (
+                unpack(saved[_PROGRESS], SavedProgress)
+                if _PROGRESS in saved
+                else SavedProgress(FORMAT)
+            )
+            self.ledgers = {
+                name: restore_ledger(value, definitions[name])
+                for key, value in saved.items()
+                if (name := key.decode()) in definitions
+            }
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._sender.close(timeout=1)
+
+    def apply(self, delivery: Delivery, offset: int, lost: int) -> None:
+        for name, parsed in delivery.events.items():
+            if name not in self.ledgers:
+                self.ledgers[name] = new_ledger(self._definitions[name], self.progress.lost)
+            self.ledgers[name].offer(parsed)
+            self.ledgers[name].settle(time.time())
+        for ledger in self.ledgers.values() if lost else ():
+            ledger.counters.lost_offsets += lost
+        self._changed.update(self.ledgers if lost else delivery.events)
+        self._outbox += delivery.dead_letters
+        strays = dict(delivery.strays + Counter(self.progress.strays))
+        self.progress = SavedProgress(FORMAT, offset, strays, self.progress.lost + lost)
+
+    def draft(self) -> list[Outgoing]:
+        """All that the next checkpoint must write: nothing, if nothing has happened."""
+        messages, progress = self._outbox, pack(self.progress)
+        for name in self._changed:
+            ledger = self.ledgers[name]
+            status = ledger.snapshot().status
+            messages += announcements(self._settings.output_topic, status, ledger.counters)
+            mark_announced(status, ledger.counters)
+            messages.append(
+                self._record(name.encode(), save_ledger(ledger, self._definitions[name]))
+            )
+        if progress != self._saved_progress:
+            messages.append(self._record(_PROGRESS, progress))
+        self._changed, self._outbox, self._saved_progress = set(), [], progress
+        return messages
+
+    def commit(self, messages: list[Outgoing]) -> None:
+        """State, offset, announcements and dead letters, all or none. After a failure, close."""
+        if messages:
+            self._sender.begin_transaction()
+            clients.send(self._sender, messages)
+            self._sender.commit_transaction()
+
+    def _record(self, key: bytes, value: bytes) -> Outgoing:
+        return Outgoing(self._settings.checkpoint_topic, value, key, partition=self._partition)
+
+    def _read_checkpoints(self) -> dict[bytes, bytes]:
+        """The latest value of each key. Writing a mark and reading up to it misses nothing."""
+        claim, latest = secrets.token_bytes(16), dict[bytes, bytes]()
+        self.commit([self._record(_CLAIM, claim)])
+        with closing(PartitionReader(self._settings, self._settings.checkpoint_topic)) as reader:
+            reader.follow({self._partition: reader.start_of(self._partition, "earliest")})
+            heard = time.monotonic()
+            while latest.get(_CLAIM) != claim:
+                for records in reader.poll().values():
+                    latest |= {record.key: record.value for record in records}
+                    heard = time.monotonic()
+                if time.monotonic() > heard + _CLAIM_SECONDS:
+                    raise clients.Retry(
+                        f"the checkpoints of partition {self._partition} cannot be read"
+                    )
+        return {key: value for key, value in latest.items() if key and value}

@@ -1,0 +1,83 @@
+"""A topic as a source, for `pslb replay kafka://HOST:PORT/TOPIC`."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+import msgspec
+import numpy as np
+from kafka.errors import KafkaError
+
+from pslb_stream import Batch, EventError, Experiment
+
+from ..errors import InputError
+from ..recent_ids import MAX_IDS, RecentIds, id_hash
+from .merge import Position
+from .merged_topic import MergedTopic
+from .messages import Decoder, Message
+from .partitions import PartitionReader
+from .settings import KafkaSettings
+
+
+class KafkaSource:
+    """One experiment's events, merged by time, up to the topic's present end. It writes nothing.
+
+    The address's query renames fields, as in `?arm=variant`. `rejected` counts what was left out.
+    """
+
+    def __init__(self, address: str, experiment: Experiment) -> None:
+        url = urlsplit(address)
+        fields = [f"{part}={key}" for part, key in parse_qsl(url.query)]
+        self._settings = KafkaSettings.from_flags(url.netloc, url.path.strip("/"), fields=fields)
+        self._experiment = experiment
+        self._ids = RecentIds(MAX_IDS)
+        self.rejected: Counter[str] = Counter()
+
+    def batches(self, position: Any = None) -> Iterator[Batch]:
+        settings = self._settings
+        try:
+            with closing(PartitionReader(settings, settings.topic)) as reader:
+                yield from self._read(
+                    reader, msgspec.convert(position or {}, Position, str_keys=True)
+                )
+        except KafkaError as error:
+            raise InputError(f"Cannot read from Kafka: {settings.describe(error)}") from None
+
+    def _read(self, reader: PartitionReader, position: Position) -> Iterator[Batch]:
+        settings, experiment = self._settings, self._experiment
+        ends = {
+            partition: reader.start_of(partition, "latest") for partition in reader.partitions()
+        }
+        if not ends:
+            raise InputError(f"The topic {settings.topic} does not exist.")
+        topic = MergedTopic(
+            settings, Decoder(settings, {experiment.name: experiment}), reader, position
+        )
+
+        def finished(partition: int) -> bool:
+            return reader.next.get(partition, -1) >= ends.get(partition, 0)
+
+        while not all(map(finished, ends)):
+            events = [m.parsed[1] for m in topic.read(finished) if self._is_usable(m)]
+            arms, rewards, logged, _ = np.array(events).reshape(-1, 4).T
+            given: list[Any] = [None if math.isnan(p) else p for p in logged.tolist()]
+            yield Batch(
+                arms.astype(np.intp),
+                rewards,
+                given if any(given) else None,
+                msgspec.to_builtins(topic.position, str_keys=True),
+            )
+
+    def _is_usable(self, message: Message) -> bool:
+        key, event = message.parsed
+        if isinstance(event, EventError):
+            # On a shared topic, other experiments' events are no fault.
+            if event.cause != "unknown_experiment":
+                self.rejected[event.cause if message.experiment else "malformed"] += 1
+            return False
+        repeated = key is not None and not self._ids.add(id_hash(key))
+        self.rejected["duplicate"] += repeated
+        return not repeated

@@ -1,0 +1,137 @@
+"""A scale-out worker: the consumer group deals out partitions, and each one is a shard."""
+
+import asyncio
+import copy
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import ExitStack, closing
+from typing import Any
+
+from kafka.errors import InvalidProducerEpochError, ProducerFencedError
+
+from ..history import History
+from ..service.definition import Definition
+from ..snapshot import Feed, Snapshot
+from . import clients
+from .messages import Delivery
+from .partitions import PartitionReader
+from .pump import Pump
+from .settings import KafkaSettings
+from .shard import Shard
+
+log = logging.getLogger("pslb")
+
+_MEMBERSHIP_SECONDS = 0.3
+
+
+class Worker(Pump):
+    """The group member fetches nothing. A second consumer reads from the shards' own offsets, so
+    no rebalance can move them."""
+
+    problem = None
+
+    def __init__(self, settings: KafkaSettings, definitions: Mapping[str, Definition]) -> None:
+        super().__init__(settings, definitions)
+        self._shards: dict[int, Shard] = {}
+        self._lock = threading.Lock()  # Held while a ledger is read or changed.
+
+    @property
+    def names(self) -> Collection[str]:
+        return sorted(
+            {name for shard in list(self._shards.values()) for name in list(shard.ledgers)}
+        )
+
+    async def view(self, name: str) -> tuple[Snapshot, History] | None:
+        def read() -> tuple[Snapshot, History] | None:
+            with self._lock:
+                for shard in list(self._shards.values()):
+                    if ledger := shard.ledgers.get(name):
+                        return ledger.snapshot(), copy.copy(ledger.history)
+            return None
+
+        return await asyncio.to_thread(read)
+
+    def _session(self, stack: ExitStack) -> None:
+        settings = self._settings
+        member = self._join(stack)
+        reader = stack.enter_context(closing(PartitionReader(settings, settings.topic)))
+        stack.callback(lambda: self._drop(set(self._shards)))
+        assigned, membership_at, checkpoint_at = set[int](), 0.0, 0.0
+        while not self._stopping.is_set():
+            if time.monotonic() >= membership_at or assigned != self._shards.keys():
+                assigned = self._rebalance(member, reader)
+                membership_at = time.monotonic() + _MEMBERSHIP_SECONDS
+            self._consume(reader)
+            if time.monotonic() >= checkpoint_at:
+                self._checkpoint(member, set(self._shards))
+                checkpoint_at = time.monotonic() + settings.checkpoint_every
+            progress = [shard.progress for shard in self._shards.values()]
+            strays = sum((Counter(p.strays) for p in progress), Counter[str]())
+            self._report(
+                Feed(None, reader.lag, len(progress), sum(p.lost for p in progress), strays)
+            )
+        self._checkpoint(member, set(self._shards))
+
+    def _join(self, stack: ExitStack) -> Any:
+        settings = self._settings
+        patience = int(settings.takeover_after * 1000)
+        member = clients.consumer(
+            settings, group_id=settings.group, group_instance_id=settings.instance_id,
+            auto_offset_reset="latest", session_timeout_ms=patience, max_poll_interval_ms=patience,
+            heartbeat_interval_ms=min(1000, patience // 3), max_poll_records=1,
+        )  # fmt: skip
+        stack.callback(member.close, autocommit=False, timeout_ms=1000)
+        member.subscribe([settings.topic])
+        return member
+
+    def _rebalance(self, member: Any, reader: PartitionReader) -> set[int]:
+        """Let go of what is no longer ours, and open one new partition. Returns the assignment."""
+        member.poll(timeout_ms=10)
+        member.pause(*member.assignment())
+        assigned = {key.partition for key in member.assignment()}
+        self._checkpoint(member, self._shards.keys() - assigned)
+        self._drop(self._shards.keys() - assigned)
+        if new := assigned - self._shards.keys():
+            partition = min(new)
+            shard = self._shards[partition] = Shard(self._settings, self._definitions, partition)
+            if shard.progress.offset is None:
+                shard.progress.offset = reader.start_of(partition, self._settings.start)
+            log.info("Took partition %d at offset %d.", partition, shard.progress.offset)
+        if new or reader.next.keys() != self._shards.keys():
+            reader.follow({p: shard.progress.offset or 0 for p, shard in self._shards.items()})
+        if not assigned:
+            reader.start_of(0, "latest")  # With nothing to read, this shows that Kafka answers.
+        return assigned
+
+    def _consume(self, reader: PartitionReader) -> None:
+        fetched = reader.poll()
+        for partition, shard in self._shards.items():
+            if reader.next[partition] != shard.progress.offset:
+                messages = list(map(self._decoder.decode, fetched.get(partition, ())))
+                delivery = Delivery(messages, self._decoder)
+                with self._lock:
+                    shard.apply(delivery, reader.next[partition], reader.lost.pop(partition, 0))
+
+    def _checkpoint(self, member: Any, partitions: set[int]) -> None:
+        offsets = {}
+        for partition in partitions:
+            shard = self._shards[partition]
+            with self._lock:
+                messages = shard.draft()
+            try:
+                shard.commit(messages)
+            except (ProducerFencedError, InvalidProducerEpochError):
+                log.info("Another worker has taken partition %d.", partition)
+                self._drop({partition})
+            else:
+                if messages and shard.progress.offset is not None:
+                    offsets[partition] = shard.progress.offset
+        if offsets:
+            clients.commit_offsets(member, self._settings.topic, offsets)
+
+    def _drop(self, partitions: set[int]) -> None:
+        for partition in partitions:
+            self._shards.pop(partition).close()

@@ -1,0 +1,120 @@
+"""A topic keyed by experiment, shared by a consumer group."""
+
+import json
+import signal
+from collections import Counter
+from contextlib import ExitStack, closing
+
+import pytest
+from kafka.errors import KafkaError
+
+from helpers import Service, as_events, coins, eventually, fed, pslb, write_experiment
+from pslb_adapters.kafka import clients
+from pslb_adapters.kafka.messages import Delivery
+from pslb_adapters.kafka.settings import KafkaSettings
+from pslb_adapters.kafka.shard import Shard
+from pslb_adapters.service.definition import read_definitions
+from topics import Topic
+
+WORKER = ["--scale-out", "--checkpoint-every", "500ms", "--takeover-after", "8s"]
+
+
+def key(event):
+    return event["experiment"].encode()
+
+
+def test_workers_come_and_go_and_the_broker_restarts(own_broker, tmp_path):
+    names, rounds, size = [f"test-{i}" for i in range(100)], 5, 120
+    for name in names:
+        write_experiment(tmp_path, name, target="observed")
+    streams = {name: coins([0.2, 0.7], rounds * size, seed) for seed, name in enumerate(names)}
+    with ExitStack() as stack:
+        topic = stack.enter_context(Topic(own_broker.address, 6))
+        workers = []
+
+        def add_worker():
+            workers.append(stack.enter_context(Service(tmp_path, *topic.flags, *WORKER)))
+
+        def send(turn):
+            for name, columns in streams.items():
+                events = as_events(*(column[turn * size : (turn + 1) * size] for column in columns))
+                topic.send([event | {"experiment": name} for event in events], key=key)
+
+        def holdings():
+            return [worker.http.get("/v1/experiments").json() for worker in workers]
+
+        def settled(events):
+            held = holdings()
+            return (
+                all(held) and [entry["events"] for part in held for entry in part] == [events] * 100
+            )
+
+        for _ in range(3):
+            add_worker()
+        send(0)
+        eventually(lambda: settled(size), 120)
+        send(1)
+        workers.pop(0).stop(signal.SIGKILL)
+        add_worker()
+        send(2)
+        own_broker.stop()
+        own_broker.start()
+        send(3)
+        eventually(
+            lambda: any(entry["events"] > 3 * size for part in holdings() for entry in part), 120
+        )
+        workers.pop(0).stop(signal.SIGKILL)
+        send(4)
+        eventually(lambda: settled(rounds * size), 120)
+        eventually(lambda: topic.committed(6) == 100 * rounds * size)
+
+        definitions = read_definitions([tmp_path])
+        for worker, part in zip(workers, holdings(), strict=True):
+            for name in (entry["name"] for entry in part):
+                assert (
+                    worker.status(name)
+                    == fed(definitions[name].experiment, *streams[name]).status().to_dict()
+                )
+        news = [json.loads(record.value) for record in topic.read(".pslb")]
+        assert Counter(
+            body["experiment"] for body in news if body["type"] == "decision"
+        ) == Counter(names)
+        assert workers[0].http.post("/v1/experiments/test-0/assign").status_code == 409
+
+
+def test_a_worker_that_lost_its_partition_cannot_overwrite_newer_state(topic, tmp_path):
+    settings = KafkaSettings.from_flags(topic.address, topic.name, scale_out=True)
+    definitions = read_definitions([write_experiment(tmp_path)])
+    clients.prepare_topics(settings)
+
+    def advance(shard, events):
+        delivery = Delivery([], None)
+        delivery.events["test"] = [(None, (0, 1.0, 0.5, 0.0))] * events
+        shard.apply(delivery, (shard.progress.offset or 0) + events, 0)
+        shard.commit(shard.draft())
+
+    with closing(Shard(settings, definitions, 0)) as old:
+        advance(old, 10)
+        with closing(Shard(settings, definitions, 0)) as new:
+            advance(new, 90)
+        with pytest.raises(KafkaError):
+            advance(old, 1)
+    with closing(Shard(settings, definitions, 0)) as latest:
+        assert (latest.progress.offset, latest.ledgers["test"].engine.events) == (100, 100)
+
+
+def test_a_wrong_key_is_a_dead_letter_and_a_changed_experiment_is_refused(topic, tmp_path):
+    file, event = write_experiment(tmp_path), {"arm": "a", "reward": 1, "id": 1}
+    topic.send([event], key=lambda _: b"user-1")
+    topic.send([event, event], key=lambda _: b"test")
+    with Service(file, *topic.flags, *WORKER) as worker:
+        eventually(lambda: topic.committed(4) == 3)
+        assert worker.status()["events"] == 1
+        assert worker.stop() == 0
+    assert [dict(letter.headers)["pslb-reason"] for letter in topic.read(".dead-letter")] == [
+        b"wrong_key"
+    ]
+    write_experiment(tmp_path, delta=0.1)
+    assert (
+        "delta was 0.05" in pslb("serve", file, *topic.flags, *WORKER, "--port", 0, code=2).stderr
+    )

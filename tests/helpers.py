@@ -1,0 +1,221 @@
+"""What many tests and the benchmarks share: streams, the command line and real servers."""
+
+import importlib.util
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+import tomli_w
+
+from pslb_stream import Engine, Experiment
+from pslb_stream.simulation.scenario import Scenario
+from pslb_stream.simulation.simulator import Rewards
+
+ROOT = Path(__file__).parent.parent
+PSLB = [sys.executable, "-m", "pslb_adapters"]
+HOSTILE = ["<script>alert(1)</script>", 'a"b\n', "=1+1"]
+
+
+def experiment(**keys):
+    return Experiment.from_dict({"arms": ["a", "b"], "epsilon": 0.02} | keys)
+
+
+def world(regimes, lengths=(2000,), noise_sd=None, **keys):
+    """A scenario from (share, means) pairs. Its arms are a, b, ... unless given."""
+    simulation = {
+        "regimes": [{"share": share, "means": means} for share, means in regimes],
+        "lengths": lengths,
+        "noise_sd": noise_sd,
+    }
+    arms = list("abcdefghijklmnop"[: len(regimes[0][1])])
+    declared = {"max_length": max(lengths)} | keys.pop("declare", {})
+    base = {"arms": arms, "epsilon": 0.02, "regimes": declared, "simulation": simulation}
+    return Scenario.from_dict(base | keys)
+
+
+def stream(scenario, events, seed=0):
+    """Arms from the scenario's starting design, and their rewards."""
+    arms = Engine(scenario.experiment, seed).next_arms(events)
+    return arms, Rewards(scenario, seed).draw(arms)
+
+
+def coins(rates, events, seed=0, shares=None):
+    random = np.random.default_rng(seed)
+    arms = random.choice(len(rates), events, p=shares)
+    return arms, (random.random(events) < np.array(rates)[arms]).astype(float)
+
+
+def fed(configured, *columns):
+    engine = Engine(configured, 0)
+    engine.observe_many(*columns)
+    return engine
+
+
+def codes(status):
+    warnings = status["warnings"] if isinstance(status, dict) else status.to_dict()["warnings"]
+    return [warning["code"] for warning in warnings]
+
+
+def pslb(*arguments, code=0, **options):
+    """Run the command as a user would."""
+    result = subprocess.run(
+        [*PSLB, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
+    assert result.returncode == code, result.stderr
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def pslb_json(*arguments, **options):
+    return json.loads(pslb(*arguments, "--json", **options).stdout)
+
+
+def write_experiment(folder, name="test", **keys):
+    path = folder / f"{name}.toml"
+    path.write_text(tomli_w.dumps({"name": name, "arms": ["a", "b"], "epsilon": 0.02} | keys))
+    return path
+
+
+def shared_log(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public log {name} is not beside the project")
+    return path
+
+
+def program(*names):
+    """A program's path. With PSLB_REQUIRE_TOOLS set, its absence fails instead of skipping."""
+    found = next(filter(None, map(shutil.which, names)), None)
+    if found is None:
+        (pytest.fail if os.environ.get("PSLB_REQUIRE_TOOLS") else pytest.skip)(
+            f"{names[0]} is not installed"
+        )
+    return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def eventually(check, seconds=60):
+    """The first true result of `check`. A refused connection counts as not yet."""
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            if result := check():
+                return result
+        except (httpx.TransportError, ConnectionError):
+            pass
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+
+
+class Process:
+    """A server on loopback, which can be killed and started again."""
+
+    def __init__(self, command, **options):
+        self._command, self._options = list(map(str, command)), options
+        self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
+        self.process = None
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *error):
+        self.stop(signal.SIGKILL)
+        if error[0] is not None:
+            print(self.log)
+        self._log.close()
+
+    def start(self):
+        self.process = subprocess.Popen(
+            self._command, stdout=self._log, stderr=self._log, **self._options
+        )
+
+        def started():
+            assert self.process.poll() is None, self.log
+            return self.answers()
+
+        try:
+            eventually(started)
+        except BaseException:
+            self.stop(signal.SIGKILL)
+            raise
+        return self
+
+    def answers(self):
+        socket.create_connection(("127.0.0.1", self.port)).close()
+        return True
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return self.process.wait(40)
+
+    @property
+    def log(self):
+        return os.pread(self._log.fileno(), 1 << 20, 0).decode()
+
+
+class Service(Process):
+    def __init__(self, *arguments, command="serve", port_flag="--port", **options):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.http = httpx.Client(base_url=self.url, timeout=30, trust_env=False)
+        super().__init__([*PSLB, command, *arguments, port_flag, self.port], **options)
+
+    def answers(self):
+        return self.http.get("/healthz").is_success
+
+    def status(self, name="test"):
+        return self.http.get(f"/v1/experiments/{name}").raise_for_status().json()
+
+    def post(self, route, body, name="test"):
+        return (
+            self.http.post(f"/v1/experiments/{name}/{route}", json=body).raise_for_status().json()
+        )
+
+    def metric(self, name, **labels):
+        from prometheus_client.parser import text_string_to_metric_families
+
+        for family in text_string_to_metric_families(self.http.get("/metrics").text):
+            for sample in family.samples:
+                if sample.name == name and labels.items() <= sample.labels.items():
+                    return sample.value
+        return None
+
+
+class Broker(Process):
+    """The Kafka-protocol broker from the noida-db package."""
+
+    def __init__(self, folder):
+        package = importlib.util.find_spec("noida_db")
+        binary = package and Path(package.origin).parent / "noida-db"
+        if binary:
+            binary.chmod(0o755)
+        self.port = free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        flags = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", self.port]
+        super().__init__(
+            [program(str(binary or "noida-db")), "start", *flags, "--data-dir", folder]
+        )
+
+
+def as_events(arms, rewards, names=("a", "b"), first_id=None):
+    events = [
+        {"arm": names[a], "reward": r} for a, r in zip(arms.tolist(), rewards.tolist(), strict=True)
+    ]
+    if first_id is not None:
+        for number, event in enumerate(events, first_id):
+            event["id"] = f"event-{number}"
+    return events

@@ -1,0 +1,68 @@
+import pytest
+
+from helpers import codes, coins, experiment, fed, stream, world
+from pslb_stream.simulation.catalog import builtin
+
+LINE = {"a": [1, 0], "b": [0, 1], "c": [0.5, 0.5]}
+
+
+@pytest.mark.parametrize(
+    ("code", "keys", "rates", "shares"),
+    [
+        ("gap_exceeded", {"regimes": {"max_gap": 0.02}}, [0.05, 0.09], None),
+        ("mean_out_of_range", {"regimes": {"mean_range": [0, 0.07]}}, [0.05, 0.09], None),
+        (
+            "mean_out_of_range",
+            {"goal": "min", "regimes": {"mean_range": [0.07, 1]}},
+            [0.05, 0.09],
+            None,
+        ),
+        ("sample_ratio_mismatch", {}, [0.05, 0.05], [0.515, 0.485]),
+        ("sample_ratio_mismatch", {"arms": LINE}, [0.2, 0.4, 0.3], None),
+        ("features_misfit", {"arms": LINE, "sampler": [1, 1, 1]}, [0.2, 0.4, 0.35], None),
+    ],
+)
+def test_a_contradicted_declaration_warns_and_marks_the_verdict(code, keys, rates, shares):
+    status = fed(experiment(**keys), *coins(rates, 100_000, 0, shares)).status()
+    assert codes(status) == [code]
+    assert status.verdicts.long_run.caveats == (code,)
+
+
+@pytest.mark.parametrize(
+    ("keys", "rates", "shares"),
+    [
+        ({"regimes": {"max_gap": 0.04, "mean_range": [0.05, 0.09]}}, [0.05, 0.09], None),
+        ({"sampler": {"b": 1, "a": 9}}, [0.05, 0.05], [0.9, 0.1]),
+        ({"arms": LINE, "sampler": [1, 1, 1]}, [0.2, 0.4, 0.3], None),
+    ],
+)
+def test_declarations_that_are_just_true_do_not(keys, rates, shares):
+    for seed in range(10):
+        assert codes(fed(experiment(**keys), *coins(rates, 100_000, seed, shares)).status()) == []
+
+
+def test_a_mismatch_that_cancels_out_is_remembered():
+    engine = fed(experiment(), *coins([0.1, 0.1], 20_000, 0, [0.7, 0.3]))
+    engine.observe_many(*coins([0.1, 0.1], 20_000, 1, [0.3, 0.7]))
+    assert codes(engine.status()) == ["sample_ratio_mismatch"]
+
+
+def test_more_regimes_than_declared():
+    three = world([(1 / 3, [m, m]) for m in (0.1, 0.5, 0.9)], (20_000,), declare={"max_count": 2})
+    assert codes(fed(three.experiment, *stream(three, 300_000)).status()) == ["too_many_regimes"]
+
+
+def test_propensities_off_the_design_switch_the_papers_rules_off():
+    paper = builtin("paper")
+    arms, rewards = stream(paper, 5000)
+    status = fed(paper.experiment, arms, rewards, [0.6] * 5000).status()
+    assert [rule.name for rule in status.rules if rule.state == "off"] == ["psebai", "naive"]
+    assert "rule_off" not in codes(fed(paper.experiment, arms, rewards, [0.499] * 5000).status())
+
+
+def test_a_winner_that_falls_behind_is_flagged_and_the_decision_stands():
+    engine = fed(experiment(target="observed"), *coins([0.2, 0.6], 50_000))
+    decision = engine.decision
+    assert (decision.arm, codes(engine.status())) == ("b", [])
+    engine.observe_many(*coins([0.9, 0.2], 50_000))
+    assert (engine.decision, codes(engine.status())) == (decision, ["winner_behind"])
