@@ -43,12 +43,14 @@ def long_run_note(
         )
     if not any(rule.active for rule in rules):
         return "Every long-run rule is off. The betting rule works with any sampler."
+    if not events:
+        return "There are no events yet."
     note = (
         f"The events so far span {events / design.max_length:,.1f} times the longest regime, too "
         "few to rule out a rarer regime in which another arm wins."
     )
     betting = next((rule for rule in rules if isinstance(rule, Betting)), None)
-    if betting is not None and events and design.experiment.regimes.max_gap is None:
+    if betting is not None and design.experiment.regimes.max_gap is None:
         note += _max_gap_advice(design, betting, values)
     return note
 

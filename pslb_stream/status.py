@@ -199,5 +199,5 @@ def _summary(status: Status) -> str:
         so_far = f"{observed.arm} {claim} {QUESTIONS['observed']}{hedge}"
         if status.target == "observed":
             return f"{so_far}."
-        return f"{so_far}, but there is no decision on which arm is best {question}."
+        return f"No {status.target} decision yet, though {so_far}."
     return f"No decision yet on which arm is best {question}; {status.leader} leads so far."

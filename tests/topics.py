@@ -27,11 +27,13 @@ class Topic:
     def send(self, values, partition=None, key=lambda value: None):
         futures = [
             self._producer.send(
-                self.name, value if value is None or isinstance(value, bytes) else json.dumps(value).encode(),
-                key(value), partition=partition,
+                self.name,
+                value if value is None or isinstance(value, bytes) else json.dumps(value).encode(),
+                key(value),
+                partition=partition,
             )
             for value in values
-        ]  # fmt: skip
+        ]
         self._producer.flush()
         assert all(future.succeeded() for future in futures)
 

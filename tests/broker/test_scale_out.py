@@ -32,8 +32,9 @@ def test_workers_come_and_go_and_the_broker_restarts(own_broker, tmp_path):
         topic = stack.enter_context(Topic(own_broker.address, 6))
         workers = []
 
-        def add_worker():
-            workers.append(stack.enter_context(Service(tmp_path, *topic.flags, *WORKER)))
+        def add_worker(name):
+            flags = [*topic.flags, *WORKER, "--instance-id", name]
+            workers.append(stack.enter_context(Service(tmp_path, *flags)))
 
         def send(turn):
             for name, columns in streams.items():
@@ -49,13 +50,13 @@ def test_workers_come_and_go_and_the_broker_restarts(own_broker, tmp_path):
                 all(held) and [entry["events"] for part in held for entry in part] == [events] * 100
             )
 
-        for _ in range(3):
-            add_worker()
+        for name in ("first", "second", "third"):
+            add_worker(name)
         send(0)
         eventually(lambda: settled(size), 120)
         send(1)
         workers.pop(0).stop(signal.SIGKILL)
-        add_worker()
+        add_worker("fourth")  # This broker notices a dead member only when another joins.
         send(2)
         own_broker.stop()
         own_broker.start()
@@ -64,6 +65,7 @@ def test_workers_come_and_go_and_the_broker_restarts(own_broker, tmp_path):
             lambda: any(entry["events"] > 3 * size for part in holdings() for entry in part), 120
         )
         workers.pop(0).stop(signal.SIGKILL)
+        add_worker("second")
         send(4)
         eventually(lambda: settled(rounds * size), 120)
         eventually(lambda: topic.committed(6) == 100 * rounds * size)

@@ -118,5 +118,7 @@ def test_bad_usage_exits_2_with_the_cause(tmp_path, arguments, message):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, pslb_adapters.cli; print({'numpy', 'rich.console', 'pslb_stream'} & set(sys.modules))"
+    code = (
+        "import sys, pslb_adapters.cli; print({'numpy', 'rich', 'pslb_stream'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -104,7 +104,7 @@ def test_a_third_party_source_by_entry_point(tmp_path, monkeypatch):
         "from pslb_stream import Batch\n"
         "class Steady:\n"
         "    def __init__(self, address, experiment): self.count = int(address.split('//')[1])\n"
-        "    def batches(self, position=None): yield Batch([0, 1] * self.count, [0, 1] * self.count)\n"
+        "    def batches(self, position=None): yield Batch(*[[0, 1] * self.count] * 2)\n"
     )
     (info := tmp_path / "steady-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: steady\nVersion: 1\n")

@@ -1,4 +1,4 @@
-"""Small versions of the studies in benchmarks/statistics.py, and the bounds under the proofs."""
+"""Small versions of the studies in benchmarks/study, and the bounds under the proofs."""
 
 import numpy as np
 import pytest

@@ -30,7 +30,7 @@ def shop(service, keep_going):
 
 def test_twenty_kills_lose_nothing_and_count_nothing_twice(tmp_path):
     file, chance = (
-        write_experiment(tmp_path, regimes={"max_length": 500, "max_gap": 0.2}),
+        write_experiment(tmp_path, regimes={"max_length": 500}, min_events=10**9),
         random.Random(0),
     )
     with Service(file, "--state", tmp_path / "disturbed") as service:

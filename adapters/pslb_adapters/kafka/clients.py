@@ -33,6 +33,7 @@ class Outgoing(NamedTuple):
 def consumer(settings: KafkaSettings, **options: Any) -> Any:
     defaults = {
         "enable_auto_commit": False,
+        "metrics_enabled": False,
         "allow_auto_create_topics": False,
         "isolation_level": "read_committed",
         "auto_offset_reset": "none",
@@ -59,7 +60,7 @@ def send(sender: Any, messages: Iterable[Outgoing]) -> None:
         future.get(timeout=1)
 
 
-def commit_offsets(member: Any, topic: str, offsets: Mapping[int, int]) -> None:
+def commit_offsets(member: Any, topic: str, offsets: Mapping[int, int]) -> bool:
     """For lag tools only. pslb resumes from its own state, so a failure loses nothing."""
     try:
         marks = {
@@ -68,6 +69,8 @@ def commit_offsets(member: Any, topic: str, offsets: Mapping[int, int]) -> None:
         member.commit(marks, timeout_ms=TIMEOUT_MS)
     except KafkaError as error:
         log.debug("Offsets were not committed to the group: %s", type(error).__name__)
+        return False
+    return True
 
 
 def prepare_topics(settings: KafkaSettings) -> None:

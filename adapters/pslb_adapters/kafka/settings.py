@@ -91,7 +91,6 @@ class KafkaSettings:
             "client_id": "pslb",
             "bootstrap_timeout_ms": 3000,
             "reconnect_backoff_max_ms": 1000,
-            "metrics_enabled": False,
         }
         return common | self.security | options
 

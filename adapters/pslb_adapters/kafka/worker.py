@@ -8,14 +8,13 @@ import time
 from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack, closing
-from typing import Any
 
 from kafka.errors import InvalidProducerEpochError, ProducerFencedError
 
 from ..history import History
 from ..service.definition import Definition
 from ..snapshot import Feed, Snapshot
-from . import clients
+from .membership import Membership
 from .messages import Delivery
 from .partitions import PartitionReader
 from .pump import Pump
@@ -24,12 +23,9 @@ from .shard import Shard
 
 log = logging.getLogger("pslb")
 
-_MEMBERSHIP_SECONDS = 0.3
-
 
 class Worker(Pump):
-    """The group member fetches nothing. A second consumer reads from the shards' own offsets, so
-    no rebalance can move them."""
+    """Reads from the shards' own offsets, outside the group, so no rebalance can move them."""
 
     problem = None
 
@@ -56,14 +52,12 @@ class Worker(Pump):
 
     def _session(self, stack: ExitStack) -> None:
         settings = self._settings
-        member = self._join(stack)
+        member = stack.enter_context(closing(Membership(settings)))
         reader = stack.enter_context(closing(PartitionReader(settings, settings.topic)))
         stack.callback(lambda: self._drop(set(self._shards)))
-        assigned, membership_at, checkpoint_at = set[int](), 0.0, 0.0
+        checkpoint_at = 0.0
         while not self._stopping.is_set():
-            if time.monotonic() >= membership_at or assigned != self._shards.keys():
-                assigned = self._rebalance(member, reader)
-                membership_at = time.monotonic() + _MEMBERSHIP_SECONDS
+            self._rebalance(member, reader)
             self._consume(reader)
             if time.monotonic() >= checkpoint_at:
                 self._checkpoint(member, set(self._shards))
@@ -75,23 +69,9 @@ class Worker(Pump):
             )
         self._checkpoint(member, set(self._shards))
 
-    def _join(self, stack: ExitStack) -> Any:
-        settings = self._settings
-        patience = int(settings.takeover_after * 1000)
-        member = clients.consumer(
-            settings, group_id=settings.group, group_instance_id=settings.instance_id,
-            auto_offset_reset="latest", session_timeout_ms=patience, max_poll_interval_ms=patience,
-            heartbeat_interval_ms=min(1000, patience // 3), max_poll_records=1,
-        )  # fmt: skip
-        stack.callback(member.close, autocommit=False, timeout_ms=1000)
-        member.subscribe([settings.topic])
-        return member
-
-    def _rebalance(self, member: Any, reader: PartitionReader) -> set[int]:
-        """Let go of what is no longer ours, and open one new partition. Returns the assignment."""
-        member.poll(timeout_ms=10)
-        member.pause(*member.assignment())
-        assigned = {key.partition for key in member.assignment()}
+    def _rebalance(self, member: Membership, reader: PartitionReader) -> None:
+        """Let go of what is no longer ours, and open one new partition."""
+        assigned = member.assigned()
         self._checkpoint(member, self._shards.keys() - assigned)
         self._drop(self._shards.keys() - assigned)
         if new := assigned - self._shards.keys():
@@ -104,7 +84,6 @@ class Worker(Pump):
             reader.follow({p: shard.progress.offset or 0 for p, shard in self._shards.items()})
         if not assigned:
             reader.start_of(0, "latest")  # With nothing to read, this shows that Kafka answers.
-        return assigned
 
     def _consume(self, reader: PartitionReader) -> None:
         fetched = reader.poll()
@@ -115,8 +94,7 @@ class Worker(Pump):
                 with self._lock:
                     shard.apply(delivery, reader.next[partition], reader.lost.pop(partition, 0))
 
-    def _checkpoint(self, member: Any, partitions: set[int]) -> None:
-        offsets = {}
+    def _checkpoint(self, member: Membership, partitions: set[int]) -> None:
         for partition in partitions:
             shard = self._shards[partition]
             with self._lock:
@@ -127,10 +105,7 @@ class Worker(Pump):
                 log.info("Another worker has taken partition %d.", partition)
                 self._drop({partition})
             else:
-                if messages and shard.progress.offset is not None:
-                    offsets[partition] = shard.progress.offset
-        if offsets:
-            clients.commit_offsets(member, self._settings.topic, offsets)
+                member.commit({partition: shard.progress.offset or 0})
 
     def _drop(self, partitions: set[int]) -> None:
         for partition in partitions:

@@ -4,7 +4,8 @@
 // Plotly reads some markup in labels.
 const asLabel = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
-function drawChart(node, status, history, arms) {
+function drawChart(node, status, points, arms) {
+  const history = points.filter((row) => row[0] >= status.events / 200); // The rest is a blur.
   const x = history.map((row) => row[0]);
   const column = (arm, part) => history.map((row) => row[1 + 3 * arm.index + part]);
   const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
@@ -22,7 +23,7 @@ function drawChart(node, status, history, arms) {
   const since = (share, parts) => history
     .filter((row) => row[0] >= share * status.events)
     .flatMap((row) => arms.flatMap((arm) => parts.map((part) => row[1 + 3 * arm.index + part])));
-  const values = [...since(0.02, [0]), ...since(0.3, [1, 2])].filter((value) => value !== null);
+  const values = [...since(0.02, [0]), ...since(0.3, [1, 2]), ...since(0.04, arms.length > 3 ? [] : [1, 2])].filter((value) => value !== null);
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const pad = 0.08 * (high - low) + status.epsilon / 10;
 
@@ -32,8 +33,9 @@ function drawChart(node, status, history, arms) {
     margin: { l: 56, r: 12, t: 20, b: 26, autoexpand: false },
     font: { family: getComputedStyle(node).fontFamily, size: 12, color: "#596579" },
     xaxis: { ...axis, range: [0, status.events], hoverformat: "," },
-    yaxis: { ...axis, range: [low - pad, high + pad] },
+    yaxis: { ...axis, range: [low - pad, high + pad], ticksuffix: " " },
     showlegend: false,
+    hoverlabel: { namelength: -1 },
     hovermode: "x unified",
     shapes: decided.map((at) => ({
       type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { color: "#147a4b", width: 1.5, dash: "dot" },

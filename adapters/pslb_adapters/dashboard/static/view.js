@@ -2,7 +2,7 @@
 "use strict";
 
 const ARM_COLOURS = ["#2563c9", "#e0701a", "#1a936f", "#c13b78", "#7a52c7", "#8c6d1f", "#1596b0", "#c9372c"];
-const REGIME_COLOURS = ["#a9bcd8", "#f0c05a", "#8fcbb0", "#d9a0c0", "#b5a6e0", "#e6a58c", "#9fd3de", "#c3c98a"];
+const REGIME_COLOURS = ["#b5a6e0", "#8fcbb0", "#f0c05a", "#d9a0c0", "#9fd3de", "#e6a58c", "#a9bcd8", "#c3c98a"];
 const GREY = "#aab2c0";
 
 const byId = (id) => document.getElementById(id);
@@ -97,7 +97,8 @@ function questionCards(status) {
     const remark = verdict.arm && verdict.approximate ? " (approximate)" : "";
     return el(
       "div", "card",
-      el("p", "soft", verdict.question, key === target && el("b", "", " This ends the experiment.")),
+      el("p", "soft", el("b", "", key === target ? "The deciding question" : "For information")),
+      el("p", "", verdict.question.replace("epsilon", status.epsilon)),
       el("p", "answer", answer + remark),
       el("p", "soft", verdict.note),
     );
@@ -129,7 +130,7 @@ function armsTable(status, arms) {
     [el("span", "number", count(arm.events)), bar(arm.events / most, arm.colour ?? GREY)],
     el("span", "number", percent(arm.allocation)),
   ]);
-  return [el("h2", "", "Arms and traffic"), table(["Arm", "Mean", "Events", "Split"], rows)];
+  return [el("h2", "", "Arms and traffic"), table(["Arm", "Mean", "Events", "Test split"], rows)];
 }
 
 function regimesTable(status) {

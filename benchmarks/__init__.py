@@ -1,0 +1,8 @@
+"""Long measurements. They start real servers with the tests' helpers."""
+
+import os
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))

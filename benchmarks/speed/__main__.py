@@ -1,0 +1,14 @@
+from ..report import main
+from . import consumer, engine, replay, service
+
+if __name__ == "__main__":
+    main(
+        {
+            "engine": engine.against_river,
+            "growth": engine.growth,
+            "replay": replay.against_pyarrow,
+            "http": service.against_an_empty_route,
+            "kafka": consumer.against_a_bare_loop,
+            "workers": consumer.workers,
+        }
+    )

@@ -1,0 +1,25 @@
+"""Clocks and memory gauges. The memory gauges need Linux."""
+
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def in_turns(*works: Callable[[], float], rounds: int = 5) -> list[float]:
+    """The median of each. Taking turns spreads the machine's slow moments over all of them."""
+    results = [[work() for work in works] for _ in range(rounds)]
+    return [median(column) for column in zip(*results, strict=True)]
+
+
+def megabytes(pid: int, gauge: str = "VmRSS") -> float:
+    """Resident memory now, or at its peak with "VmHWM"."""
+    found = re.search(rf"{gauge}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1024 if found else 0.0

@@ -1,0 +1,1 @@
+"""How soon and how well pslb decides: python -m benchmarks.study [PART...]"""

@@ -1,0 +1,13 @@
+from ..report import main
+from . import errors, tracking, waiting
+
+if __name__ == "__main__":
+    main(
+        {
+            "paper": waiting.against_the_paper,
+            "rates": waiting.at_real_rates,
+            "errors": errors.under_attack,
+            "per-regime": errors.per_regime,
+            "tracker": tracking.trackers,
+        }
+    )

@@ -1,0 +1,30 @@
+"""Many seeded runs on all cores."""
+
+from collections.abc import Callable
+from functools import partial
+
+from scipy.stats import binomtest
+
+from pslb_adapters.parallel import in_parallel
+from pslb_stream.simulation.ordinary import run_ordinary
+from pslb_stream.simulation.scenario import Scenario
+from pslb_stream.simulation.trials import DEFAULT_LIMIT, Trial, run_trial
+
+
+def ours(scenario: Scenario, seed: int) -> Trial:
+    return run_trial(scenario, seed)[0]
+
+
+def ordinary(scenario: Scenario, seed: int) -> Trial:
+    return run_ordinary(scenario, seed, DEFAULT_LIMIT)
+
+
+def repeat(method: Callable[[Scenario, int], Trial], scenario: Scenario, count: int) -> list[Trial]:
+    return list(in_parallel([partial(method, scenario, seed) for seed in range(count)]))
+
+
+def error_rate(trials: list[Trial]) -> str:
+    """With its 95% Clopper-Pearson interval. A run that never decided counts as wrong."""
+    wrong = sum(not trial.correct for trial in trials)
+    low, high = binomtest(wrong, len(trials)).proportion_ci()
+    return f"{wrong / len(trials):.1%} ({low:.1%} to {high:.1%})"

@@ -1,0 +1,91 @@
+"""The default tracker beside river's detectors, on the same streams."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+from river import drift
+
+from helpers import fed, stream
+from pslb_adapters.parallel import in_parallel
+from pslb_stream import Status
+from pslb_stream.simulation.catalog import builtin
+from pslb_stream.simulation.simulator import Timeline
+
+from ..report import table
+
+SHOP_RUNS, SHOP_EVENTS, FLAT_RUNS, FLAT_EVENTS, PROMPT = 20, 2_000_000, 3, 10_000_000, 12_500
+# river's detectors as they come, fed every reward. They find changes, but name no regimes.
+PLAIN = {"river's ADWIN alone": drift.ADWIN, "river's Page-Hinkley alone": drift.PageHinkley}
+
+
+def detect(tracker: str, name: str, events: int, seed: int) -> tuple[list[int], Status | None]:
+    scenario = builtin(name)
+    arms, rewards = stream(scenario, events, seed)
+    if tracker not in PLAIN:
+        status = fed(
+            scenario.revised(regimes={"tracker": tracker}).experiment, arms, rewards
+        ).status()
+        assert len(status.changepoints) == status.changepoint_count
+        return [point.detected_at for point in status.changepoints], status
+    detector, alarms = PLAIN[tracker](), []
+    for number, reward in enumerate(rewards.tolist(), 1):
+        detector.update(reward)
+        if detector.drift_detected:
+            alarms.append(number)
+    return alarms, None
+
+
+def on_shop(tracker: str, seed: int) -> Counter[str]:
+    alarms, status = detect(tracker, "shop", SHOP_EVENTS, seed)
+    truth = np.repeat(*Timeline(builtin("shop"), seed).pieces(0, SHOP_EVENTS))
+    changes = np.flatnonzero(np.diff(truth)) + 1
+    prompt = sum(any(change < alarm <= change + PROMPT for alarm in alarms) for change in changes)
+    tally = Counter(changes=len(changes), prompt=prompt, reports=len(alarms))
+    if status is not None:
+        starts = [0, *(point.event - 1 for point in status.changepoints), SHOP_EVENTS]
+        labels = np.repeat([0, *(point.regime for point in status.changepoints)], np.diff(starts))
+        # Each true regime is matched with one found regime, so a spurious one counts as wrong.
+        overlap = np.bincount(labels * 2 + truth, minlength=2 * len(status.regimes) + 2).reshape(
+            -1, 2
+        )
+        pairs = [(a, b) for a in range(len(overlap)) for b in range(len(overlap)) if a != b]
+        tally.update(
+            right=int(max(overlap[a, 0] + overlap[b, 1] for a, b in pairs)),
+            two=len(status.regimes) == 2,
+        )
+    return tally
+
+
+def on_flat(tracker: str, seed: int) -> Counter[str]:
+    return Counter(false=len(detect(tracker, "flat", FLAT_EVENTS, seed)[0]))
+
+
+def trackers() -> None:
+    rows = []
+    for tracker in ("default", "adwin", "page-hinkley", *PLAIN):
+        jobs = [partial(on_flat, tracker, seed) for seed in range(FLAT_RUNS)]
+        jobs += [partial(on_shop, tracker, seed) for seed in range(SHOP_RUNS)]
+        tally = sum(in_parallel(jobs), Counter[str]())
+        regimes = [
+            f"{tally['two']} of {SHOP_RUNS}",
+            f"{tally['right'] / SHOP_RUNS / SHOP_EVENTS:.1%}",
+        ]
+        rows.append(
+            [
+                tracker if tracker in PLAIN else f"`{tracker}`",
+                f"{tally['prompt']} of {tally['changes']}",
+                f"{tally['reports'] / tally['changes']:.2f}",
+                *(["-", "-"] if tracker in PLAIN else regimes),
+                tally["false"],
+            ]
+        )
+    headings = [
+        "tracker",
+        "changes found within 12,500 events",
+        "reports per change",
+        "runs with two regimes",
+        "events in the right regime",
+        "false alarms on `flat`",
+    ]
+    table("Trackers (20 runs of 2 million `shop` events; 30 million `flat` events)", headings, rows)

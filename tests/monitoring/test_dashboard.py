@@ -1,0 +1,109 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from helpers import HOSTILE, Service, as_events, coins, program, pslb, write_experiment
+
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = program("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def page(browser):
+    """A page that fails its test on an error, a dialog or a request that leaves this machine."""
+    page, problems = browser.new_page(), []
+    page.expected = ()
+    page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(str(error)))
+    page.on("dialog", lambda dialog: (problems.append("dialog"), dialog.dismiss()))
+    page.route(
+        lambda url: not url.startswith(("http://127.0.0.1:", "file:", "data:")),
+        lambda route: (problems.append(route.request.url), route.abort()),
+    )
+    yield page
+    page.close()
+    assert [text for text in problems if not any(word in text for word in page.expected)] == []
+
+
+def test_the_page_follows_a_live_run_and_names_stay_text(tmp_path, page):
+    file = write_experiment(tmp_path, arms=HOSTILE, regimes={"max_length": 200})
+    with Service(file) as service:
+        page.goto(service.url)
+        expect(page.locator("#verdict")).to_contain_text("Waiting for events")
+        service.post("events", as_events(*coins([0.9, 0.1, 0.2], 600), names=HOSTILE))
+        expect(page.locator("#verdict")).to_contain_text("keep running")
+        service.post("events", as_events(*coins([0.6, 0.1, 0.2], 9000, 1), names=HOSTILE))
+        expect(page.locator("h1")).to_have_text(
+            f"Decided: {HOSTILE[0]} is within 0.02 of the best in the long run."
+        )
+        assert sorted(page.locator("#arms td:first-child").all_text_contents()) == sorted(HOSTILE)
+        expect(page.locator(".strip > div")).to_have_count(2)
+        page.locator("#chart").hover()
+        expect(page.locator(".hoverlayer")).to_contain_text(HOSTILE[0])
+        service.post("events", as_events(np.zeros(3000, int), np.ones(3000), names=HOSTILE))
+        expect(page.locator("#warnings")).to_contain_text("Sample ratio mismatch")
+        expect(page.locator("#verdict")).to_contain_text("read the warnings")
+        page.goto("about:blank")
+
+
+def test_the_list_leads_to_eighty_arms_at_phone_width(tmp_path, page):
+    names = [f"a-rather-long-name-for-arm-{i}" for i in range(80)]
+    write_experiment(tmp_path, "many <b>&", arms=names)
+    write_experiment(tmp_path)
+    with Service(tmp_path) as service:
+        service.post(
+            "events", as_events(*coins(np.linspace(0.1, 0.9, 80), 9000), names=names), "many <b>&"
+        )
+        page.set_viewport_size({"width": 360, "height": 740})
+        page.goto(service.url)
+        page.get_by_text("many <b>&").click()
+        expect(page.locator("#arms tr")).to_have_count(81)
+        expect(page.locator("#legend")).to_contain_text("the best 8 of 80 arms")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        page.goto("about:blank")
+
+
+def test_the_page_asks_for_the_token_and_shows_a_lost_connection(tmp_path, page):
+    page.expected = ("401", "ERR_")
+    with Service(
+        write_experiment(tmp_path), env=os.environ | {"PSLB_TOKEN": "open-sesame"}
+    ) as service:
+        page.goto(service.url)
+        page.locator("#token").fill("open-sesame")
+        page.get_by_role("button").click()
+        expect(page.locator("h1")).to_contain_text("no events yet")
+        service.stop(signal.SIGKILL)
+        expect(page.locator("#connection")).to_contain_text("Not updating")
+
+
+@pytest.mark.parametrize("command", ["replay", "simulate"])
+def test_a_report_is_one_file(tmp_path, page, command):
+    name = "</script><!--<script>alert(1)</script>"
+    (tmp_path / "log.csv").write_text("arm,reward\n" + f"{name},1\nb,0\n" * 2000)
+    arguments = {
+        "replay": [tmp_path / "log.csv"],
+        "simulate": ["--scenario", "example-2", "--target", "per-regime"],
+    }
+    pslb(command, *arguments[command], "--report", tmp_path / "report.html")
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("#regimes")).to_contain_text(name if command == "replay" else ", decided")
+    expect(page.locator("#chart .scatterlayer .trace")).not_to_have_count(0)
+    assert len(requests) == 1
+
+
+def test_the_demo_runs_live(page):
+    with Service("--serve", command="demo") as demo:
+        page.goto(demo.url)
+        expect(page.locator("#regimes")).to_contain_text("Regime 1")
+        page.goto("about:blank")

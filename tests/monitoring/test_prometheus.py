@@ -1,0 +1,110 @@
+import json
+import subprocess
+
+import httpx
+import pytest
+from prometheus_client import generate_latest
+
+from helpers import (
+    HOSTILE,
+    ROOT,
+    Process,
+    Service,
+    as_events,
+    coins,
+    eventually,
+    free_port,
+    program,
+    write_experiment,
+)
+from pslb_adapters.metrics import registry
+from pslb_adapters.snapshot import Feed, Snapshot
+from pslb_stream.simulation.catalog import builtin
+from pslb_stream.simulation.trials import run_trial
+
+RULES = ROOT / "deploy" / "prometheus"
+
+
+def promtool(*arguments, **options):
+    result = subprocess.run(
+        [program("promtool"), *arguments], capture_output=True, text=True, **options
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+class Prometheus(Process):
+    def __init__(self, folder, target):
+        self.port = free_port()
+        config = (RULES / "prometheus.yml").read_text().replace("10s", "500ms")
+        config = config.replace("pslb:8000", f"127.0.0.1:{target}").replace(
+            "alerts.yml", str(RULES / "alerts.yml")
+        )
+        (folder / "prometheus.yml").write_text(config)
+        flags = {
+            "config.file": folder / "prometheus.yml",
+            "storage.tsdb.path": folder / "tsdb",
+            "web.listen-address": f"127.0.0.1:{self.port}",
+        }
+        super().__init__(
+            [program("prometheus"), *(f"--{key}={value}" for key, value in flags.items())]
+        )
+
+    def answers(self):
+        return httpx.get(f"http://127.0.0.1:{self.port}/-/ready").is_success
+
+    def query(self, expression):
+        response = httpx.get(
+            f"http://127.0.0.1:{self.port}/api/v1/query", params={"query": expression}
+        )
+        return response.raise_for_status().json()["data"]["result"]
+
+
+def test_promtool_accepts_the_rules_and_their_tests():
+    promtool("check", "config", RULES / "prometheus.yml")
+    promtool("test", "rules", RULES / "alerts_test.yml")
+
+
+def test_promtool_accepts_every_metric():
+    status = run_trial(builtin("example-2").revised(target="per-regime"), 0)[1]
+    text = generate_latest(registry(lambda: [Snapshot(status)], lambda: Feed(None))).decode()
+    assert text.count("pslb_regime_recommended_arm{") == 3
+    promtool("check", "metrics", input=text)
+
+
+def test_a_real_prometheus_fires_the_alert_and_feeds_every_panel(tmp_path):
+    file = write_experiment(tmp_path, arms=HOSTILE, regimes={"max_length": 100})
+    with Service(file) as service, Prometheus(tmp_path, service.port) as prometheus:
+        promtool("check", "metrics", input=service.http.get("/metrics").text)
+        before = eventually(lambda: prometheus.query("{__name__=~'pslb_.+'}"))
+        alert = 'ALERTS{alertname="PslbDecisionReached", alertstate="firing"}'
+        assert not prometheus.query(alert)
+        service.post("events", as_events(*coins([0.1, 0.9, 0.2], 9000), names=HOSTILE))
+        assert [
+            series["metric"]["arm"] for series in eventually(lambda: prometheus.query(alert))
+        ] == [HOSTILE[1]]
+        assert len(prometheus.query("{__name__=~'pslb_.+'}")) == len(before)
+        assert {series["metric"]["arm"] for series in prometheus.query("pslb_arm_mean")} == set(
+            HOSTILE
+        )
+
+        panels = json.loads((ROOT / "deploy" / "grafana" / "dashboard.json").read_text())["panels"]
+        for target in (target for panel in panels for target in panel["targets"]):
+            expression = (
+                target["expr"].replace("$experiment", "test").replace("$__rate_interval", "1m")
+            )
+            assert prometheus.query(expression), expression
+
+
+@pytest.mark.parametrize("command", ["simulate", "replay", "demo"])
+def test_a_run_serves_its_recommendation(tmp_path, command):
+    (tmp_path / "log.csv").write_text("arm,reward\n" + "control,0\nvariant,1\n" * 500)
+    arguments = {
+        "simulate": ["--scenario", "shop"],
+        "replay": [tmp_path / "log.csv", "--target", "observed"],
+        "demo": ["--runs", 1],
+    }
+    with Service(
+        *arguments[command], "--linger", 100, command=command, port_flag="--metrics-port"
+    ) as run:
+        eventually(lambda: run.metric("pslb_recommended_arm", arm="variant") == 1)
+        assert run.metric("pslb_recommended_arm", arm="control") == 0
