@@ -1,8 +1,7 @@
 """A live experiment in memory: its engine, its history, and what it turned away."""
 
-from array import array
-from collections.abc import Iterable
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from itertools import chain, pairwise
 
 import msgspec
 import numpy as np
@@ -13,7 +12,7 @@ from pslb_stream.status import Notice, annotated
 
 from .history import History
 from .json_events import Event, Parsed
-from .recent_ids import RecentIds, id_hash
+from .recent_ids import RecentIds, hash_ids
 from .rejections import too_many
 from .snapshot import Snapshot
 
@@ -49,30 +48,41 @@ class Ledger:
     ) -> None:
         self.engine, self.history, self.ids, self.counters = engine, history, ids, counters
         self._queue: list[Event] = []
-        self._new_ids = array("Q")
+        self._new_ids = b""
 
-    def offer(self, parsed: Iterable[Parsed]) -> int:
+    def offer(self, parsed: Sequence[Parsed]) -> int:
         """Queue the good events whose ids are new, and return how many. Count the others."""
-        before = len(self._queue)
+        # A retry must not count a bad event again, yet a corrected one with its id must get in.
+        hashes = hash_ids(
+            "rejected\0" + key if isinstance(event, EventError) else key
+            for key, event in parsed
+            if key is not None
+        )
+        flags = self.ids.add(hashes)
+        self._new_ids += hashes[flags].tobytes()
+        before, is_new = len(self._queue), iter(flags)
         for key, event in parsed:
+            repeated = key is not None and not next(is_new)
             if isinstance(event, EventError):
-                # A retry must not count it again, yet a corrected event with its id must get in.
-                if key is None or self._is_new("rejected\0" + key):
+                if not repeated:
                     self.counters.reject(event.cause)
-            elif key is None or self._is_new(key):
-                self._queue.append(event)
-            else:
+            elif repeated:
                 self.counters.repeat("event")
+            else:
+                self._queue.append(event)
         return len(self._queue) - before
 
     def accept(self, events: Iterable[Event]) -> None:
         """Queue events that are known to be valid."""
         self._queue.extend(events)
 
-    def settle(self, now: float) -> tuple[Floats, "array[int]"]:
+    def settle(self, now: float) -> tuple[Floats, bytes]:
         """Apply the queue. Returns its events as rows, and the hashes of the ids it brought."""
-        rows, ids = np.array(self._queue, float).reshape(-1, 4), self._new_ids
-        self._queue, self._new_ids = [], array("Q")
+        rows, ids = (
+            np.fromiter(chain.from_iterable(self._queue), float).reshape(-1, 4),
+            self._new_ids,
+        )
+        self._queue, self._new_ids = [], b""
         if len(rows):
             self.replay(rows)
             self.counters.last_event_at = now
@@ -98,9 +108,3 @@ class Ledger:
             doubts.append(Notice("offsets_lost", message))
         status = annotated(self.engine.status(), rejected=counters.rejected, caveats=doubts)
         return Snapshot(status, counters.last_event_at, pending, dict(counters.duplicates))
-
-    def _is_new(self, key: str) -> bool:
-        value = id_hash(key)
-        if is_new := self.ids.add(value):
-            self._new_ids.append(value)
-        return is_new

@@ -1,56 +1,66 @@
 """Remembering the ids of recent events, at eight bytes each."""
 
-from array import array
-from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 
 import numpy as np
+from numpy.typing import NDArray
+
+Hashes = NDArray[np.uint64]
 
 MAX_IDS = 1_000_000
-_FRESH = 4096
+_FRESH = 8192
 
 
-def id_hash(text: str) -> int:
+def unpack(data: bytes) -> Hashes:
+    return np.frombuffer(data, "<u8")
+
+
+def hash_ids(ids: Iterable[str]) -> Hashes:
     """With two million ids remembered, a new one is mistaken for a repeat once in 10^13 events."""
-    return int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), "little")
-
-
-def pack(hashes: "array[int]") -> bytes:
-    return np.frombuffer(hashes, np.uint64).astype("<u8").tobytes()
-
-
-def unpack(data: bytes) -> "array[int]":
-    return array("Q", np.frombuffer(data, "<u8").astype(np.uint64).tobytes())
+    return unpack(b"".join([blake2b(text.encode(), digest_size=8).digest() for text in ids]))
 
 
 class RecentIds:
-    """Holds at least the latest `capacity` ids, and at most about twice as many."""
+    """Holds at least the latest `capacity` ids, and at most about twice as many.
+
+    New ids gather in a set, move to a sorted array, and are dropped an array at a time. When that
+    happens depends only on the sequence of ids, and not on its batches.
+    """
 
     def __init__(self, capacity: int, saved: Sequence[bytes] = (b"", b"", b"")) -> None:
         fresh, self._young, self._old = map(unpack, saved)
-        self._capacity, self._fresh = capacity, set(fresh)
+        self._capacity, self._fresh = capacity, set(fresh.tolist())
 
     def dump(self) -> list[bytes]:
-        return [pack(part) for part in (array("Q", sorted(self._fresh)), self._young, self._old)]
+        fresh = np.array(sorted(self._fresh), "<u8")
+        return [part.tobytes() for part in (fresh, self._young, self._old)]
 
-    def add(self, value: int) -> bool:
-        """False if the id is already known."""
-        if value in self._fresh:
-            return False
+    def add(self, hashes: Hashes) -> list[bool]:
+        """For each, whether it was new."""
+        answers: list[bool] = []
+        limit = min(_FRESH, self._capacity)
+        while len(answers) < len(hashes):
+            fresh, part = self._fresh, hashes[len(answers) :][: limit - len(self._fresh)]
+            for value, stored in zip(part.tolist(), self._stored(part), strict=True):
+                answers.append(is_new := not stored and value not in fresh)
+                if is_new:
+                    fresh.add(value)
+            if len(fresh) == limit:
+                self._retire()
+        return answers
+
+    def _stored(self, hashes: Hashes) -> list[bool]:
+        order, found = np.argsort(hashes), np.zeros(len(hashes), bool)
+        wanted = hashes[order]  # Searching in order stays in the processor's cache.
         for known in (self._young, self._old):
-            place = bisect_left(known, value)
-            if place < len(known) and known[place] == value:
-                return False
-        self._fresh.add(value)
-        if len(self._fresh) >= min(_FRESH, self._capacity):
-            self.extend(array("Q", self._fresh))
-            self._fresh = set()
-        return True
+            if len(known):
+                found[order] |= known.take(known.searchsorted(wanted), mode="clip") == wanted
+        flags: list[bool] = found.tolist()
+        return flags
 
-    def extend(self, values: "array[int]") -> None:
-        """Add many ids that are known to be new."""
-        self._young += array("Q", np.sort(values).tobytes())
-        np.frombuffer(self._young, np.uint64).sort(kind="stable")  # Merges two sorted runs.
+    def _retire(self) -> None:
+        fresh, self._fresh = np.sort(np.array(list(self._fresh), "<u8")), set()
+        self._young = np.insert(self._young, self._young.searchsorted(fresh), fresh)
         if len(self._young) >= self._capacity:
-            self._young, self._old = array("Q"), self._young
+            self._young, self._old = unpack(b""), self._young

@@ -62,7 +62,7 @@ def consume(topic: Topic, folder: Path, flags: list[str], memory: list[float]) -
                     == EVENTS
                 )
 
-            eventually(finished, 600)
+            eventually(finished, 180)
             rate = EVENTS / (time.perf_counter() - start)
             memory.append(megabytes(service.process.pid))
             assert (

@@ -20,7 +20,9 @@ from ..report import table
 from .measure import in_turns, megabytes, seconds
 
 READ = """import sys, time, pyarrow.csv
-start = time.perf_counter(); pyarrow.csv.read_csv(sys.argv[1]); print(time.perf_counter() - start)"""
+start = time.perf_counter()
+pyarrow.csv.read_csv(sys.argv[1])
+print(time.perf_counter() - start)"""
 
 
 def write_log(path: Path, rows: int) -> None:

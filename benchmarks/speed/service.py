@@ -21,8 +21,8 @@ CONNECTIONS, REQUESTS, BATCH, USUAL_RUN = 32, 20_000, 1000, 1_000_000
 
 def request(path: str, body: object = None) -> bytes:
     data = b"" if body is None else json.dumps(body).encode()
-    head = f"{'POST' if data else 'GET'} {path} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {len(data)}\r\n\r\n"
-    return head.encode() + data
+    line = f"{'POST' if data else 'GET'} {path} HTTP/1.1"
+    return f"{line}\r\nhost: localhost\r\ncontent-length: {len(data)}\r\n\r\n".encode() + data
 
 
 def load(port: int, requests: list[bytes], connections: int, latencies: list[float]) -> float:

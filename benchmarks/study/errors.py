@@ -33,20 +33,39 @@ def traps() -> dict[str, Scenario]:
     conversions = [(0.8, [0.001, 0.0015]), (0.2, [0.006, 0.00148])]
     return {
         "a rare extreme regime": rare,
-        "one regime, trailing by 1.005 ε": world([(1, [0.5, 0.4799])], MIXED, declare={"max_gap": 0.0201}),
+        "one regime, trailing by 1.005 ε": world(
+            [(1, [0.5, 0.4799])], MIXED, declare={"max_gap": 0.0201}
+        ),
         "every segment at `max_length`": swings,
-        "changes too small to detect": world(faint, (6000,), declare=detecting | {"max_gap": 0.0907}),
-        "five regimes, two declared": world(five, (6000,), paper={"detect_every": 2}, declare=detecting | {"max_gap": 0.2205}),
-        "conversions near 0.1%": world(conversions, (10_000,), epsilon=0.0005, declare={"max_gap": 0.00452, "mean_range": [0, 0.006]}),
+        "changes too small to detect": world(
+            faint, (6000,), declare=detecting | {"max_gap": 0.0907}
+        ),
+        "five regimes, two declared": world(
+            five, (6000,), paper={"detect_every": 2}, declare=detecting | {"max_gap": 0.2205}
+        ),
+        "conversions near 0.1%": world(
+            conversions,
+            (10_000,),
+            epsilon=0.0005,
+            declare={"max_gap": 0.00452, "mean_range": [0, 0.006]},
+        ),
         "ten arms": world(ten, MIXED, declare={"max_gap": 0.18}),
-        "adaptive sampler, which starves the best arm": world(starved, MIXED, sampler="adaptive", declare={"max_gap": 0.651}),
+        "adaptive sampler, which starves the best arm": world(
+            starved, MIXED, sampler="adaptive", declare={"max_gap": 0.651}
+        ),
         "features: `paper` at ε = 0.07": builtin("paper").revised(epsilon=0.07),
         "observed target, one regime": world([(1, [0.5, 0.4799])], target="observed"),
-        "observed target, adaptive, fast drift": world(starved, (50,), target="observed", sampler="adaptive"),
+        "observed target, adaptive, fast drift": world(
+            starved, (50,), target="observed", sampler="adaptive"
+        ),
         "`max_length` understated twofold: rare regime": rare.revised(regimes={"max_length": 1000}),
-        "`max_length` understated twofold: long segments": swings.revised(regimes={"max_length": 1000}),
-        "`max_length` understated tenfold: long segments": swings.revised(regimes={"max_length": 200}),
-    }  # fmt: skip
+        "`max_length` understated twofold: long segments": swings.revised(
+            regimes={"max_length": 1000}
+        ),
+        "`max_length` understated tenfold: long segments": swings.revised(
+            regimes={"max_length": 200}
+        ),
+    }
 
 
 def under_attack() -> None:

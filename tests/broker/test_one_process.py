@@ -73,6 +73,15 @@ def test_kafka_and_csv_give_the_same_status_through_kills(topic, tmp_path):
     assert news["test/allocation/0"]["allocation"] == {"a": 0.5, "b": 0.5}
 
 
+def test_a_long_backlog_is_merged_although_partitions_must_be_paused(topic, tmp_path):
+    events = timed(90_000)
+    for partition, part in enumerate((events[:30_000], events[30_000::2], events[30_001::2])):
+        topic.send(part, partition)
+    with Service(write_experiment(tmp_path), *topic.flags, *QUICK) as service:
+        status = reaches(service, 90_000)
+    assert (status["changepoint_count"], status["rejected"]) == (1, {})
+
+
 @pytest.mark.parametrize(("late", "applied"), [("reject", 9000), ("apply", 12_000)])
 def test_a_backlog_beyond_the_lateness_does_not_look_like_a_change(topic, tmp_path, late, applied):
     events = timed(12_000)

@@ -38,7 +38,11 @@ def consumer(settings: KafkaSettings, **options: Any) -> Any:
         "isolation_level": "read_committed",
         "auto_offset_reset": "none",
         "fetch_max_wait_ms": 100,
-        "max_poll_records": 5000,
+        # kafka-python can forget a partition that is paused with a fetch half read. So each fetch
+        # is read whole, and the size of a poll is limited in bytes instead.
+        "max_poll_records": 2**30,
+        "max_partition_fetch_bytes": 512 << 10,
+        "fetch_max_bytes": 4 << 20,
     }
     return KafkaConsumer(**settings.client(**defaults | options))
 

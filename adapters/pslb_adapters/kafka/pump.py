@@ -1,7 +1,6 @@
 """The thread that talks to Kafka, and starts afresh after any failure."""
 
 import asyncio
-import gc
 import logging
 import threading
 import time
@@ -40,9 +39,6 @@ class Pump(ABC):
 
     async def run(self, stopping: asyncio.Event) -> None:
         self._loop = asyncio.get_running_loop()
-        # Buffered messages live long and form no cycles. Scanning them would halve the rate.
-        gc.freeze()
-        gc.set_threshold(200_000)
         outcome: Future[None] = Future()
         threading.Thread(target=self._main, args=[outcome], name="kafka", daemon=True).start()
         ended = asyncio.wrap_future(outcome)

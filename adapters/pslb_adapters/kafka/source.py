@@ -14,7 +14,8 @@ from kafka.errors import KafkaError
 from pslb_stream import Batch, EventError, Experiment
 
 from ..errors import InputError
-from ..recent_ids import MAX_IDS, RecentIds, id_hash
+from ..json_events import Event
+from ..recent_ids import MAX_IDS, RecentIds, hash_ids
 from .merge import Position
 from .merged_topic import MergedTopic
 from .messages import Decoder, Message
@@ -61,7 +62,7 @@ class KafkaSource:
             return reader.next.get(partition, -1) >= ends.get(partition, 0)
 
         while not all(map(finished, ends)):
-            events = [m.parsed[1] for m in topic.read(finished) if self._is_usable(m)]
+            events = list(self._usable(topic.read(finished)))
             arms, rewards, logged, _ = np.array(events).reshape(-1, 4).T
             given: list[Any] = [None if math.isnan(p) else p for p in logged.tolist()]
             yield Batch(
@@ -71,13 +72,17 @@ class KafkaSource:
                 msgspec.to_builtins(topic.position, str_keys=True),
             )
 
-    def _is_usable(self, message: Message) -> bool:
-        key, event = message.parsed
-        if isinstance(event, EventError):
-            # On a shared topic, other experiments' events are no fault.
-            if event.cause != "unknown_experiment":
+    def _usable(self, messages: list[Message]) -> Iterator[Event]:
+        good = []
+        for message in messages:
+            key, event = message.parsed
+            if not isinstance(event, EventError):
+                good.append((key, event))
+            elif event.cause != "unknown_experiment":  # No fault on a shared topic.
                 self.rejected[event.cause if message.experiment else "malformed"] += 1
-            return False
-        repeated = key is not None and not self._ids.add(id_hash(key))
-        self.rejected["duplicate"] += repeated
-        return not repeated
+        is_new = iter(self._ids.add(hash_ids(key for key, _ in good if key is not None)))
+        for key, event in good:
+            if key is None or next(is_new):
+                yield event
+            else:
+                self.rejected["duplicate"] += 1

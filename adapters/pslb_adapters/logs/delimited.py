@@ -64,7 +64,7 @@ class Delimited:
             )
         except pa.ArrowInvalid:
             return self._irregular(block, chosen)
-        if table.num_rows != block.count or b' "' in block.data:
+        if table.num_rows != block.count or (b'"' in block.data and b' "' in block.data):
             return self._irregular(block, chosen)
         lines = cache(lambda: block.data.split(b"\n"))
         columns = {

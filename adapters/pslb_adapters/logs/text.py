@@ -92,17 +92,23 @@ class Input:
                 held = b"\r" * data.endswith(b"\r")
                 data = data.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n") + held
             cut = _record_end(data) if chunk else len(data)
+            self._check_lengths(data, line)
             data, rest = data[:cut], data[cut:]
-            ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-            lengths = np.diff(ends, prepend=-1, append=len(data) + len(rest))
-            if lengths.max() > MAX_LINE:
-                raise InputError(
-                    f"{self.name}, line {line + int(lengths.argmax())}: a line may be at most 1 MB "
-                    "long. Is this a log with one event on each line?"
-                )
             if data:
-                yield Block(self._as_utf8(data), line, len(ends))
-                line += len(ends)
+                count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+                yield Block(self._as_utf8(data), line, count)
+                line += count
+
+    def _check_lengths(self, data: bytes, line: int) -> None:
+        """A line that is too long covers one of these places."""
+        for place in range(0, len(data), MAX_LINE):
+            begin = data.rfind(b"\n", 0, place) + 1
+            if len(data) > begin + MAX_LINE and data.find(b"\n", place, begin + MAX_LINE + 1) < 0:
+                number = line + data.count(b"\n", 0, begin)
+                raise InputError(
+                    f"{self.name}, line {number}: a line may be at most 1 MB long. Is this a log "
+                    "with one event on each line?"
+                )
 
     def _chunks(self) -> Iterator[bytes | None]:
         """UTF-8 or single-byte text, and an empty chunk at the end."""

@@ -3,14 +3,13 @@
 from typing import Any, TypeVar
 
 import msgspec
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
 
 T = TypeVar("T")
 
 MAX_BODY = 4 << 20
 MAX_BATCH = 10_000
-_TOO_LARGE = "The body is over 4 MB. Send smaller batches."
 
 
 class Refusal(Exception):
@@ -32,19 +31,20 @@ def refuse(status: int, code: str, message: str) -> Response:
 async def read_body(request: Request, kind: type[T], empty: bytes = b"") -> T:
     """The body as `kind`. An empty body counts as `empty`."""
 
-    declared = request.headers.get("content-length", "")
-    if declared.isdigit() and int(declared) > MAX_BODY:
-        raise Refusal(413, "too_large", _TOO_LARGE)
-    body = bytearray()
+    body, more = bytearray(), True
+    while more:
+        message = await request.receive()
+        if message["type"] == "http.disconnect":
+            raise Refusal(400, "malformed", "The connection closed before the body ended.")
+        body += message.get("body", b"")
+        more = message.get("more_body", False)
+        if len(body) > MAX_BODY:
+            raise Refusal(413, "too_large", "The body is over 4 MB. Send smaller batches.")
     try:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > MAX_BODY:
-                raise Refusal(413, "too_large", _TOO_LARGE)
         return msgspec.json.decode(body or empty, type=kind)
     except msgspec.ValidationError as error:
         raise Refusal(400, "invalid_body", f"The body does not fit this route: {error}.") from None
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, ClientDisconnect) as error:
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise Refusal(400, "malformed", f"The body is not valid JSON: {error}.") from None
 
 

@@ -27,9 +27,10 @@ def build_app(
         writing = [*write_routes(directory), *ofrep_routes(directory)]
     else:
         writing = [Route("/{path:path}", _read_only, methods=["POST"])]
+    health, *reading = read_routes(directory, feed)  # Routes are tried in turn: busy ones first.
     handled = (Refusal, EventError, StateError, HTTPException)
     app = Starlette(
-        routes=[*read_routes(directory, feed), *writing],
+        routes=[health, *writing, *reading],
         exception_handlers=dict.fromkeys(handled, _explain),
     )
     app.router.redirect_slashes = False

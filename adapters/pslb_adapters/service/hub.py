@@ -22,6 +22,7 @@ T = TypeVar("T")
 log = logging.getLogger("pslb")
 
 _TICK_SECONDS = 0.1
+_GATHER_TURNS = 4
 
 
 class Hub:
@@ -92,9 +93,16 @@ class Hub:
     def _next_commit(self) -> asyncio.Future[None]:
         loop = asyncio.get_running_loop()
         if not self._waiting:
-            loop.call_soon(self._commit)
+            loop.call_soon(self._gather, _GATHER_TURNS)
         self._waiting.append(loop.create_future())
         return self._waiting[-1]
+
+    def _gather(self, turns: int) -> None:
+        """Let the requests that are already on their way join this commit."""
+        if turns:
+            asyncio.get_running_loop().call_soon(self._gather, turns - 1)
+        else:
+            self._commit()
 
     def _commit(self) -> None:
         if not self._waiting:

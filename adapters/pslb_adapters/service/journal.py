@@ -2,7 +2,6 @@
 
 import sqlite3
 import zlib
-from array import array
 from collections.abc import Iterator
 
 import msgspec
@@ -13,7 +12,7 @@ from pslb_stream.arrays import Floats
 
 from ..history import History
 from ..ledger import Counters, Ledger
-from ..recent_ids import MAX_IDS, RecentIds, pack, unpack
+from ..recent_ids import MAX_IDS, RecentIds, unpack
 from .store import damaged
 
 _CHECKPOINT_EVENTS, _CHECKPOINT_CHUNKS = 20_000, 1000
@@ -47,19 +46,21 @@ class Journal:
         engine, history = Engine.restore(row[0]), History(msgspec.json.decode(row[1]))
         ledger = Ledger(engine, history, RecentIds(self.remembered), counters)
         self._checkpoint = engine.events
+        hashes = bytearray()
         for last, rows, ids in read_chunks(self._db, self._key):
-            if ids:
-                ledger.ids.extend(unpack(ids))
+            hashes += ids
+            del hashes[: -8 * self.remembered]
             if last > self._checkpoint and len(rows):
                 ledger.replay(rows)
                 self._chunks += 1
+        ledger.ids.add(unpack(bytes(hashes)))
         if engine.events != events:
             raise damaged(f"it holds {engine.events:,} events where there were {events:,}")
         return ledger
 
-    def append(self, ledger: Ledger, rows: Floats, ids: "array[int]") -> None:
+    def append(self, ledger: Ledger, rows: Floats, ids: bytes) -> None:
         events = ledger.engine.events
-        self._insert(events, rows, pack(ids))
+        self._insert(events, rows, ids)
         self._chunks += 1
         crowded = self._chunks >= _CHECKPOINT_CHUNKS
         if crowded:

@@ -1,6 +1,7 @@
 """Listening, and stopping gracefully."""
 
 import asyncio
+import gc
 import signal
 import socket
 import sys
@@ -49,6 +50,9 @@ def serve(app: ASGIApp, listener: socket.socket, jobs: Sequence[Job]) -> None:
         server_header=False, timeout_graceful_shutdown=_GRACE_SECONDS,
     )  # fmt: skip
     server = _Server(config)
+    # Events come in thousands and form no cycles. Scanning them for garbage would halve the rate.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
     async def main() -> None:
         stopping = asyncio.Event()

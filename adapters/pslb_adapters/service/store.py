@@ -139,4 +139,5 @@ def _open(folder: Path) -> sqlite3.Connection:
     db = connect(folder)
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = FULL")
+    db.execute("PRAGMA cache_size = -16000")  # In KB.
     return db
