@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The pins are for the Python that they were tested with. Others get the newest that fit.
+PINS := $(shell $(PYTHON) -c "import sys; print('-c constraints.txt' * (sys.version_info[:2] == (3, 11)))")
+
+.PHONY: demo test lint study bench
+
+demo: .venv/.base
+	@$(BIN)/pslb demo
+
+test: .venv/.dev
+	$(BIN)/pytest -q -n 3 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+study: .venv/.dev
+	@$(BIN)/python -m benchmarks.study
+
+bench: .venv/.dev
+	@$(BIN)/python -m benchmarks.speed
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet $(PINS) --editable .
+	@touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet $(PINS) --editable '.[dev]'
+	@touch $@ .venv/.base
