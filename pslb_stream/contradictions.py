@@ -9,10 +9,12 @@ import numpy as np
 
 from .arrays import Floats
 from .design import Design
+from .rules.two_part import TwoPart
 from .scores import COUNT, SQUARE, TOTAL
 from .status import Notice
 from .tracking.base import Findings
 from .tracking.contrast import chi_square_level
+from .tracking.paper import TOO_MANY
 
 _ERRORS = 5.0
 _MISFIT_CHANCE = 1e-7
@@ -26,6 +28,41 @@ def contradictions(design: Design, findings: Findings) -> list[Notice]:
         for notice in _check_regime(design, regime, tallies):
             notices.setdefault(notice.code, notice)
     return list(notices.values())
+
+
+def detection_doubts(design: Design, findings: Findings, rules: list[TwoPart]) -> Iterator[Notice]:
+    """Doubts about the number of regimes, and about the `rules` that must tell them apart."""
+    limit = design.experiment.regimes.max_count
+    # A false alarm can leave a sliver that looks like a regime of its own.
+    solid = int((findings.sizes >= (design.min_length or 64 * design.cell) / 2).sum())
+    if limit is not None and (solid > limit or any(rule.off == TOO_MANY for rule in rules)):
+        yield Notice(
+            "too_many_regimes",
+            f"There are more regimes than the {limit} of regimes.max_count. The betting, naive "
+            "and observed rules do not depend on it. Raise it, or leave it out.",
+        )
+    # Until psebai answers, nothing rests on it. The per-regime rule is what the user waits for.
+    relied_on = [rule for rule in rules if rule.has_answered or rule.target == "per-regime"]
+    for rule in relied_on[-1:]:
+        needed, (low, high) = rule.tracker.constants.separation, design.mean_range
+        merged = (
+            rule.has_answered
+            and rule.tracker.off is None
+            and solid > len(rule.tracker.findings().sizes)
+        )
+        if merged or (limit != 1 and needed > high - low):
+            yield Notice(
+                "regimes_too_close",
+                f"The {rule.name} rule can tell regimes apart only if some arm's mean differs by "
+                f"{needed:.2g} between them, so it may be treating several as one. A larger "
+                "regimes.min_length lowers that. The betting rule needs no such gap.",
+            )
+    if design.experiment.paper.constants == "published" and any(r.has_answered for r in rules):
+        yield Notice(
+            "unproved_threshold",
+            "The paper's rules answered with the change threshold of its published runs, which is "
+            "lower than the one that its proof covers.",
+        )
 
 
 def _check_regime(design: Design, regime: int, tallies: Floats) -> Iterator[Notice]:

@@ -7,7 +7,8 @@ import msgspec
 import numpy as np
 
 from .arrays import Floats, Ints
-from .experiment import Experiment, Length, in_events
+from .errors import ConfigError
+from .experiment import Experiment, in_events
 from .optimal import g_optimal, hat_matrix, span_coordinates, xy_optimal
 
 # The adaptive sampler never takes an arm below this part of its starting share.
@@ -35,8 +36,16 @@ class Design:
         self.span = high - self.low
         regimes = experiment.regimes
         self.mean_range = self._signed(regimes.mean_range or experiment.reward_range)
-        self.max_length = self._events(regimes.max_length, "regimes.max_length")
-        self.min_length = self._events(regimes.min_length, "regimes.min_length")
+        longest = regimes.max_length
+        self.max_length = (
+            None if longest is None else in_events(experiment, longest, "regimes.max_length")
+        )
+        if isinstance(regimes.min_length, str):
+            raise ConfigError(
+                "regimes.min_length must be a number of events here: events_per_day is the busiest "
+                "day's traffic, and this length must hold on the quietest."
+            )
+        self.min_length = regimes.min_length
         self.min_events = in_events(experiment, experiment.min_events, "min_events")
         self.cell = experiment.check_every or self._default_cell()
 
@@ -110,9 +119,6 @@ class Design:
     def _signed(self, bounds: tuple[float, float]) -> tuple[float, float]:
         low, high = sorted(self.sign * bound for bound in bounds)
         return low, high
-
-    def _events(self, length: Length | None, key: str) -> int | None:
-        return None if length is None else in_events(self.experiment, length, key)
 
     def _default_cell(self) -> int:
         """Long enough to make the work per event constant, and short beside a regime."""

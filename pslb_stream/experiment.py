@@ -229,16 +229,15 @@ def _check_regimes(experiment: Experiment) -> None:
         f"regimes.mean_range must lie inside reward_range, which is [{low:g}, {high:g}].",
     )
     shortest, longest = regimes.min_length, regimes.max_length
-    if shortest is None or longest is None:
-        return
+    ordered = True  # A duration and a number of events are compared once both are numbers.
     if isinstance(shortest, str) and isinstance(longest, str):
         ordered = seconds(shortest, "") <= seconds(longest, "")
-    elif experiment.events_per_day is None and type(shortest) is not type(longest):
-        ordered = True  # Not comparable until the traffic is known.
-    else:
-        ordered = in_events(experiment, shortest, "regimes.min_length") <= in_events(
-            experiment, longest, "regimes.max_length"
-        )
+    elif (
+        isinstance(shortest, int)
+        and longest
+        and (isinstance(longest, int) or experiment.events_per_day)
+    ):
+        ordered = shortest <= in_events(experiment, longest, "regimes.max_length")
     require(ordered, "regimes.min_length is above regimes.max_length. Swap or correct them.")
 
 

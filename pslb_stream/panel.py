@@ -75,12 +75,14 @@ class Panel(Stateful):
         # The per-regime answers are numbered by the paper's tracker, so that one must be shown.
         default = "paper" if experiment.rules == "paper" and not design.adaptive else "default"
         kind = "paper" if self._target == "per-regime" else experiment.regimes.tracker or default
-        self.tracker: Tracker
-        if kind == "paper":
-            self.tracker = paper_tracker(experiment.delta)
-        else:
-            detector = Windows(int(design.used.sum())) if kind == "default" else RiverDetector(kind)
-            self.tracker = self._trackers["segments"] = SegmentTracker(design.count, detector)
+        shown = paper_tracker(experiment.delta) if kind == "paper" else None
+        if shown is None or experiment.rules != "paper" or self._target == "per-regime":
+            river = kind not in ("default", "paper")
+            detector = RiverDetector(kind) if river else Windows(int(design.used.sum()))
+            self._trackers["segments"] = SegmentTracker(design.count, detector)
+        self.tracker = shown or self._trackers["segments"]
+        # The paper's tracker merges close regimes, so declarations are checked against the other.
+        self.finest_tracker = self._trackers.get("segments", self.tracker)
 
     def update(self, cells: Cells) -> None:
         was_open = self.first_fired(self._target) is None

@@ -72,6 +72,8 @@ class PaperConstants:
             self.threshold = u + math.sqrt(u**2 + u)
         else:
             self.threshold = 8 * u / 3 + math.sqrt((8 * u / 3) ** 2 + 24 * u)
+        # The proof needs any two regimes to be this far apart in some arm's mean.
+        self.separation = 2 * self.threshold * self.scale.unit
 
     def log_term(self, explored: Floats, union: int) -> Floats:
         """ln(2/δ') with δ' = δ/(15 · union · T³). `union` is K for δ_v, N for δ_d, KN for δ_m."""

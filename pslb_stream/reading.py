@@ -6,10 +6,11 @@ import numpy as np
 
 from .advice import long_run_note, observed_note, per_regime_note
 from .arrays import Floats
-from .contradictions import contradictions
+from .contradictions import contradictions, detection_doubts
 from .design import Design
 from .panel import Panel
 from .rules.per_regime import RARE, PerRegime
+from .rules.two_part import TwoPart
 from .scores import COUNT, TOTAL, WEIGHT, Scorer, estimate
 from .status import (
     QUESTIONS,
@@ -25,11 +26,15 @@ from .status import (
     annotated,
     with_caveats,
 )
-from .tracking.paper import TOO_MANY
 
-# The warnings that undercut every verdict, and those that undercut only the ones about regimes.
+# The warnings that undercut any verdict, one about regimes, and one that rests on detecting them.
 _SCORE_CAVEATS = {"sample_ratio_mismatch", "low_propensity", "features_misfit"}
-_REGIME_CAVEATS = _SCORE_CAVEATS | {"gap_exceeded", "mean_out_of_range", "unproved_threshold"}
+_REGIME_CAVEATS = _SCORE_CAVEATS | {"gap_exceeded", "mean_out_of_range"}
+_DETECTION_CAVEATS = _REGIME_CAVEATS | {
+    "too_many_regimes",
+    "regimes_too_close",
+    "unproved_threshold",
+}
 
 
 def read_decision(design: Design, panel: Panel) -> Decision | None:
@@ -51,11 +56,12 @@ class Reading:
         self._values = estimate(design, self._sums)
         self._known = design.known(self._sums[WEIGHT])
         self._decision = read_decision(design, panel)
+        self._detecting = [rule for rule in panel.rules if isinstance(rule, TwoPart)]
         self._per_regime = next((r for r in panel.rules if isinstance(r, PerRegime)), None)
 
     def status(self) -> Status:
         experiment, findings = self._design.experiment, self._findings
-        warnings = (*self._warnings(), *contradictions(self._design, findings))
+        warnings = tuple(self._warnings())
         verdicts = self._verdicts([notice.code for notice in warnings])
         verdict = getattr(verdicts, experiment.target.replace("-", "_"))
         status = Status(
@@ -96,6 +102,8 @@ class Reading:
         def verdict(target: str, arm: int | None, progress: float, note: str) -> Verdict:
             question = f"Which arm is within epsilon of the best {QUESTIONS[target]}?"
             relevant = _SCORE_CAVEATS if target == "observed" else _REGIME_CAVEATS
+            if target == "per-regime" or isinstance(panel.first_fired(target), TwoPart):
+                relevant = _DETECTION_CAVEATS
             plain = Verdict(self._name(arm), progress, question, note)
             return with_caveats(plain, (code for code in codes if code in relevant))
 
@@ -164,7 +172,7 @@ class Reading:
             yield Regime(regime, 0.0, None, dict.fromkeys(design.names), rare=True)
 
     def _warnings(self) -> Iterator[Notice]:
-        design, panel, experiment = self._design, self._panel, self._design.experiment
+        design, panel = self._design, self._panel
         arm = panel.sample_ratio.suspect(self._events, self._sums, self._shrink)
         if arm is not None:
             yield Notice(
@@ -180,30 +188,13 @@ class Reading:
                 "Some propensities are below what the sampler promises, so the rules use the "
                 "smallest one seen. Declare min_propensity to make the guarantee exact.",
             )
-        limit = experiment.regimes.max_count
-        retired = any(rule.off == TOO_MANY for rule in panel.rules)
-        # A false alarm can leave a sliver that looks like a regime of its own.
-        solid = self._findings.sizes >= (design.min_length or 64 * design.cell) / 2
-        if limit is not None and (retired or solid.sum() > limit):
-            yield Notice(
-                "too_many_regimes",
-                f"There are more regimes than the {limit} of regimes.max_count. The betting, naive "
-                "and observed rules do not depend on it. Raise it, or leave it out.",
-            )
         off = [f"The {r.name} rule is off: {r.off}." for r in panel.rules if r.off]
         if off:
             running = ", ".join(r.name for r in panel.rules if not r.off) or "none"
             yield Notice("rule_off", f"{' '.join(off)} Rules still in force: {running}.")
-        detecting = {r.name for t in QUESTIONS if (r := panel.first_fired(t))} & {
-            "psebai",
-            "per-regime",
-        }
-        if detecting and experiment.paper.constants == "published":
-            yield Notice(
-                "unproved_threshold",
-                "This answer used the change threshold of the paper's published runs, which its "
-                'proof does not cover. paper.constants = "theory" uses the proved one.',
-            )
+        finest = panel.finest_tracker.findings()
+        yield from contradictions(design, finest)
+        yield from detection_doubts(design, finest, self._detecting)
         yield from self._watch_winner()
 
     def _watch_winner(self) -> Iterator[Notice]:

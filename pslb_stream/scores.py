@@ -104,7 +104,9 @@ class Scorer(Stateful):
                 for row, values in enumerate((np.ones(1), rewards, rewards * rewards)):
                     sums = np.bincount(bins, inverse * inverse * values, count * design.count)
                     twice[differs, row] = sums.reshape(count, -1)[differs]
-                strays = np.abs(logged - expected) > ROUNDING * expected
+                # The paper's rules use the design's weights, so allow no bias that could matter.
+                tolerance = ROUNDING * min(design.experiment.epsilon / design.span, 1)
+                strays = np.abs(logged - expected) > tolerance * expected
                 on_design &= ~np.logical_or.accumulate(strays.reshape(count, size).any(axis=1))
                 below = (design.floors[arms] * inverse).reshape(count, size).max(axis=1)
                 # Halving keeps the number of times that the rules must retune small.

@@ -35,6 +35,8 @@ def read_time(value: Any, default: float) -> float:
     if value is None:
         return default
     try:
+        if type(value) is str and len(value) > 8 and value.replace(".", "", 1).isdecimal():
+            value = float(value)
         if type(value) is str:
             moment = datetime.fromisoformat(value)
             seconds = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

@@ -34,7 +34,8 @@ def write_events(
     columns = {"arm": pa.array(labels).take(arms), "reward": rewards, "propensity": propensities}
     if times is not None:
         stamps = pa.array(np.rint(times * 1e6).astype(np.int64), pa.timestamp("us", "UTC"))
-        columns = {"timestamp": stamps, **columns}
+        # Not a usual name for the time, so that a replay keeps the order of the file.
+        columns = {"occurred": stamps, **columns}
     if header:
         file.write(",".join(columns).encode() + b"\n")
     plain = not any(mark in label for label in labels for mark in ',"\r\n')

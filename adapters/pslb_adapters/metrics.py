@@ -19,6 +19,7 @@ WARNINGS = (
     "gap_exceeded",
     "mean_out_of_range",
     "too_many_regimes",
+    "regimes_too_close",
     "features_misfit",
     "rule_off",
     "winner_behind",

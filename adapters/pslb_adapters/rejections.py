@@ -17,6 +17,7 @@ CAUSES = (
     "bad_propensity",
     "bad_time",
     "duplicate",
+    "conflicting_id",
     "arm_absent",
     "late_reward",
     "late_event",

@@ -1,5 +1,6 @@
 """Times in the spellings that people use, as microseconds since 1970. No offset means UTC."""
 
+import math
 import re
 from datetime import date, datetime
 from functools import lru_cache
@@ -11,6 +12,8 @@ MICROS = 1_000_000
 DAY = 86_400 * MICROS
 # Times beyond the year 2255 are refused, so that nanoseconds fit in 64 bits.
 LIMIT = 9 * 10**15
+# A Unix time below each bound is in seconds, milli-, micro- or nanoseconds.
+EPOCH_UNITS = ((1e11, 1e6), (1e14, 1e3), (1e17, 1.0), (1e20, 1e-3))
 
 _CLOCK = r"(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?\s*(?:([ap])\.?m\.?)?"
 _ZONE = r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
@@ -31,10 +34,8 @@ class Moment(NamedTuple):
 
 
 def epoch_unit(number: float) -> float:
-    """Microseconds per unit of a Unix time of this size: seconds, milli-, micro- or nanoseconds."""
-    return next(
-        (unit for bound, unit in ((1e11, 1e6), (1e14, 1e3), (1e17, 1)) if abs(number) < bound), 1e-3
-    )
+    """Microseconds per unit of a Unix time of this size."""
+    return next((unit for bound, unit in EPOCH_UNITS if abs(number) < bound), math.nan)
 
 
 def time_of_day(text: str) -> int | None:

@@ -27,6 +27,10 @@ class PerRegime(TwoPart):
         self.answers = [OPEN] * self._constants.regimes
         self._held = self.answers
 
+    @property
+    def has_answered(self) -> bool:
+        return any(answer != OPEN for answer in self.answers)
+
     def _hold(self, sizes: Floats, means: Floats) -> int | None:
         constants, explored = self._constants, sizes.sum(axis=1, keepdims=True)
         log_term = constants.log_term(explored, constants.arms * constants.regimes)

@@ -23,16 +23,20 @@ class TwoPart(Rule):
 
     def __init__(self, design: Design, tracker: PaperTracker) -> None:
         super().__init__()
-        self._tracker, self._constants = tracker, tracker.constants
+        self.tracker, self._constants = tracker, tracker.constants
         self._design = design
         self._release_at: int | None = None
 
+    @property
+    def has_answered(self) -> bool:
+        return self.fired_at is not None
+
     def update(self, cells: Cells) -> None:
-        for stretch in self._tracker.stretches:
+        for stretch in self.tracker.stretches:
             if self.active:
                 self._follow(stretch)
         if self.active:
-            self.off = self._tracker.off
+            self.off = self.tracker.off
 
     def _follow(self, stretch: Stretch) -> None:
         constants = self._constants

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, Ints, first, running_sum
 from ..design import Design
 from ..paper_scale import PaperConstants
-from ..scores import COUNT, Cells, bin_numbers, tally
+from ..scores import COUNT, Cells, tally
 from .base import KEPT_CHANGEPOINTS, Findings, Tracker
 
 OFF_DESIGN = "its proof needs one fixed split of the traffic, and these events have another"
@@ -126,10 +126,12 @@ class PaperTracker(Tracker):
         # An alignment that ends with its cell is followed at once by a check.
         origin = max((now - 1) // size * size if now == self._aligned_at else now, cells.start)
         rows = -(-(stop - origin) // size)
-        events = slice(origin - cells.start, origin - cells.start + rows * size)
-        bins = bin_numbers(cells.arms[events], size, count)
-        bins[: now - origin] = bins[stop - origin :] = bins[sample - origin :: every] = rows * count
-        added = tally(bins, cells.rewards[events], rows, count)
+        # Taking the few other events out of the cells' tallies is quicker than counting afresh.
+        spans = (origin, now), (sample, stop, every), (stop, origin + rows * size)
+        others = np.concatenate([np.arange(*span) for span in spans]) - cells.start
+        row = (origin - cells.start) // size
+        bins = (others // size - row) * count + cells.arms[others].astype(np.intp)
+        added = cells.tallies[row : row + rows] - tally(bins, cells.rewards[others], rows, count)
         running = running_sum(self._tallies[self._current], added)[1:]
 
         ends = origin + size * np.arange(1, rows + 1)

@@ -69,6 +69,8 @@ def test_round_trip_with_numpy_values():
 def test_a_duration_needs_the_traffic():
     with pytest.raises(ConfigError, match="events_per_day"):
         Engine(experiment(regimes={"max_length": "1d"}))
+    with pytest.raises(ConfigError, match="quietest"):
+        Engine(experiment(regimes={"min_length": "1d"}, events_per_day=4000))
     engine = Engine(experiment(target="observed", min_events="12h", events_per_day=4000))
     engine.observe_many(["a", "b"] * 1500, [0, 1] * 1500)
     assert engine.decision.events == 2048

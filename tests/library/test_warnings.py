@@ -57,7 +57,18 @@ def test_propensities_off_the_design_switch_the_papers_rules_off():
     arms, rewards = stream(paper, 5000)
     status = fed(paper.experiment, arms, rewards, [0.6] * 5000).status()
     assert [rule.name for rule in status.rules if rule.state == "off"] == ["psebai", "naive"]
-    assert "rule_off" not in codes(fed(paper.experiment, arms, rewards, [0.499] * 5000).status())
+    assert "rule_off" not in codes(fed(paper.experiment, arms, rewards, [0.49999] * 5000).status())
+
+
+@pytest.mark.parametrize(("length", "gap"), [(200, 0.8), (30_000, 0.1)])
+def test_per_regime_answers_are_doubted_when_the_regimes_cannot_be_told_apart(length, gap):
+    regimes = [(0.5, [0.5 + gap / 2, 0.5 - gap / 2]), (0.5, [0.5 - gap / 2, 0.5 + gap / 2])]
+    declared = {"min_length": length, "max_count": 2, "max_gap": gap / 2}
+    scenario = world(regimes, (length,), epsilon=0.1, target="per-regime", declare=declared)
+    status = fed(scenario.experiment, *stream(scenario, 600_000)).status()
+    assert {"regimes_too_close", "unproved_threshold"} <= set(status.verdicts.per_regime.caveats)
+    assert "unproved_threshold" not in status.verdicts.long_run.caveats
+    assert "gap_exceeded" in codes(status)
 
 
 def test_a_winner_that_falls_behind_is_flagged_and_the_decision_stands():

@@ -76,6 +76,40 @@ def test_rows_are_deduplicated_only_by_a_named_id(replay):
     assert (status.events, status.rejected) == (4, {"duplicate": 1})
 
 
+def test_a_repeated_id_with_other_content_is_no_mere_duplicate(replay):
+    status = replay("id,arm,reward\n1,a,0\n1,a,1\nNULL,b,0\nNULL,b,0\n", id="id")
+    assert (status.events, status.rejected) == (3, {"conflicting_id": 1})
+    assert codes(status)[0] == "many_rejections"
+
+
+@pytest.mark.parametrize("notes", [('"open', 'tv 55"'), ('"', '"')])
+def test_two_stray_quotes_do_not_swallow_the_rows_between_them(replay, notes):
+    rows = [f"{row}," for row in GOOD]
+    rows[100], rows[900] = rows[100] + notes[0], rows[900] + notes[1]
+    status = replay("\n".join([f"{HEADER},note", *rows]))
+    assert status.events == 2000 - status.rejected["malformed"] >= 1998
+
+
+def test_blanks(replay):
+    content = "arm,revenue\na,\nb,5\nNA,1\nb,NA\na,3\n"
+    assert replay(content).rejected == {"missing_reward": 2, "missing_arm": 1}
+    assert [arm.mean for arm in replay(content, missing_reward=0).arms] == [1.5, 2.5]
+
+
+def test_a_latency_is_minimised_and_totals_are_doubted(replay):
+    assert replay("arm,latency\nfast,100\nslow,200\n").leader == "fast"
+    assert "lower reward" in replay.notes
+    assert (
+        codes(replay("arm,visitors,conversions\na,9000,450\nb,1000,100\n"))[0]
+        == "looks_like_totals"
+    )
+
+
+def test_json_with_a_title_and_nested_keys(replay):
+    lines = [f'{{"p": {{"test": {{"name": "{arm}"}}}}, "reward": 1}}' for arm in "ab"]
+    assert replay("\n".join(["# export", *lines]), arm="p.test.name").events == 2
+
+
 def test_a_bad_json_line_is_counted(replay):
     status = replay('{"arm":"a","reward":1}\n[1]\n{"arm":"b"}\n{"arm":\n{"arm":"b","reward":0}')
     assert (status.events, status.rejected) == (2, {"malformed": 2, "missing_reward": 1})

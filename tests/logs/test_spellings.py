@@ -79,6 +79,7 @@ SAME = {
     ),
     "epoch seconds": log(time=lambda t: f"{t.timestamp():.0f}"),
     "epoch milliseconds": log(time=lambda t: f"{t.timestamp() * 1000:.0f}"),
+    "epoch in mixed units": log(time=lambda t: f"{t.timestamp() * 1000 ** (t.hour % 3):.0f}"),
     "day first": log(time="{:%d/%m/%Y %H:%M}".format),
     "month first": log(time="{:%m/%d/%y %I:%M %p}".format),
     "dots": log(time="{:%d.%m.%Y %H:%M:%S}".format),
@@ -153,7 +154,10 @@ def test_amounts(replay, mark, values):
     assert [arm.mean for arm in status.arms] == [1234.5, -0.5]
 
 
-@pytest.mark.parametrize("content", ['arm,spend\na,"1,234"\nb,7\n', "arm;spend\na;1.234\nb;7\n"])
+@pytest.mark.parametrize(
+    "content",
+    ['arm,spend\na,"1,234"\nb,7\n', "arm;spend\na;1.234\nb;7\n", "arm,spend\na,1.234\nb,700\n"],
+)
 def test_an_ambiguous_number_is_not_guessed(replay, content):
     with pytest.raises(InputError, match=r"line 2.*--decimal"):
         replay(content)

@@ -119,6 +119,13 @@ def test_after_the_decision_everyone_gets_the_winner():
     assert (again[0].propensity, rig.reward(again[0], 1, 2), rig.live.pending) == (1, "ignored", 20)
 
 
+def test_a_reward_for_a_unit_that_was_moved_to_the_winner_is_not_credited_to_its_old_arm():
+    rig, veterans = decided()
+    unit = f"old {[veteran.arm for veteran in veterans].index('a')}"
+    assert rig.live.assign(unit, 1) == rig.live.assign(unit, 2)
+    assert rig.live.reward(rig.live.find(None, unit), 1, 3) == "ignored"
+
+
 def test_a_holdback_keeps_watch_on_the_winner():
     rig, _ = decided(holdback=0.2)
     given = [rig.live.assign(f"new {i}", 1) for i in range(5000)]

@@ -62,6 +62,9 @@ def replay(
     date_order: Annotated[
         Literal["dmy", "mdy"] | None, Option(help="For dates such as 03/04/2026.")
     ] = None,
+    missing_reward: Annotated[
+        float | None, Option(metavar="VALUE", help="What a blank reward means.")
+    ] = None,
     bad_rows: Annotated[
         Path | None, Option(metavar="OUT.csv", help="Write the rows that were left out.")
     ] = None,
@@ -90,7 +93,7 @@ def replay(
     options = LogOptions(
         arm=arm, reward=reward, time=time, propensity=propensity, id=id_column, encoding=encoding,
         decimal=decimal, date_order=date_order, features=features, bad_rows=bad_rows, strict=strict,
-        follow=follow,
+        follow=follow, missing_reward=missing_reward,
     )  # fmt: skip
     with watching(metrics_port, linger, report) as watch, blaming(config):
         run_replay(logs, options, declared, watch, as_json)

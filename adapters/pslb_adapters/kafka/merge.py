@@ -2,8 +2,9 @@
 
 import math
 from bisect import bisect_left
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
 
 import numpy as np
 
@@ -16,7 +17,11 @@ Position = dict[int, tuple[int, list[tuple[int, int]]]]
 
 MAX_WAITING = 300_000
 _PAUSE_AT = 20_000
-_RECENT = 16
+_LATEST, _RECENT = 4, 16
+# Times further ahead of our own clock than this are wrong, and move nothing forward.
+_CLOCK_SKEW = 2.0
+# Before any event's time, and after that of a bad message.
+BEGINNING = -1e299
 
 
 class TimeMerge:
@@ -25,20 +30,17 @@ class TimeMerge:
     def __init__(self, lateness: float, position: Position) -> None:
         self._lateness = lateness
         self.waiting: list[Message] = []
-        self._reached: dict[int, float] = {}
+        self._latest: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_LATEST))
         self._released = {
             partition: {offset for run in runs for offset in range(*run)}
             for partition, (_, runs) in position.items()
         }
 
-    def add(self, partition: int, messages: list[Message]) -> None:
+    def add(self, partition: int, messages: list[Message], now: float) -> None:
         released = self._released.setdefault(partition, set())
         self.waiting += [message for message in messages if message.offset not in released]
-        # The latest message, not the largest time: one wrong clock must not open the gate.
-        for message in reversed(messages):
-            if not isinstance(message.parsed[1], EventError):
-                self._reached[partition] = message.time
-                break
+        credible = (m.time for m in reversed(messages) if BEGINNING < m.time <= now + _CLOCK_SKEW)
+        self._latest[partition].extend(reversed(list(islice(credible, _LATEST))))
 
     def release(self, busy: Collection[int]) -> list[Message]:
         """The messages that are ready, in order. Only the `busy` partitions can hold them up."""
@@ -59,7 +61,7 @@ class TimeMerge:
             return set()
         horizon, counts = self._horizon(busy), Counter(m.partition for m in self.waiting)
         share = _PAUSE_AT / len(counts)
-        return {p for p, time in self._reached.items() if time > horizon and counts[p] >= share}
+        return {p for p, count in counts.items() if self._reached(p) > horizon and count >= share}
 
     def position(self, read_to: Mapping[int, int]) -> Position:
         """Where to resume, given each partition's next offset to be read."""
@@ -77,27 +79,31 @@ class TimeMerge:
         return position
 
     def _horizon(self, busy: Collection[int]) -> float:
-        return min((self._reached.get(p, -1e299) for p in busy), default=math.inf)
+        return min(map(self._reached, busy), default=math.inf)
+
+    def _reached(self, partition: int) -> float:
+        """The least of its latest few times, so that one wrong clock cannot open the gate."""
+        return min(self._latest[partition], default=BEGINNING)
 
 
 class Latecomers:
     """Turns away events from well before those already applied: they would look like an old
     regime coming back.
 
-    An experiment's time is the earliest of its last few events, so a stray future time is harmless.
+    An experiment's time is the earliest of its last few events, so a stray time is harmless.
     """
 
     def __init__(self, lateness: float, times: Mapping[str, float | None]) -> None:
         self._lateness = lateness
         self._recent = {
-            name: deque([-1e299 if time is None else time] * _RECENT, _RECENT)
+            name: deque([BEGINNING if time is None else time] * _RECENT, _RECENT)
             for name, time in times.items()
         }
 
     def time_of(self, name: str) -> float:
         return min(self._recent[name])
 
-    def screen(self, messages: Iterable[Message]) -> list[Message]:
+    def screen(self, messages: Iterable[Message], now: float) -> list[Message]:
         screened, limits = [], dict[str, float]()
         for message in messages:
             name, (key, event) = message.experiment, message.parsed
@@ -105,7 +111,8 @@ class Latecomers:
                 if name not in limits:
                     limits[name] = self.time_of(name) - self._lateness
                 if message.time >= limits[name]:
-                    self._recent[name].append(message.time)
+                    if message.time <= now + _CLOCK_SKEW:
+                        self._recent[name].append(message.time)
                 else:
                     error = EventError(
                         "late_event",

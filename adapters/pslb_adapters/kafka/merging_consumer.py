@@ -54,7 +54,7 @@ class MergingConsumer(Pump):
         while not self._stopping.is_set():
             messages = topic.read()
             if settings.late == "reject":
-                messages = latecomers.screen(messages)
+                messages = latecomers.screen(messages, time.time())
             if messages or topic.position != progress.position:
                 delivery = Delivery(messages, self._decoder)
                 # Dead letters go first: after a crash they may be repeated, but never missing.

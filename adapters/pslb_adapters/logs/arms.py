@@ -11,13 +11,12 @@ from ..errors import InputError
 from ..log_writer import FORMULA_STARTS
 
 MISSING, UNKNOWN = -1, -2
-_BLANKS = {"", "n/a", "#n/a", "null", "nan", "\\n"}
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
+_BLANKS = {"", "na", "n/a", "#n/a", "null", "nan", "\\n"}
 
 
 def tidy(name: str) -> str:
-    name = " ".join(
-        unicodedata.normalize("NFC", name).replace("\u200b", "").replace("\ufeff", "").split()
-    )
+    name = " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
     name = name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
     return re.sub(r"^(\d+)\.0$", r"\1", name)
 

@@ -13,12 +13,17 @@ from ..log_writer import csv_line
 from .arms import fold
 
 _EXAMPLES = 3
+_HINTS = {
+    "missing_reward": " If a blank reward means 0, pass --missing-reward 0.",
+    "bad_time": " --time none keeps the order of the file instead.",
+}
 _UNEVEN_CHANCE, _UNEVEN_SHARE = 1e-3, 0.002
 
 
 class BadRows:
     def __init__(self, strict: bool, out: TextIO | None, several_files: bool) -> None:
         self.counts: Counter[str] = Counter()
+        self.first = ""
         self.by_arm: Counter[str] = Counter()
         self._strict, self._out, self._several_files = strict, out, several_files
         self._examples: dict[str, list[str]] = defaultdict(list)
@@ -32,6 +37,7 @@ class BadRows:
                 "Correct the row, or leave out --strict to skip such rows."
             )
         self.counts[cause] += 1
+        self.first = self.first or text[:120]
         if len(self._examples[cause]) < _EXAMPLES:
             self._examples[cause].append(f"{file}:{line}" if self._several_files else str(line))
         if self._out:
@@ -46,9 +52,9 @@ class BadRows:
 
     def notices(self) -> Iterator[Notice]:
         if self.counts:
-            yield Notice(
-                "bad_rows", f"Rows left out: {self.describe()}. --bad-rows FILE lists them all."
-            )
+            hints = "".join(hint for cause, hint in _HINTS.items() if cause in self.counts)
+            message = f"Rows left out: {self.describe()}. --bad-rows FILE lists them all.{hints}"
+            yield Notice("bad_rows", message)
 
     def uneven(self, good: Mapping[str, int]) -> Iterator[Notice]:
         """`good` counts the usable rows of each arm."""

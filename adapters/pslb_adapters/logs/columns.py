@@ -27,6 +27,8 @@ USUAL = {
     "propensity": ("propensity propensityscore pscore", "probability prob"),
     "id": (),
 }
+# A column with one of these names suggests that each row is a total over many events.
+GROUP_SIZES = ("visitors", "users", "impressions", "exposures", "trials", "samplesize", "count")
 _TIME_OF_DAY = ("hour", "time", "timeofday", "hourofday")
 _REQUIRED = ("arm", "reward")
 

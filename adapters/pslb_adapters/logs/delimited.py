@@ -107,7 +107,9 @@ def _records(
         try:
             for cells in reader:
                 end = origin + reader.line_num
-                if end > begin + 1 and len(cells) < width:
+                if end > begin + 1 and (
+                    len(cells) < width or _swallows(lines[begin + 1 : end], delimiter, width)
+                ):
                     raise csv.Error
                 yield begin, end, cells
                 begin = end
@@ -117,6 +119,11 @@ def _records(
             loose = csv.reader([lines[begin]], delimiter=delimiter, skipinitialspace=True)
             yield begin, begin + 1, next(loose) if closed else None
             begin += 1
+
+
+def _swallows(inner: list[str], delimiter: str, width: int) -> bool:
+    """Whether the further lines of a quoted field look like rows between two stray quotes."""
+    return width > 1 and 2 * sum(line.count(delimiter) >= width - 1 for line in inner) > len(inner)
 
 
 def _layout(

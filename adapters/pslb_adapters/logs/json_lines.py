@@ -69,6 +69,8 @@ def _object(line: bytes) -> dict[str, Any] | None:
         record = _DECODER.decode(line.replace(b": NaN", b': "NaN"'))
     except (msgspec.DecodeError, RecursionError):
         return None
-    for key in [key for key, value in record.items() if isinstance(value, dict)]:
-        record.update({f"{key}.{inner}": value for inner, value in record.pop(key).items()})
+    while nested := [key for key, value in record.items() if isinstance(value, dict)]:
+        record.update(
+            {f"{key}.{inner}": v for key in nested for inner, v in record.pop(key).items()}
+        )
     return record

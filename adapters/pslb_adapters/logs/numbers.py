@@ -44,8 +44,8 @@ def quick_numbers(column: Any) -> Any:
 class NumberReader:
     """Reads one column. The first value that shows the decimal mark fixes it for the rest."""
 
-    def __init__(self, mark: str | None, delimiter: str) -> None:
-        self.mark, self._delimiter = mark, delimiter
+    def __init__(self, mark: str | None, delimiter: str, blank: float | None = None) -> None:
+        self.mark, self._delimiter, self._blank = mark, delimiter, blank
 
     def read(self, column: Any, quick: Any, where: Callable[[int], str]) -> Floats:
         """NaN where a value is not a number. `quick` is the result of `quick_numbers`."""
@@ -53,14 +53,39 @@ class NumberReader:
         points = self.mark == "." or (self.mark is None and self._delimiter != ";")
         if pa.types.is_floating(quick.type) and (points or quick.type == column.type):
             values: Floats = quick.to_numpy()
-            if self.mark is None and (values != np.floor(values))[np.isfinite(values)].any():
-                self.mark = "."
+            if self.mark is None and quick.type != column.type:
+                self._settle_points(values, where)
             return values
         texts, places = distinct(column)
-        readings = [_readings(text) for text in texts]
+        blank = (math.nan if self._blank is None else self._blank,) * 2
+        readings = [
+            blank if text.strip().casefold() in BLANKS else _readings(text) for text in texts
+        ]
         if self.mark is None:
             self._settle(readings, lambda i: f"{where(int((places == i).argmax()))}: {texts[i]!r}")
         return np.array([reading[self.mark == ","] for reading in readings], float)[places]
+
+    def _settle_points(self, values: Floats, where: Callable[[int], str]) -> None:
+        """In a column such as 804, 650, 1.103, the point may well group thousands."""
+        finite = np.where(np.isfinite(values), values, 0)
+        dotted = finite != np.floor(finite)
+        if not dotted.any():
+            return
+        fractions, whole = np.abs(finite[dotted]), np.abs(finite[~dotted & (finite != 0)])
+        grouped = (
+            fractions.min() > 1
+            and fractions.max() < 1000
+            and (fractions.round(3) == fractions).all()
+        )
+        if (
+            grouped
+            and (fractions.round(2) != fractions).any()
+            and len(whole)
+            and 20 * np.median(fractions) < np.median(whole) <= whole.max() < 1000
+        ):
+            row = int(dotted.argmax())
+            raise _ambiguous(f"{where(row)}: {values[row]:.3f}", values[row], 1000 * values[row])
+        self.mark = "."
 
     def _settle(self, readings: list[tuple[float, float]], quote: Callable[[int], str]) -> None:
         points = sum(math.isnan(comma) and not math.isnan(point) for point, comma in readings)
@@ -73,11 +98,15 @@ class NumberReader:
             usual = "," if self._delimiter == ";" else "."
             # 1.234 is a fraction where points are usual, and 1,234 where commas are.
             if (abs(point) < abs(comma)) != (usual == "."):
-                raise InputError(
-                    f"{quote(unclear[0])} could be {point:g} or {comma:g}. "
-                    "Say which with --decimal point or --decimal comma."
-                )
+                raise _ambiguous(quote(unclear[0]), point, comma)
             self.mark = usual
+
+
+def _ambiguous(quoted: str, point: float, comma: float) -> InputError:
+    return InputError(
+        f"{quoted} could be {point:g} or {comma:g}. "
+        "Say which with --decimal point or --decimal comma."
+    )
 
 
 def _readings(text: str) -> tuple[float, float]:

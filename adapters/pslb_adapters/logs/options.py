@@ -14,6 +14,7 @@ class LogOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    missing_reward: float | None = None
     features: Path | None = None
     bad_rows: Path | None = None
     strict: bool = False

@@ -17,6 +17,14 @@ def _log_likelihood(counts: Ints) -> Floats:
     return value
 
 
+def _dispersion(blocks: Ints, degrees: int) -> float:
+    """How much more neighbouring blocks differ than by chance, as when rows come in bursts."""
+    one, other = blocks[:-1], blocks[1:]
+    statistics = 2 * (_log_likelihood(one) + _log_likelihood(other) - _log_likelihood(one + other))
+    # The cap keeps a real change from counting for much.
+    return max(1.0, float(np.minimum(statistics / degrees, 20).sum()) / max(len(one), 20))
+
+
 def fits(counts: Ints, shares: Floats) -> bool:
     """Whether these counts could have come from these shares."""
     statistic = 2 * (_log_likelihood(counts) - xlogy(counts, shares).sum())
@@ -38,7 +46,8 @@ class Periods:
     def find(cls, blocks: Ints, block: int) -> "Periods":
         """Binary segmentation by likelihood ratio, on counts for blocks of `block` events."""
         sums = np.vstack([0 * blocks[:1], blocks.cumsum(axis=0)])
-        level = chdtri(max(blocks.shape[1] - 1, 1), _FALSE_CUT / len(blocks)) / 2
+        degrees = max(blocks.shape[1] - 1, 1)
+        level = _dispersion(blocks, degrees) * chdtri(degrees, _FALSE_CUT / len(blocks)) / 2
         cuts, spans = [0], [(0, len(blocks))]
         while spans:
             begin, end = spans.pop()

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..timestamps import time_of_day
 from .arms import MISSING, UNKNOWN, Arms, fold
 from .bad_rows import BadRows
-from .columns import choose_columns
+from .columns import GROUP_SIZES, choose_columns, plain
 from .numbers import BLANKS, NumberReader, distinct
 from .options import LogOptions
 from .rows import Rows
@@ -44,8 +44,9 @@ class LogReader:
         self.notes: dict[str, None] = {}
         self.first_rows: dict[int, list[tuple[str, int, str]]] = defaultdict(list)
         self.bytes_read = 0
+        self.sizes_column: str | None = None
         self._options = options
-        self._ids: set[str] = set()
+        self._ids: dict[str, tuple[str, float]] = {}
 
     def chunks(self, names: Sequence[str], wait: Callable[[], None]) -> Iterator[Chunk | None]:
         """None marks the present end of a file that is being followed."""
@@ -64,10 +65,11 @@ class LogReader:
                 f"column. Pass --{min(odd)} none to ignore it."
             )
         self.columns = columns
+        blanks = {"reward": self._options.missing_reward, "propensity": None}
         numbers = {
-            role: NumberReader(self._options.mark, log.delimiter)
-            for role in ("reward", "propensity")
+            role: NumberReader(self._options.mark, log.delimiter, b) for role, b in blanks.items()
         }
+        self.sizes_column = next((name for name in log.header if plain(name) in GROUP_SIZES), None)
         for piece in scan(log, chosen):
             self.bytes_read = before + source.position
             chunk = None if piece is None else self._events(*piece, numbers, source.name)
@@ -120,8 +122,8 @@ class LogReader:
         }
         usable &= chunk["arm"] >= 0
         if "id" in rows.columns:
-            faults["duplicate"] = self._repeats(rows.columns["id"].to_pylist(), usable)
-            usable &= ~faults["duplicate"]
+            faults |= self._repeats(rows.columns["id"].to_pylist(), chunk, usable)
+            usable &= ~faults["duplicate"] & ~faults["conflicting_id"]
         self._remember(rows, chunk["arm"], usable, set(codes), file)
         if usable.all() and not rows.broken:
             return chunk
@@ -139,12 +141,17 @@ class LogReader:
         times, other = self.times.read(column, converted, clock, self.columns[role], where)
         return {"time": times} if other is None else {"time": times, "day_first": other}
 
-    def _repeats(self, ids: list[str], usable: Flags) -> Flags:
-        repeats = np.zeros(len(ids), bool)
+    def _repeats(self, ids: list[str], chunk: Chunk, usable: Flags) -> dict[str, Flags]:
+        """A repeat with another arm or reward is no mere copy, and leaving it out loses data."""
+        repeats = {cause: np.zeros(len(ids), bool) for cause in ("duplicate", "conflicting_id")}
+        names = [fold(name) for name in self.arms.names]
+        arms, rewards = chunk["arm"].tolist(), chunk["reward"].tolist()
         for row in np.flatnonzero(usable).tolist():
-            if key := ids[row].strip():
-                repeats[row] = key in self._ids
-                self._ids.add(key)
+            key, content = ids[row].strip(), (names[arms[row]], rewards[row])
+            if key in self._ids:
+                repeats["duplicate" if self._ids[key] == content else "conflicting_id"][row] = True
+            elif key.casefold() not in BLANKS:
+                self._ids[key] = content
         return repeats
 
     def _remember(self, rows: Rows, arms: Ints, usable: Flags, codes: set[int], file: str) -> None:

@@ -62,6 +62,8 @@ class Replay:
         arms: Any = declared.get("arms", names)
         if options.features is not None:
             arms = read_features(options.features, names, self._reader.columns["arm"], options)
+        self._doubts = list(self._totals(survey))
+        declared = self._goal(declared) | declared
         dated = "time" in self._reader.columns and self._reader.times.is_calendar
         self._inference = Inference(
             declared | {"arms": arms}, survey, self._traffic if dated else None
@@ -96,7 +98,7 @@ class Replay:
         status = annotated(
             status,
             rejected={**bad.counts, "arm_absent": self._absent},
-            caveats=[*doubts, *([] if self._no_order else self._inference.caveats)],
+            caveats=[*self._doubts, *doubts, *([] if self._no_order else self._inference.caveats)],
             warnings=[*bad.notices(), *self._warnings, *self._inference.warnings],
         )
         if self._no_order is None:
@@ -120,6 +122,23 @@ class Replay:
             BadRows(self._options.strict, out, len(files) > 1),
         )
 
+    def _goal(self, declared: dict[str, Any]) -> dict[str, str]:
+        if "goal" in declared:
+            return {}
+        costly = re.search("latency|cost", self._reader.columns["reward"], re.IGNORECASE)
+        self._reader.notes[
+            f"A {'lower' if costly else 'higher'} reward is taken as better (--goal)."
+        ] = None
+        return {"goal": "min" if costly else "max"}
+
+    def _totals(self, survey: Survey) -> Iterator[Notice]:
+        if self._reader.sizes_column and not survey.binary:
+            yield Notice(
+                "looks_like_totals",
+                f"The column {self._reader.sizes_column!r} suggests that each row sums up many "
+                "events. If so, the answer is wrong: pslb needs one row for each event.",
+            )
+
     def _new_spool(self) -> Spool:
         return self._stack.enter_context(closing(Spool()))
 
@@ -136,7 +155,9 @@ class Replay:
             else:
                 time.sleep(_POLL_SECONDS)
         if not counts.any():
-            rows = f" Rows left out: {reader.bad.describe()}." if reader.bad.counts else ""
+            rows = "".join(
+                f" {n.message} The first is {reader.bad.first!r}." for n in reader.bad.notices()
+            )
             columns = ", ".join(f"{role} {name!r}" for role, name in reader.columns.items())
             raise InputError(
                 f"The log has no usable events.{rows} The columns used were: {columns}."
@@ -154,7 +175,7 @@ class Replay:
                 )
             stray = (
                 (counts < STRAY_ROWS)
-                & (counts < counts.max() / 200)
+                & (counts < counts.max() / 50)
                 & ("propensity" not in reader.columns)
             )
             for row in sorted(
@@ -190,7 +211,10 @@ class Replay:
             self._check_dates(in_order)
             if not in_order:
                 stream = self._sorted(shuffle_ties=False)
-                self._reader.notes["The rows were not in time order, and were sorted."] = None
+                column = self._reader.columns["time"]
+                self._reader.notes[
+                    f"The rows were out of order, and were sorted by {column} (--time none)."
+                ] = None
         survey = Survey(stream(), arms, self.events)
         grouped = survey.grouped_by_arm(0.8 if timed else 0.1)
         if not grouped and not survey.sorted_by_reward:

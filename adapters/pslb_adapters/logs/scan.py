@@ -36,8 +36,12 @@ def open_format(source: Input, options: LogOptions, wait: Callable[[], None]) ->
     for block in blocks:
         if block is None:
             wait()
-        elif start := block.data[:4096].lstrip():
-            if start.startswith((b"{", b"[{", b"[\n")):
+        elif lines := [line.strip() for line in block.data[:65_536].split(b"\n") if line.strip()]:
+            if (
+                lines[0].startswith((b"{", b"[{"))
+                or lines[0] == b"["
+                or 2 * sum(line.startswith(b'{"') for line in lines) >= len(lines)
+            ):
                 return JsonLines(block, blocks, source.name)
             return Delimited(block, blocks, lambda row: recognised(row, options), source.name)
     raise InputError(f"{source.name} is empty.")

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from pslb_stream.arrays import Floats, Ints
 
-from ..timestamps import DAY, LIMIT, MICROS, epoch_unit, read_moment, time_of_day
+from ..timestamps import DAY, EPOCH_UNITS, LIMIT, MICROS, read_moment, time_of_day
 from .numbers import distinct, quick_numbers
 
 BAD = np.iinfo(np.int64).min
@@ -105,8 +105,15 @@ class TimeReader:
         ):
             return lambda days: (days - _EXCEL_EPOCH) * DAY
         self.is_calendar = typical >= 1e8
-        unit = epoch_unit(typical)
-        return lambda n: n * unit
+        return _unix_times if self.is_calendar else lambda steps: steps * MICROS
+
+
+def _unix_times(numbers: Floats) -> Floats:
+    """Each in its own unit, as when two systems write to one log. A small number is no time."""
+    units = np.select(
+        [numbers < bound for bound, _ in EPOCH_UNITS], [unit for _, unit in EPOCH_UNITS]
+    )
+    return np.where(numbers >= 1e7, numbers * units, np.nan)
 
 
 def _packed_dates(numbers: Floats) -> Floats:

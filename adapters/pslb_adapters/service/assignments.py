@@ -56,8 +56,8 @@ class Assignments:
         self._counters.assigned += 1
         return self._counters.assigned - 1
 
-    def add_unit(self, unit: bytes, record: Unit) -> None:
-        self._db.execute("INSERT INTO units VALUES (?, ?, ?, ?, ?, ?)", (self._key, unit, *record))
+    def put_unit(self, unit: bytes, record: Unit) -> None:
+        self._db.execute("REPLACE INTO units VALUES (?, ?, ?, ?, ?, ?)", (self._key, unit, *record))
 
     def set_reward(self, number: int, reward: float) -> bool:
         """False if it has one already."""

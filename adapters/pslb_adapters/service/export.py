@@ -18,7 +18,7 @@ from .store import connect
 def export(folder: Path, name: str | None, out: BinaryIO) -> tuple[int, int]:
     """Write an experiment's events. Returns how many were written, and how many it has had.
 
-    This can run beside the service. Times never go backwards, so a replay keeps the order.
+    This can run beside the service.
     """
     with closing(connect(folder, read_only=True)) as db:
         db.execute("BEGIN")
@@ -34,11 +34,12 @@ def export(folder: Path, name: str | None, out: BinaryIO) -> tuple[int, int]:
         names, weights = engine.experiment.names, np.array(list(engine.allocation.values()))
         nothing = np.zeros(0)
         write_events(out, names, nothing.astype(int), nothing, nothing, nothing, header=True)
-        written, total, latest = 0, 0, -np.inf
+        written = total = 0
         for last, rows, _ in read_chunks(db, keys[name]):
             arms = rows[:, 0].astype(np.intp)
-            times = np.maximum.accumulate(np.maximum(rows[:, 3], latest))
             propensities = np.where(np.isnan(rows[:, 2]), weights[arms], rows[:, 2])
-            write_events(out, names, arms, rows[:, 1].copy(), propensities, times, header=False)
-            written, total, latest = written + len(rows), last, times.max(initial=latest)
+            write_events(
+                out, names, arms, rows[:, 1].copy(), propensities, rows[:, 3], header=False
+            )
+            written, total = written + len(rows), last
     return written, total

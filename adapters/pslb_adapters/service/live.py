@@ -74,8 +74,8 @@ class LiveExperiment:
             self._changed.add(self)
         propensity = exploring * weights[arm] + (1 - exploring) * (self._names[arm] == winner)
         record = Unit(number, arm, propensity, winner is not None)
-        if unit is not None and number != _UNTRACKED:
-            self._assignments.add_unit(digest, record)
+        if unit is not None and (known or number != _UNTRACKED):
+            self._assignments.put_unit(digest, record)
         return self._answer(record, winner)
 
     def find(self, assignment_id: str | None, unit: str | None) -> int | None:

@@ -1,0 +1,93 @@
+"""The docs' examples run, and their lists match the code."""
+
+import doctest
+import re
+import shlex
+import tomllib
+
+import pytest
+from typer.main import get_command
+
+import pslb_stream
+from helpers import ROOT, Service, pslb
+from pslb_adapters import metrics, rejections
+from pslb_adapters.cli import app
+from pslb_adapters.service.definition import Definition, Settings
+from pslb_stream.experiment import Experiment, Paper, Regimes
+from pslb_stream.simulation.scenario import Scenario, World
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+TEXT = {name: path.read_text("utf-8") for name, path in PAGES.items()}
+
+
+def blocks(language, page):
+    return re.findall(rf"^```{language}\n(.*?)^```", TEXT[page], re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(language, page)])
+
+
+def commands(language, page):
+    lines = "".join(blocks(language, page))
+    return [
+        shlex.split(found)
+        for found in re.findall(r"(?:^|[|&] )pslb ([^#|&>\n]*)", lines, re.MULTILINE)
+    ]
+
+
+@pages_with("python")
+def test_python_examples(page):
+    result = doctest.testfile(str(PAGES[page]), module_relative=False, encoding="utf-8")
+    assert result.failed == 0 < result.attempted
+
+
+@pages_with("toml")
+def test_experiment_files(page):
+    for data in map(tomllib.loads, blocks("toml", page)):
+        parsed = (Scenario if "simulation" in data else Definition).from_dict(data)
+        assert parsed.experiment.name == data["name"]
+
+
+@pages_with("bash")
+def test_commands_that_need_nothing_else(page, tmp_path):
+    for arguments in commands("bash", page):
+        assert pslb(*arguments, cwd=tmp_path).stdout
+
+
+@pages_with("sh")
+def test_other_commands_are_well_formed(page):
+    for name, *arguments in commands("sh", page):
+        assert get_command(app).commands[name].make_context(name, arguments).args == []
+
+
+def test_the_readmes_commands(tmp_path):
+    (tmp_path / "your-log.csv").write_text("variant,converted\n" + "a,0\nb,1\n" * 100)
+    *finite, serve = commands("sh", "README.md")
+    for arguments in finite:
+        pslb(*arguments, cwd=tmp_path)
+    with Service(*serve[1:], cwd=tmp_path) as service:
+        assert service.status("checkout")["events"] == 0
+    assert (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", TEXT[page]):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_key_metric_cause_and_name_is_documented():
+    keys = [
+        key
+        for table in (Experiment, Regimes, Paper, Settings, World)
+        for key in table.__struct_fields__
+    ]
+    series = [f"pslb_{family[0]}" for family in metrics.FAMILIES]
+    words = [*keys, *series, *metrics.WARNINGS, *rejections.CAUSES, *pslb_stream.__all__]
+    everything = "".join(TEXT.values())
+    assert [word for word in words if not re.search(rf"[`\[\n]{word}\b", everything)] == []
