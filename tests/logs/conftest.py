@@ -30,5 +30,5 @@ def replay(tmp_path):
 def small_blocks(monkeypatch):
     """Makes a small log span many blocks and sort buckets."""
     monkeypatch.setattr("pslb_adapters.logs.text.BLOCK", 997)
-    monkeypatch.setattr("pslb_adapters.logs.ordering._BUCKET_ROWS", 200)
-    monkeypatch.setattr("pslb_adapters.logs.ordering._SAMPLE_EVERY", 10)
+    monkeypatch.setattr("pslb_adapters.logs.sorting._BUCKET_ROWS", 200)
+    monkeypatch.setattr("pslb_adapters.logs.sorting._SAMPLE_EVERY", 10)

@@ -1,5 +1,6 @@
 """Completing an experiment from its log, and saying what was filled in."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -26,13 +27,21 @@ class Inference:
     `periods` is set when propensities must be taken from each period's split.
     """
 
-    def __init__(self, declared: dict[str, Any], survey: Survey, traffic: Traffic | None) -> None:
+    def __init__(
+        self, declared: dict[str, Any], survey: Survey, traffic: Traffic | None, reward_column: str
+    ) -> None:
         self.notes: list[str] = []
         self.warnings: list[Notice] = []
         self.caveats: list[Notice] = []
         self.periods: Periods | None = None
         self._survey, self._estimated = survey, list[str]()
         data = {"name": "replay", **declared}
+        if "goal" not in data:
+            costly = re.search("latency|cost", reward_column, re.IGNORECASE)
+            data["goal"] = "min" if costly else "max"
+            self.notes.append(
+                f"A {'lower' if costly else 'higher'} reward is taken as better (--goal)."
+            )
         if "reward_range" not in data:
             data["reward_range"] = self._reward_range(data)
         if "epsilon" not in data:

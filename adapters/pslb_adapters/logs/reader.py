@@ -9,7 +9,6 @@ import numpy as np
 
 from pslb_stream.arrays import Flags, Ints
 from pslb_stream.events import MIN_PROPENSITY
-from pslb_stream.experiment import MAX_MAGNITUDE
 
 from ..errors import InputError
 from ..timestamps import time_of_day
@@ -35,10 +34,10 @@ class LogReader:
     """
 
     def __init__(
-        self, options: LogOptions, arms: Arms, reward_range: Sequence[float] | None, bad: BadRows
+        self, options: LogOptions, arms: Arms, reward_range: tuple[float, float], bad: BadRows
     ) -> None:
         self.arms, self.bad = arms, bad
-        self.reward_range = reward_range or (-MAX_MAGNITUDE / 10, MAX_MAGNITUDE / 10)
+        self.reward_range = reward_range
         self.times = TimeReader(options.date_order)
         self.columns: dict[str, str] = {}
         self.notes: dict[str, None] = {}

@@ -1,0 +1,79 @@
+"""Deciding in which order a log's events happened."""
+
+from contextlib import ExitStack, closing
+
+from pslb_stream.status import Notice
+
+from ..errors import InputError
+from .loaded import LoadedLog
+from .sorting import Stream, is_sorted, sort_by_time
+from .spool import Spool
+from .survey import Survey, traffic
+
+
+class OrderedLog:
+    """`chunks` gives the events in order. If `no_order` is set, that order is merely random."""
+
+    def __init__(self, log: LoadedLog, stack: ExitStack) -> None:
+        self._log, self._stack, column = log, stack, log.reader.columns.get("time")
+        self.chunks: Stream = log.chunks
+        self.notes: list[str] = []
+        self.warnings: list[Notice] = []
+        self.no_order: Notice | None = None
+        if column is not None:
+            in_order = is_sorted(chunk["time"] for chunk in log.chunks())
+            self._check_dates(in_order)
+            if not in_order:
+                self._sort(shuffle_ties=False)
+                self.notes.append(
+                    f"The rows were out of order, and were sorted by {column} (--time)."
+                )
+        self.survey = Survey(self.chunks(), len(log.names), log.events)
+
+        grouped = self.survey.grouped_by_arm(0.1 if column is None else 0.8)
+        if grouped or self.survey.sorted_by_reward:
+            self._shuffle("grouped by arm" if grouped else "sorted by reward", column is not None)
+        elif column is None:
+            self.notes.append("No time column, so the rows are taken to be in time order (--time).")
+
+    def traffic(self, micros: int) -> tuple[int, int]:
+        """The fewest and the most events in any stretch of this duration."""
+        if self._ambiguity is not None:
+            raise InputError(self._ambiguity)
+        return traffic(self.chunks(), micros)
+
+    def _shuffle(self, how: str, timed: bool) -> None:
+        if timed:
+            self.notes.append(f"Rows with equal times were {how}, and were shuffled.")
+        else:
+            self.no_order = Notice(
+                "no_order",
+                f"The rows are {how} and there is no time column, so the log carries no order. "
+                "Regimes and verdicts need one: export it in time order, or with a time column.",
+            )
+        self._sort(shuffle_ties=True)
+        self.survey = Survey(self.chunks(), len(self._log.names), self._log.events)
+
+    def _sort(self, shuffle_ties: bool) -> None:
+        out = self._stack.enter_context(closing(Spool()))
+        sort_by_time(self._log.chunks, out, shuffle_ties)
+        self.chunks = out.__iter__
+
+    def _check_dates(self, in_order: bool) -> None:
+        """Ambiguous dates are harmless only if both readings put the rows in the same order."""
+        if self._ambiguity is None:
+            return
+        if not (in_order and is_sorted(c.get("day_first", c["time"]) for c in self._log.spool)):
+            raise InputError(self._ambiguity)
+        message = f"{self._ambiguity} The order of the rows is the same either way."
+        self.warnings.append(Notice("ambiguous_dates", message))
+
+    @property
+    def _ambiguity(self) -> str | None:
+        times = self._log.reader.times
+        if times.day_first is not None or times.example is None:
+            return None
+        return (
+            f"{times.example} is ambiguous: the day or the month could come first, and no date "
+            "settles it. Pass --date-order dmy or --date-order mdy."
+        )

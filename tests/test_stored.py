@@ -1,0 +1,117 @@
+"""State written by each released format must open, whole, and go on as if it had never stopped.
+
+The samples in stored/ are never rewritten. Running this file adds those of a new format.
+"""
+
+import asyncio
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from helpers import as_events, experiment, fed
+from pslb_adapters.kafka import checkpoints
+from pslb_adapters.service.definition import Definition
+from pslb_adapters.service.hub import Hub
+from pslb_adapters.service.store import Store
+from pslb_stream import Engine, StateError
+from pslb_stream.state import FORMAT
+
+STORED = Path(__file__).parent / "stored"
+KNOWN = {"max_length": 6000, "min_length": 6000, "max_count": 2}
+ENGINES = {
+    "every-rule": {
+        "epsilon": 0.3,
+        "target": "per-regime",
+        "regimes": KNOWN,
+        "paper": {"detect_every": 2},
+    },
+    "adaptive": {
+        "sampler": "adaptive",
+        "target": "observed",
+        "min_events": 20_000,
+        "regimes": {"tracker": "adwin"},
+    },
+}
+SERVICE = Definition.from_dict({"name": "test", "arms": ["a", "b"], "epsilon": 0.02})
+SAVED_AT, END = 15_001, 400_000
+every_format = pytest.mark.parametrize(
+    "folder", sorted(STORED.glob("format-*")), ids=lambda path: path.name
+)
+
+
+def events(begin, end):
+    """A stream made by arithmetic, so that no random generator's version can change it."""
+    number = np.arange(begin, end)
+    arms, means = number % 2, np.array([[0.1, 0.9], [0.9, 0.2]])
+    rewards = number * 7919 % 1009 < 1009 * means[number // 6000 % 2, arms]
+    return arms, rewards * 1.0, np.full(len(arms), 0.5)
+
+
+def essentials(status):
+    means = [round(value, 9) for arm in status.arms for value in (arm.mean, arm.lower, arm.upper)]
+    return status.events, status.decision, status.rules, status.changepoints, means
+
+
+@every_format
+@pytest.mark.parametrize("name", ENGINES)
+def test_an_engine(folder, name):
+    engine = Engine.restore((folder / f"{name}.json").read_bytes())
+    engine.observe_many(*events(SAVED_AT, END))
+    assert engine.decision is not None
+    assert essentials(engine.status()) == essentials(
+        fed(experiment(**ENGINES[name]), *events(0, END)).status()
+    )
+
+
+@every_format
+def test_a_service(folder, tmp_path):
+    shutil.copy(folder / "state.sqlite", tmp_path)
+    hub = Hub(Store(tmp_path), {"test": SERVICE})
+    live = hub.experiments["test"]
+    assert list(live.assign("user", 1)) == json.loads((folder / "assignment.json").read_text())
+    assert live.ingest(as_events(*events(0, 100)[:2], first_id=0), 1)["duplicates"] == 100
+    assert live.reward(live.find(None, "user"), 1, 1) == "accepted"
+    status = asyncio.run(hub.view("test"))[0].status
+    assert (status.events, status.rejected) == (101, {"unknown_arm": 1})
+
+
+@every_format
+def test_a_kafka_checkpoint(folder):
+    ledger = checkpoints.restore_ledger((folder / "checkpoint.zlib").read_bytes(), SERVICE)
+    assert (ledger.engine.events, len(ledger.history.rows())) == (100, 2)
+    assert ledger.offer([("event-0", (0, 1.0, 0.5, 0.0))]) == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data[:-9], "damaged"),
+        (lambda data: data.replace(b'"events":0', b'"events":1'), "checksum"),
+        (lambda data: data.replace(b'"format":1', b'"format":99'), "Upgrade pslb"),
+        (lambda data: b"\x80\x04K\x01.", "not pslb's"),
+    ],
+)
+def test_a_damaged_or_newer_engine_is_refused(change, message):
+    with pytest.raises(StateError, match=message):
+        Engine.restore(change(Engine(experiment()).save()))
+
+
+def add_samples(folder):
+    folder.mkdir(parents=True)
+    for name, keys in ENGINES.items():
+        (folder / f"{name}.json").write_bytes(fed(experiment(**keys), *events(0, SAVED_AT)).save())
+    hub = Hub(Store(folder), {"test": SERVICE})
+    live = hub.experiments["test"]
+    (folder / "assignment.json").write_text(json.dumps(live.assign("user", 0)))
+    live.ingest([*as_events(*events(0, 100)[:2], first_id=0), {"arm": "z", "reward": 1}], 0)
+    asyncio.run(hub.view("test"))
+    (folder / "checkpoint.zlib").write_bytes(checkpoints.save_ledger(live.ledger, SERVICE))
+    hub.store.close()
+    (folder / "lock").unlink()
+
+
+if __name__ == "__main__":
+    add_samples(STORED / f"format-{FORMAT}")
