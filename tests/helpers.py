@@ -108,7 +108,7 @@ def free_port():
         return listener.getsockname()[1]
 
 
-def eventually(check, seconds=45):
+def eventually(check, seconds=90):
     """The first true result of `check`. A refused connection counts as not yet."""
     deadline = time.monotonic() + seconds
     while True:

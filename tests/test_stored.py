@@ -45,7 +45,7 @@ every_format = pytest.mark.parametrize(
 def events(begin, end):
     """A stream made by arithmetic, so that no random generator's version can change it."""
     number = np.arange(begin, end)
-    arms, means = number % 2, np.array([[0.1, 0.9], [0.9, 0.2]])
+    arms, means = number**2 % 10_007 % 2, np.array([[0.1, 0.9], [0.9, 0.2]])
     rewards = number * 7919 % 1009 < 1009 * means[number // 6000 % 2, arms]
     return arms, rewards * 1.0, np.full(len(arms), 0.5)
 

@@ -63,6 +63,8 @@ def run_replay(
 
         run(source, engine, on_batch=on_batch)
     status = read()
+    # Before printing, which ends the process if a pipe has closed.
+    watch.finish(status, ", ".join(Path(name).name for name in logs), notes)
     for note in notes:
         say(note, "dim", log=as_json)
     if as_json:
@@ -73,7 +75,6 @@ def run_replay(
     if engine.experiment.regimes.max_length is None:
         say(log=as_json)
         say(_REGIME_HINT, log=as_json)
-    watch.finish(status, ", ".join(Path(name).name for name in logs), notes)
 
 
 class _Ticker:

@@ -40,6 +40,10 @@ def run_service(
     local_only: bool, kafka: "KafkaSettings | None",
 ) -> None:  # fmt: skip
     start_logging()
+    for name, definition in definitions.items():
+        experiment = definition.experiment
+        if experiment.target == "long-run" and experiment.regimes.max_length is None:
+            log.warning("%s has no regimes.max_length, so it can never reach a decision.", name)
     with ExitStack() as stack:
         directory, feed, jobs = _assemble(definitions, state, kafka, stack)
         listener, url = listen(host, port)

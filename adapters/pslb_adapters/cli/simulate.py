@@ -81,5 +81,5 @@ def simulate(
         return
     with watching(metrics_port, linger, report) as watch:
         results, status = run_trials(world, range(seed, seed + trials), max_events, watch, write)
-        print_trials(world, results, status if trials == 1 else None, as_json)
         watch.finish(status, f"{status.experiment} (simulated, seed {seed})")
+        print_trials(world, results, status if trials == 1 else None, as_json)
