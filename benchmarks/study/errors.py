@@ -91,7 +91,7 @@ def per_regime() -> None:
     rows = []
     for name, parameters, count in (
         ("as it is", {}, 300),
-        ("last regime's share 0.0001", {"rare": 0.0001}, 60),
+        ("last regime's share 0.0001", {"rare": 0.0001}, 20),
     ):
         scenario = builtin("example-2", **parameters).revised(target="per-regime")
         runs = list(in_parallel([partial(run_trial, scenario, seed) for seed in range(count)]))

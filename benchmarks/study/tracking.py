@@ -14,7 +14,7 @@ from pslb_stream.simulation.simulator import Timeline
 
 from ..report import table
 
-SHOP_RUNS, SHOP_EVENTS, FLAT_RUNS, FLAT_EVENTS, PROMPT = 20, 2_000_000, 3, 10_000_000, 12_500
+SHOP_RUNS, SHOP_EVENTS, FLAT_RUNS, FLAT_EVENTS, PROMPT = 10, 2_000_000, 2, 10_000_000, 12_500
 # river's detectors as they come, fed every reward. They find changes, but name no regimes.
 PLAIN = {"river's ADWIN alone": drift.ADWIN, "river's Page-Hinkley alone": drift.PageHinkley}
 
@@ -88,4 +88,4 @@ def trackers() -> None:
         "events in the right regime",
         "false alarms on `flat`",
     ]
-    table("Trackers (20 runs of 2 million `shop` events; 30 million `flat` events)", headings, rows)
+    table("Trackers (10 runs of 2 million `shop` events; 20 million `flat` events)", headings, rows)
