@@ -108,7 +108,7 @@ def _records(
             for cells in reader:
                 end = origin + reader.line_num
                 if end > begin + 1 and (
-                    len(cells) < width or _swallows(lines[begin + 1 : end], delimiter, width)
+                    len(cells) < width or _swallows(lines[begin:end], delimiter, width)
                 ):
                     raise csv.Error
                 yield begin, end, cells
@@ -121,9 +121,9 @@ def _records(
             begin += 1
 
 
-def _swallows(inner: list[str], delimiter: str, width: int) -> bool:
-    """Whether the further lines of a quoted field look like rows between two stray quotes."""
-    return width > 1 and 2 * sum(line.count(delimiter) >= width - 1 for line in inner) > len(inner)
+def _swallows(lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether the lines of one record look like whole rows between two stray quotes."""
+    return width > 1 and 2 * sum(line.count(delimiter) >= width - 1 for line in lines) > len(lines)
 
 
 def _layout(
