@@ -15,7 +15,7 @@ from topics import Topic
 from ..report import table
 from .measure import in_turns, megabytes
 
-PARTITIONS, EVENTS = 4, 600_000
+PARTITIONS, EVENTS = 4, 300_000
 KEYS = {"epsilon": 1e-5, "regimes": {"max_length": 50_000}}
 
 
@@ -45,7 +45,7 @@ def bare_loop(topic: Topic) -> float:
 
 
 def consume(topic: Topic, folder: Path, flags: list[str], memory: list[float]) -> float:
-    """From the moment the service listens until the last offset is committed."""
+    """From the moment the service has its first partition until the last offset is committed."""
     group = f"bench-{time.time_ns()}"
     with tempfile.TemporaryDirectory() as state:
         flags = flags or ["--state", state, "--lateness", "100ms"]
@@ -53,6 +53,7 @@ def consume(topic: Topic, folder: Path, flags: list[str], memory: list[float]) -
             Service(folder, *topic.flags, "--group", group, *flags) as service,
             topic.admin() as admin,
         ):
+            eventually(lambda: "Took partition" in service.log or "--scale-out" not in flags)
             start = time.perf_counter()
 
             def finished() -> bool:
@@ -90,7 +91,7 @@ def measure(count: int, flags: list[str], rounds: int) -> tuple[float, float, fl
 
 
 def against_a_bare_loop() -> None:
-    bare, ours, _ = measure(1, [], 3)
+    bare, ours, _ = measure(1, [], 2)
     row = [
         "one process, merging 4 partitions",
         f"{bare:,.0f}",
@@ -102,8 +103,8 @@ def against_a_bare_loop() -> None:
 
 def workers() -> None:
     rows, base = [], 0.0
-    for count in (4, 100, 1000):
-        bare, ours, memory = measure(count, ["--scale-out", "--checkpoint-every", "10s"], 1)
+    for count, every in ((4, "2s"), (100, "2s"), (1000, "5s")):
+        bare, ours, memory = measure(count, ["--scale-out", "--checkpoint-every", every], 1)
         base = base or memory
         each = f"{1024 * (memory - base) / (count - 4):.0f}" if count > 4 else "-"
         rows.append(
@@ -118,6 +119,7 @@ def workers() -> None:
         )
     headings = [
         "experiments",
+        "checkpoint every",
         "bare loop",
         "worker",
         "ratio",

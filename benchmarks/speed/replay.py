@@ -69,6 +69,7 @@ def against_pyarrow() -> None:
                 ),
             ),
             partial(seconds, partial(replay, path, 10**7, peaks)),
+            rounds=3,
         )
         call = float(np.median(calls))
         rows = [

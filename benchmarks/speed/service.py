@@ -2,9 +2,9 @@
 
 import asyncio
 import json
+import secrets
 import tempfile
 import time
-import uuid
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from helpers import Service, as_events, coins, write_experiment
 from ..report import table
 from .measure import in_turns, megabytes
 
-CONNECTIONS, REQUESTS, BATCH, USUAL_RUN = 32, 20_000, 1000, 1_000_000
+CONNECTIONS, REQUESTS, BATCH, USUAL_RUN = 32, 20_000, 1000, 500_000
 
 
 def request(path: str, body: object = None) -> bytes:
@@ -50,13 +50,16 @@ def load(port: int, requests: list[bytes], connections: int, latencies: list[flo
 
 def assign(port: int, latencies: list[float]) -> float:
     units = [
-        request("/v1/experiments/test/assign", {"unit": uuid.uuid4().hex}) for _ in range(REQUESTS)
+        request("/v1/experiments/test/assign", {"unit": secrets.token_hex(16)})
+        for _ in range(REQUESTS)
     ]
     return load(port, units, CONNECTIONS, latencies)
 
 
 def ingest(port: int) -> float:
-    events = [e | {"id": uuid.uuid4().hex} for e in as_events(*coins([0.05, 0.05], USUAL_RUN))]
+    events = as_events(*coins([0.05, 0.05], USUAL_RUN))
+    for event in events:
+        event["id"] = secrets.token_hex(16)
     batches = [
         request("/v1/experiments/events/events", events[i : i + BATCH])
         for i in range(0, USUAL_RUN, BATCH)
@@ -86,7 +89,10 @@ def against_an_empty_route() -> None:
         ["route", "requests per second", "times the empty route", "p99 ms"],
         rows,
     )
-    rows = [[f"{i + 1} million", f"{runs[i][0]:,.0f}", f"{runs[i][1]:.0f}"] for i in (0, 1, 4, 9)]
+    rows = [
+        [f"{(i + 1) * USUAL_RUN:,}", f"{runs[i][0]:,.0f}", f"{runs[i][1]:.0f}"]
+        for i in (0, 3, 6, 9)
+    ]
     table(
         "HTTP ingestion, batches of 1,000 events with random ids",
         ["events so far", "events per second", "resident MB"],
