@@ -1,5 +1,5 @@
 from ..report import main
-from . import consumer, engine, replay, service
+from . import consumer, engine, footprint, replay, service
 
 if __name__ == "__main__":
     main(
@@ -10,5 +10,6 @@ if __name__ == "__main__":
             "http": service.against_an_empty_route,
             "kafka": consumer.against_a_bare_loop,
             "workers": consumer.workers,
+            "footprint": footprint.per_experiment,
         }
     )

@@ -102,19 +102,17 @@ def against_a_bare_loop() -> None:
 
 
 def workers() -> None:
-    rows, base = [], 0.0
+    rows = []
     for count, every in ((4, "2s"), (100, "2s"), (1000, "5s")):
         bare, ours, memory = measure(count, ["--scale-out", "--checkpoint-every", every], 1)
-        base = base or memory
-        each = f"{1024 * (memory - base) / (count - 4):.0f}" if count > 4 else "-"
         rows.append(
             [
                 f"{count:,}",
+                every,
                 f"{bare:,.0f}",
                 f"{ours:,.0f}",
                 f"{ours / bare:.2f}",
                 f"{memory:.0f}",
-                each,
             ]
         )
     headings = [
@@ -124,6 +122,5 @@ def workers() -> None:
         "worker",
         "ratio",
         "resident MB",
-        "KB per added experiment",
     ]
     table("One scale-out worker, in events per second", headings, rows)

@@ -1,6 +1,6 @@
 """Running a scenario to its decision, and judging the decision against the truth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import msgspec
 import numpy as np
@@ -35,18 +35,32 @@ def run_trial(
     simulator = Simulator(scenario, engine, seed, limit)
     watch = None if on_batch is None else lambda batch: on_batch(engine, batch)
     run(simulator, engine, until_decided=True, on_batch=watch)
-    status, timeline = engine.status(), simulator.world.timeline
-    decision = status.decision
+    return _judge(scenario, engine, simulator.world.timeline, seed), engine.status()
+
+
+def run_together(scenarios: Sequence[Scenario], seed: int) -> list[Trial]:
+    """What `run_trial` gives for each, from one stream. They share a world and fixed weights."""
+    engines = undecided = [Engine(scenario.experiment, seed) for scenario in scenarios]
+    simulator = Simulator(scenarios[0], Engine(scenarios[0].experiment, seed), seed, DEFAULT_LIMIT)
+    for batch in simulator.batches():
+        for engine in undecided:
+            engine.observe_many(batch.arms, batch.rewards)
+        if not (undecided := [engine for engine in undecided if engine.decision is None]):
+            break
+    pairs = zip(scenarios, engines, strict=True)
+    return [_judge(*pair, simulator.world.timeline, seed) for pair in pairs]
+
+
+def _judge(scenario: Scenario, engine: Engine, timeline: Timeline, seed: int) -> Trial:
+    decision = engine.decision
     if decision is None:
-        return Trial(
-            seed, None, status.events, None, None, timeline.segments(status.events)
-        ), status
+        return Trial(seed, None, engine.events, None, None, timeline.segments(engine.events))
     if decision.arm is None:
-        correct = _regimes_correct(scenario, status)
+        correct = _regimes_correct(scenario, engine.status())
     else:
         correct = is_correct(scenario, timeline, decision.arm, decision.events)
     segments = timeline.segments(decision.events)
-    return Trial(seed, decision.arm, decision.events, decision.rule, correct, segments), status
+    return Trial(seed, decision.arm, decision.events, decision.rule, correct, segments)
 
 
 def is_correct(scenario: Scenario, timeline: Timeline, arm: str, events: int) -> bool:

@@ -10,12 +10,19 @@ from pslb_stream.simulation.catalog import CATALOG, builtin
 from pslb_stream.simulation.hardness import hardness
 from pslb_stream.simulation.oracles import run_oracle
 from pslb_stream.simulation.simulator import Timeline
-from pslb_stream.simulation.trials import run_trial
+from pslb_stream.simulation.trials import run_together, run_trial
 
 
 @pytest.mark.parametrize("name", CATALOG)
 def test_every_scenario_reaches_the_right_decision(name):
     assert run_trial(builtin(name), 1)[0].correct
+
+
+def test_experiments_that_share_a_stream_end_as_they_do_alone():
+    scenarios = [
+        builtin("paper").revised(epsilon=0.5, rules=rules) for rules in ("paper", "default")
+    ]
+    assert run_together(scenarios, 3) == [run_trial(scenario, 3)[0] for scenario in scenarios]
 
 
 def test_the_papers_instance():

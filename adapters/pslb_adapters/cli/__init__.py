@@ -53,6 +53,12 @@ def _options(
 def main() -> None:
     # The matrices are small, so more threads only add start-up time and contention.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if sys.argv[1:] in ([], ["--help"]):
+        # The overview shows no command's flags, and typer takes a while to build them all.
+        for info in app.registered_commands:
+            if info.callback is not None:
+                info.name, info.help = info.callback.__name__, info.callback.__doc__
+                info.callback = lambda: None
     try:
         app()
     except (ValueError, OSError) as error:

@@ -18,7 +18,7 @@ from pslb_stream.simulation.oracles import run_oracle
 from pslb_stream.simulation.planning import quick_trial
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.sums import run_by_sums
-from pslb_stream.simulation.trials import Trial, run_trial
+from pslb_stream.simulation.trials import Trial, run_together, run_trial
 
 Row = dict[str, Any]
 
@@ -47,14 +47,21 @@ def _scenario(row: Row) -> Scenario:
     )
 
 
-def _run(row: Row, seed: int) -> dict[str, Trial]:
-    """One trial of each method that this row compares. They all meet the same segments."""
-    scenario = _scenario(row)
-    trials = {"psebai": run_trial(scenario.revised(rules="paper"), seed)[0]}
+def _run(rows: list[Row], seed: int) -> list[dict[str, Trial]]:
+    """One trial of every method for each row. They all meet the same segments."""
+    scenarios = [_scenario(row) for row in rows]
+    papers = run_together([scenario.revised(rules="paper") for scenario in scenarios], seed)
+    return [
+        {"psebai": paper} | _other_methods(row, scenario, seed)
+        for row, scenario, paper in zip(rows, scenarios, papers, strict=True)
+    ]
+
+
+def _other_methods(row: Row, scenario: Scenario, seed: int) -> dict[str, Trial]:
     if row["naive_events"] is None:
-        return trials | {"default": quick_trial(scenario, seed)}
+        return {"default": quick_trial(scenario, seed)}
     naive = Naive(Design.of(scenario.experiment), scenario.experiment.delta)
-    return trials | {
+    return {
         "default": run_trial(scenario, seed)[0],
         "naive": run_by_sums(scenario, naive, seed, min(scenario.world.lengths), 10**11),
         "debai": run_oracle(scenario, seed, by_length=False),
@@ -67,14 +74,13 @@ class Study:
         self.trials, self._seeds = trials, range(seed, seed + trials)
         self._published = [row for row in published() if not quick or row["k"] in _QUICK]
 
-    def jobs(self) -> list[Callable[[], dict[str, Trial]]]:
-        return [partial(_run, row, seed) for row in self._published for seed in self._seeds]
+    def jobs(self) -> list[Callable[[], list[dict[str, Trial]]]]:
+        return [partial(_run, self._published, seed) for seed in self._seeds]
 
-    def rows(self, results: Sequence[dict[str, Trial]]) -> list[Row]:
-        """One row for each published one, from the results of `jobs` in order."""
+    def rows(self, results: Sequence[list[dict[str, Trial]]]) -> list[Row]:
+        """One row for each published one, from the results of `jobs`."""
         return [
-            _compare(row, results[place * self.trials : (place + 1) * self.trials])
-            for place, row in enumerate(self._published)
+            _compare(row, trials) for row, *trials in zip(self._published, *results, strict=True)
         ]
 
 
