@@ -317,4 +317,7 @@ def _check_rules(experiment: Experiment) -> None:
         needs["The paper tracker"] = detection
     for who, keys in needs.items():
         missing = [f"regimes.{key}" for key in keys if getattr(regimes, key) is None]
-        require(not missing, f"{who} needs {' and '.join(missing)}. Declare what is missing.")
+        require(
+            not missing,
+            f"{who} needs {' and '.join(missing)}. Declare what is missing (--config).",
+        )

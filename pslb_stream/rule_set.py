@@ -23,6 +23,7 @@ from .sums.closed_period import Period
 from .support.arrays import Floats
 from .support.saving import Stateful
 from .tracking.base import Tracker
+from .tracking.breaches import Breaches
 from .tracking.river_detector import RiverDetector
 from .tracking.segments import SegmentTracker
 from .tracking.windows import Windows
@@ -67,14 +68,14 @@ class RuleSet(Stateful):
     """
 
     saved = ("sample_ratio", "decided_sums")
-    added = ("vetting", "long_run_gaps", "summed")
+    added = ("vetting", "long_run_gaps", "summed", "breaches")
 
     def __init__(self, design: Design) -> None:
         experiment, shares = design.experiment, risk_shares(design)
         self._target = experiment.target
         self.observed = Observed(design)
         self.sample_ratio = SampleRatio(design, "calendar" in shares and self._target == "long-run")
-        self.vetting = Vetting(design)
+        self.vetting, self.breaches = Vetting(design), Breaches(design)
         self.decided_sums: Floats = np.zeros((ROWS, design.count))
         self.rules: list[Rule] = [self.observed] if self._target == "observed" else []
         self.calendar: CalendarRule | None = None
@@ -109,7 +110,7 @@ class RuleSet(Stateful):
         if shown is None or experiment.rules != "paper" or self._target == "per-regime":
             river = kind not in ("default", "paper")
             detector = RiverDetector(kind) if river else Windows(int(design.used.sum()))
-            self._trackers["segments"] = SegmentTracker(design.count, detector)
+            self._trackers["segments"] = SegmentTracker(design.count, detector, self.breaches)
         self.segments = cast(SegmentTracker | None, self._trackers.get("segments"))
         self.tracker = shown or self._trackers["segments"]
         # The paper's tracker merges close regimes, so declarations are checked against the other.
@@ -122,7 +123,9 @@ class RuleSet(Stateful):
         for tracker in () if self.summed else self._trackers.values():
             tracker.update(cells)
         for rule in self.rules:
-            if rule.active and isinstance(rule, CellRule):
+            if rule.active and isinstance(rule, Learned):
+                rule.update(cells, self.breaches.since)
+            elif rule.active and isinstance(rule, CellRule):
                 rule.update(cells)
         decided_at = None if self.decider is None else self.decider.fired_at
         self.vetting.update(cells, decided_at)
@@ -138,6 +141,7 @@ class RuleSet(Stateful):
 
     def thin(self) -> None:
         """From now on only a part of the traffic enters, or none."""
+        self.breaches.lengths_count = False
         for rule in self.rules:
             if rule.active and isinstance(rule, Learned | Psebai):
                 rule.off = "a ramp or a pause can make a regime shorter than regimes.min_length"
@@ -170,6 +174,15 @@ class RuleSet(Stateful):
     def decider(self) -> Rule | None:
         """The rule that answered the experiment's target."""
         return self.first_fired(self._target)
+
+    @property
+    def seconder(self) -> Betting | None:
+        """The betting rule, if it has since named the arm that the learned rule decided on."""
+        rule = self.first_fired("long-run")
+        others = (other for other in self.rules if isinstance(other, Betting))
+        betting = next(others, None)
+        agrees = isinstance(rule, Learned) and betting and betting.winner == rule.winner
+        return betting if agrees else None
 
     def first_fired(self, target: str) -> Rule | None:
         def known_at(rule: Rule) -> tuple[int, int]:

@@ -7,7 +7,7 @@ from ..paper.per_regime import OPEN, RARE, PerRegime
 from ..rules.base import Rule
 from ..rules.betting import Betting
 from ..rules.calendar import CalendarRule
-from ..rules.learned import Learned
+from ..rules.learned import Learned, learning_needs, learning_window
 from ..sums.cells import COUNT
 from ..support.arrays import Floats
 
@@ -59,12 +59,22 @@ def long_run_note(
             return "Every declared regime has been seen. It is not yet clear how they balance."
         note += (
             f" Of the {design.experiment.regimes.max_count} declared regimes, "
-            f"{len(census.boxes)} have been told apart. It goes faster once all have."
+            f"{len(census.boxes)} have been told apart. It goes faster once all have, which never "
+            "happens if there are fewer, or if they are too close or too brief for their noise."
         )
+    note += _why_not_learning(design)
     betting = next((rule for rule in rules if isinstance(rule, Betting)), None)
     if betting is not None and design.experiment.regimes.max_gap is None:
         note += _max_gap_advice(design, betting, values)
     return note
+
+
+def _why_not_learning(design: Design) -> str:
+    """For those who declared what only the learned rule and the paper's can use."""
+    declared = design.min_length, design.experiment.regimes.max_count
+    if design.experiment.rules != "default" or not any(declared) or learning_window(design):
+        return ""
+    return f" {learning_needs(design)}"
 
 
 def _max_gap_advice(design: Design, betting: Betting, values: Floats) -> str:

@@ -50,7 +50,7 @@ def calendar_note(
     if design.experiment.regimes.max_gap is None:
         return (
             f"{note} Without regimes.max_gap, the most that one arm can trail another in any "
-            f"{schedule.unit}, a decision can take years. Declare it, or wait for the safe gap."
+            f"{schedule.unit}, a decision can take years. Declare it, or go by the safe gap."
         )
     days = calendar_days_left(design, rule)
     if days is None or days > _HOPELESS_DAYS:

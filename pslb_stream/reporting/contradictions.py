@@ -9,20 +9,21 @@ import numpy as np
 
 from ..design import Design
 from ..paper.two_part import TwoPart
+from ..rule_set import RuleSet
 from ..rules.base import TOO_MANY, Rule
 from ..rules.learned import Learned
 from ..status import Notice
 from ..sums.cells import COUNT, SQUARE, TOTAL
 from ..support.arrays import Floats
 from ..tracking.base import Findings
+from ..tracking.breaches import exceeds_count, least_length, solid_regimes
 from ..tracking.contrast import chi_square_level
 
 _ERRORS = 5.0
 _MISFIT_CHANCE = 1e-7
 _LEAST_EVENTS = 30
-# Of min_length. Changes are placed only roughly.
-_SHORT = 0.8
-_MOST_TINGE = 0.15
+# The engine itself remembers these holds, and knows when to lift them.
+BREACHES = frozenset({"too_many_regimes", "short_regime"})
 
 
 def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Notice]:
@@ -34,42 +35,38 @@ def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Noti
     return list(notices.values())
 
 
-def _solid(design: Design, findings: Findings) -> int:
-    """The regimes. A false alarm can leave a sliver that looks like one, and a change that is
-    placed a cell or two off can leave a segment that is tinged with its neighbour."""
-    length = design.min_length or 64 * design.cell
-    tallies = findings.tallies[findings.sizes >= length / 2][..., design.used]
-    means = tallies[:, TOTAL] / np.maximum(tallies[:, COUNT], 1)
-    distances = np.abs(means[:, None] - means).max(axis=2, initial=0)
-    tinged = distances < min(2 * design.cell / length, _MOST_TINGE) * distances.max(initial=0)
-    return int((~np.tril(tinged, -1).any(axis=1)).sum())
-
-
-def breaches(design: Design, findings: Findings, rules: list[Rule]) -> Iterator[Notice]:
+def breaches(design: Design, rule_set: RuleSet) -> Iterator[Notice]:
     """Of the declared length and number of regimes. Short ones can pass for many, so come first."""
-    lengths = np.diff([event for event, *_ in findings.changepoints])
-    relied_on = any(isinstance(rule, Learned | TwoPart) for rule in rules)
-    if relied_on and (lengths < _SHORT * (design.min_length or 0) - 2 * design.cell).any():
+    rules = rule_set.rules
+    if rule_set.segments is not None:
+        short, too_many = rule_set.breaches.along_with(rule_set.segments.open_segment())
+    else:
+        findings = rule_set.tracker.findings()
+        lengths = np.diff([event for event, *_ in findings.changepoints])
+        short = min(lengths[lengths < least_length(design)].tolist(), default=None)
+        too_many = exceeds_count(design, findings)
+    remedy = "leave it out, and replay the events."
+    if rule_set.seconder is not None:
+        remedy = "leave it out next time. The betting rule does not, and has named the same arm."
+    if short and any(isinstance(rule, Learned | TwoPart) for rule in rules):
         yield Notice(
             "short_regime",
-            f"A regime lasted about {lengths.min():,} events, less than regimes.min_length. The "
-            "learned and psebai rules rest on that length: lower it or leave it out, and replay "
-            "the events.",
+            f"A regime lasted about {short:,} events, less than regimes.min_length. The "
+            f"learned and psebai rules rest on that length: lower it or {remedy}",
         )
-    limit = design.experiment.regimes.max_count
-    if limit and (_solid(design, findings) > limit or any(r.off == TOO_MANY for r in rules)):
+    if too_many or any(rule.off == TOO_MANY for rule in rules):
         yield Notice(
             "too_many_regimes",
-            f"There seem to be more regimes than the {limit} of regimes.max_count. The learned and "
-            "psebai rules rest on that number: correct it or leave it out, and replay the events.",
+            f"There seem to be more regimes than the {design.experiment.regimes.max_count} of "
+            "regimes.max_count. The learned and psebai rules rest on that number: correct it or "
+            f"{remedy}",
         )
 
 
 def detection_doubts(design: Design, findings: Findings, every: list[Rule]) -> Iterator[Notice]:
-    """Doubts about the regimes' number and length, and the rules that must tell them apart."""
-    yield from breaches(design, findings, every)
+    """Doubts about the rules that must tell the regimes apart."""
     rules = [rule for rule in every if isinstance(rule, TwoPart)]
-    limit, solid = design.experiment.regimes.max_count, _solid(design, findings)
+    limit, solid = design.experiment.regimes.max_count, solid_regimes(design, findings)
     # Until psebai answers, nothing rests on it. The per-regime rule is what the user waits for.
     relied_on = [rule for rule in rules if rule.has_answered or rule.target == "per-regime"]
     for rule in relied_on[-1:]:

@@ -64,9 +64,11 @@ def engine_holds(
 
     A run without rewards is a fault only once it has `answered` a question.
     """
-    if isinstance(rule_set.decider, Learned):
-        yield from breaches(design, rule_set.finest_tracker.findings(), rule_set.rules)
     vetting, ratio, rule = rule_set.vetting, rule_set.sample_ratio, rule_set.decider
+    if isinstance(rule, Learned) and (breached := list(breaches(design, rule_set))):
+        # The decision now rests on the betting rule's events, or on nothing.
+        rule = rule_set.seconder or rule
+        yield from () if rule_set.seconder else breached
     if not vetting.sums[COUNT].any():
         return
     yield from _late_rewards(design, rule_set, timekeeper)  # It would explain the others.

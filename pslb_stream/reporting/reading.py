@@ -43,6 +43,7 @@ from .calendar_checks import CalendarChecks
 from .calendar_tables import read_calendar
 from .capped import judge_capping
 from .comparisons import Measured, compare, harm_of, read_metric
+from .contradictions import BREACHES
 from .dropped import Dropped
 from .gates import read_gates
 from .holds import engine_holds, no_rewards
@@ -54,12 +55,7 @@ from .withholding import withheld
 # The warnings that undercut any verdict, one about regimes, and one that rests on detecting them.
 _SCORE_CAVEATS = {"sample_ratio_mismatch", "low_propensity", "features_misfit", "rewards_stopped"}
 _REGIME_CAVEATS = _SCORE_CAVEATS | {"gap_exceeded", "mean_out_of_range"}
-_DETECTION_CAVEATS = _REGIME_CAVEATS | {
-    "too_many_regimes",
-    "regimes_too_close",
-    "short_regime",
-    "unproved_threshold",
-}
+_DETECTION_CAVEATS = _REGIME_CAVEATS | BREACHES | {"regimes_too_close", "unproved_threshold"}
 
 
 def read_decision(design: Design, rule_set: RuleSet, timekeeper: Timekeeper) -> Decision | None:
@@ -152,7 +148,9 @@ class Reading:
         return withheld(status, self._holds(status), accepted)
 
     def _comparisons(self, metrics: list[Measured]) -> Iterator[Comparison]:
-        gaps = self._rule_set.long_run_gaps
+        # The long-run interval rests on these declarations, and can exclude a truth beyond them.
+        refuted = any(n.code in ("gap_exceeded", "mean_out_of_range") for n in self._warnings)
+        gaps = None if refuted else self._rule_set.long_run_gaps
         for metric in metrics:
             long_run = gaps.bounds() if gaps and metric.role == "main" else None
             yield from compare(metric, self._shrink, long_run)
@@ -215,8 +213,8 @@ class Reading:
             relevant = _SCORE_CAVEATS if target == "observed" else _REGIME_CAVEATS
             if target == "per-regime" or isinstance(rule_set.first_fired(target), TwoPart):
                 relevant = _DETECTION_CAVEATS
-            elif isinstance(rule_set.first_fired(target), Learned):
-                relevant = relevant | {"too_many_regimes", "short_regime"}
+            elif isinstance(rule_set.first_fired(target), Learned) and not rule_set.seconder:
+                relevant = relevant | BREACHES
             if target == "long-run" and self._checks is not None:
                 relevant = relevant | self._checks.doubts
             plain = Verdict(self._name(arm), progress, question, note)

@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 from ..design import Design
 from ..rule_set import RuleSet
-from ..status import (
-    Notice,
-)
+from ..status import Notice
 from ..summing import Summing
 from ..sums.cells import COUNT, Scorer
 from ..timekeeper import Timekeeper
 from .calendar_checks import CalendarChecks
-from .contradictions import contradictions, detection_doubts
+from .contradictions import breaches, contradictions, detection_doubts
 from .holds import mismatch, rewards_stopped
 from .tails import heavy_tail
 from .totals import stretches, waiting
@@ -56,6 +54,7 @@ def engine_warnings(
         regimes = stretches(design, timekeeper.table, scorer.sums)
     yield from contradictions(design, regimes)
     yield from heavy_tail(design, scorer.sums)
+    yield from breaches(design, rule_set)
     yield from detection_doubts(design, finest, rule_set.rules)
     yield from checks.notices if checks else ()
     yield from _watch_winner(design, rule_set, scorer)

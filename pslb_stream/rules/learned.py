@@ -31,6 +31,13 @@ def learning_window(design: Design) -> int:
     return (design.min_length or 0) // 2 // design.cell * design.cell if usable else 0
 
 
+def learning_needs(design: Design) -> str:
+    return (
+        f"The learned rule needs regimes.max_count, at most {_MOST_ARMS} arms, and a "
+        f"regimes.min_length of twice check_every or more: {2 * design.cell:,} events."
+    )
+
+
 class Learned(CellRule):
     """When the census is complete, each pair's gap D lies between known -R and U in every regime.
 
@@ -46,10 +53,7 @@ class Learned(CellRule):
         super().__init__()
         self._design, self._delta, self.window = design, delta, learning_window(design)
         if not self.window:
-            raise ConfigError(
-                f"The learned rule needs at most {_MOST_ARMS} arms, and a regimes.min_length of "
-                f"at least twice check_every, which is {design.cell}."
-            )
+            raise ConfigError(learning_needs(design))
         self._epsilon, count = design.experiment.epsilon, design.count
         self.census = Census(count, design.experiment.regimes.max_count or 0)
         self._before: Floats = np.zeros((2, count))
@@ -63,10 +67,16 @@ class Learned(CellRule):
         self._focus = 50 / math.sqrt(self.window)
         self._averages = Boundary(1, self._focus / 8, _AVERAGES * delta / (count * (count - 1)))
 
-    def update(self, cells: Cells) -> None:
-        rows = np.flatnonzero(cells.ends % self.window == 0)
-        if not len(rows):
-            return
+    def update(self, cells: Cells, breached_at: int | None = None) -> None:
+        """From the event `breached_at` on, the declarations are known to be wrong."""
+        ends = cells.ends
+        rows = np.flatnonzero((ends % self.window == 0) & (ends < (breached_at or math.inf)))
+        if len(rows):
+            self._take_windows(cells, rows)
+        if breached_at and self.active:
+            self.off = "the regimes are not as regimes.max_count and regimes.min_length declare"
+
+    def _take_windows(self, cells: Cells, rows: Ints) -> None:
         ends, sums = cells.ends[rows], cells.running[rows]
         windows = np.diff(sums[:, [SCORE, SPREAD]], axis=0, prepend=self._before[None])
         ready, leaders = (

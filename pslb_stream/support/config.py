@@ -57,7 +57,9 @@ def read_table(data: object, kind: type[T], prefix: str = "") -> T:
             raise error.__cause__ from None
         problem, _, path = str(error).partition(" - at `$.")
         key = prefix + path.rstrip("`") if path else prefix.rstrip(".") or "experiment"
-        raise ConfigError(f"{key}: {problem}. `pslb init` writes an example of each key.") from None
+        raise ConfigError(
+            f"{key}: {problem}. `pslb init` writes an example of the usual keys."
+        ) from None
 
 
 def _plain(value: Any) -> Any:

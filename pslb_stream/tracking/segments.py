@@ -6,6 +6,7 @@ from ..declarations import MAX_REGIMES
 from ..sums.cells import Cells
 from ..support.arrays import Floats, Ints
 from .base import KEPT_CHANGEPOINTS, Findings, Tracker
+from .breaches import Breaches, Segment
 from .contrast import chi_square_level, contrast
 from .correlation import Correlation
 from .windows import LEAD_IN, MEMORY, Detector
@@ -27,8 +28,8 @@ class SegmentTracker(Tracker):
              "_changepoints", "changes")  # fmt: skip
     added = ("correlation", "_matching")
 
-    def __init__(self, arms: int, detector: Detector) -> None:
-        self._detector = detector
+    def __init__(self, arms: int, detector: Detector, breaches: Breaches | None = None) -> None:
+        self._detector, self._breaches = detector, breaches
         self._sums: Floats = np.zeros((3, arms, 1))  # The open segment's latest running tallies.
         self._wait: int | None = None
         self._start = self._events = 0
@@ -77,6 +78,10 @@ class SegmentTracker(Tracker):
             return Findings(self._tallies, self._sizes, None, [], 0)
         return self._with_segment(self._sums[:, :, -1], self._events)
 
+    def open_segment(self) -> Segment:
+        length = self._events - self._start
+        return Segment(self._sums[:, :, -1], length, self.findings(), self._matching)
+
     def _cut(self, size: int) -> None:
         sums = self._sums
         before = sums[:, :, LEAD_IN:-_PATIENCE]
@@ -84,6 +89,9 @@ class SegmentTracker(Tracker):
         change = self._events - (sums.shape[2] - 1 - split) * size
         # The cell on either side of the split may mix both regimes, so neither gets it.
         closed = self._with_segment(sums[:, :, split - 1], change)
+        if self._breaches is not None:
+            segment = Segment(sums[:, :, split - 1], change - self._start, closed, self._matching)
+            self._breaches.close(segment, self._events)
         self._tallies, self._sizes, self._start = closed.tallies, closed.sizes, change
         self._changepoints = [*closed.changepoints, [change + 1, self._events, 0]]
         del self._changepoints[:-KEPT_CHANGEPOINTS]

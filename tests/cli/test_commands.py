@@ -2,6 +2,7 @@ import csv
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -18,7 +19,9 @@ def test_demo_tells_the_story_and_the_rates():
         "calendar",
         True,
     )
-    assert "the wrong arm" in pslb("demo", "--runs", 2).stdout
+    story, readme = pslb("demo", "--runs", 2).stdout, Path(__file__).parents[2] / "README.md"
+    (quoted,) = (line[2:] for line in readme.read_text("utf-8").splitlines() if line[:2] == "> ")
+    assert ("the wrong arm" in story, quoted in story) == (True, True)
 
 
 def test_simulate_matches_a_published_row():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from helpers import MONDAY, coins, experiment, fed
+from helpers import MONDAY, codes, coins, experiment, fed
 from pslb_stream import ConfigError, Engine, EventError
 
 GUARDED = {"target": "observed", "metrics": {"refunded": {"tolerance": 0.01}}}
@@ -94,6 +94,18 @@ def test_asymptotic_intervals_need_no_range_but_enough_rewards():
     )
     assert (early.lower, early.approximate, late.approximate) == (None, False, True)
     assert 0 < late.lift_lower < 1 < late.lift_upper < 1.6
+
+
+def test_there_is_no_long_run_interval_once_max_gap_is_refuted():
+    times, random = MONDAY + np.arange(300_000) * 0.864, np.random.default_rng(0)
+    arms = random.integers(0, 2, len(times))
+    rewards = random.random(len(times)) < 0.5 - 0.15 * arms
+    keys = {"events_per_day": 100_000, "regimes": {"max_gap": 0.1}, "baseline": 0.5}
+    declared = experiment(**keys, calendar={"period": "1h", "cycle": "1d"})
+    status = fed(declared, arms, rewards, None, times).status()
+    (comparison,) = status.comparisons
+    assert (comparison.long_run_lower, comparison.long_run_upper) == (None, None)
+    assert ("gap_exceeded" in codes(status), status.gates[0].result) == (True, "fail")
 
 
 def test_a_long_run_interval_holds_the_truth_and_gates_by_whole_cycles():

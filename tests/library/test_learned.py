@@ -5,7 +5,7 @@ from statistics import fmean
 import numpy as np
 import pytest
 
-from helpers import codes, experiment, fed, world
+from helpers import codes, experiment, fed, stream, world
 from pslb_stream import ConfigError, Engine
 from pslb_stream.design import Design
 from pslb_stream.rules.census import Census
@@ -13,18 +13,24 @@ from pslb_stream.rules.learned import Learned
 from pslb_stream.simulation.by_sums import run_by_sums
 from pslb_stream.simulation.catalog import builtin, paper_epsilon
 from pslb_stream.simulation.trials import run_trial
+from rig import Rig
 
 LENGTH = 8192
 DECLARED = {"min_length": LENGTH, "max_length": LENGTH, "max_count": 2}
 LOW, HIGH, THIRD = [0.3, 0.2], [0.8, 0.7], [0.05, 0.95]
 
 
-def through(*regimes, lengths=None, **keys):
-    """An engine that has had a segment of each of these regimes."""
+def segments(*regimes, lengths=None):
     means, random = np.repeat(regimes, lengths or LENGTH, axis=0), np.random.default_rng(0)
     arms = random.integers(2, size=len(means))
     rewards = random.random(len(means)) < means[np.arange(len(means)), arms]
-    return fed(experiment(**{"epsilon": 0.1, "regimes": DECLARED} | keys), arms, rewards * 1.0)
+    return arms, rewards * 1.0
+
+
+def through(*means, lengths=None, **keys):
+    """An engine that has had a segment of each of these regimes."""
+    declared = experiment(**{"epsilon": 0.1, "regimes": DECLARED} | keys)
+    return fed(declared, *segments(*means, lengths=lengths))
 
 
 def states(engine):
@@ -73,6 +79,78 @@ def test_one_regime_too_many_stops_the_rule_or_holds_its_decision():
 def test_a_regime_shorter_than_declared_holds_its_decision():
     engine = through(LOW, HIGH, LOW, HIGH, lengths=[LENGTH, LENGTH, LENGTH * 6 // 10, LENGTH])
     assert engine.status().held == ("short_regime",)
+
+
+def test_a_breach_is_remembered_when_its_changepoints_are_forgotten():
+    lengths = [LENGTH, LENGTH, LENGTH // 2, *[LENGTH] * 211]
+    engine = through(*[LOW, HIGH] * 107, lengths=lengths, rules="learned")
+    assert engine.status().changepoints[0].event > 4 * LENGTH
+    assert Engine.restore(engine.save()).held == ("short_regime",)
+
+
+def test_a_regime_that_only_the_tracker_can_tell_apart_stops_the_rule_in_any_batches():
+    near = [LOW[0] + 0.06, LOW[1] + 0.06]
+    columns, keys = segments(*[LOW, near, HIGH] + [LOW, HIGH] * 3), {"min_events": 6 * LENGTH}
+    whole, pieces = (Engine(experiment(epsilon=0.1, regimes=DECLARED, **keys), 0) for _ in "12")
+    whole.observe_many(*columns)
+    for piece in zip(*(np.array_split(column, 37) for column in columns), strict=True):
+        pieces.observe_many(*piece)
+        pieces = Engine.restore(pieces.save())
+    assert (states(whole)["learned"], whole.held) == ("off", ())
+    assert "not as regimes.max_count" in " ".join(n.message for n in whole.status().warnings)
+    assert pieces.status() == whole.status()
+
+
+@pytest.mark.parametrize(("later", "held"), [(LOW, ()), (THIRD, ("too_many_regimes",))])
+def test_the_betting_rule_lifts_the_hold_only_by_naming_the_same_arm(tmp_path, later, held):
+    keys = {"epsilon": 0.1, "regimes": DECLARED | {"max_gap": 0.95}}
+    columns = segments(LOW, HIGH, THIRD, *[later] * 120)
+    engine, rig = Engine(experiment(**keys)), Rig(tmp_path, **keys)
+    for part, expected in (
+        (slice(4 * LENGTH), ("too_many_regimes",)),
+        (slice(4 * LENGTH, None), held),
+    ):
+        arms, rewards = (column[part] for column in columns)
+        engine.observe_many(arms, rewards)
+        intake = rig.running.intake("test")
+        intake.replay(np.column_stack([arms, rewards, np.nan * rewards, 0 * rewards]), False)
+        intake.settle(0)
+        assert engine.held == intake.snapshot().status.held == expected
+    status = engine.status()
+    assert (states(engine)["betting"], "too_many_regimes" in codes(status)) == ("fired", True)
+    assert (status.decision is None, status.verdicts.long_run.approximate) == (bool(held),) * 2
+
+
+def test_spells_that_a_ramp_has_thinned_hold_nothing():
+    engine = through(LOW, HIGH, LOW)
+    engine.set_exposure(0.25)
+    engine.observe_many(*segments(*[HIGH, LOW] * 4, lengths=LENGTH // 4))
+    assert (engine.decision.rule, engine.status().changepoint_count > 8) == ("learned", True)
+
+
+@pytest.mark.parametrize(
+    ("regimes", "lengths", "noise"),
+    [
+        ([(0.6, [0.5, 0.54]), (0.4, [0.56, 0.46])], (10_000,), None),
+        ([(0.7, [0.3, 0.45]), (0.3, [0.6, 0.55])], (1000, 1300), 0.03),
+    ],
+    ids=["close", "of a few cells"],
+)
+def test_regimes_that_are_hard_to_place_break_no_declaration(regimes, lengths, noise):
+    declared = {"min_length": lengths[0], "max_count": 2}
+    scenario = world(regimes, lengths, noise, epsilon=1e-4, declare=declared)
+    for seed in range(20):
+        status = fed(scenario.experiment, *stream(scenario, 100 * lengths[0], seed)).status()
+        assert not {"short_regime", "too_many_regimes"} & set(codes(status))
+
+
+@pytest.mark.parametrize(
+    "keys", [{"max_count": 2}, {"min_length": LENGTH}, {"min_length": 10, "max_count": 2}]
+)
+def test_a_declaration_that_cannot_be_used_is_pointed_out(keys):
+    note = through(LOW, regimes={"max_length": LENGTH} | keys).status().verdicts.long_run.note
+    assert "The learned rule needs regimes.max_count" in note
+    assert "512 events" in note
 
 
 def test_a_ramp_or_a_drop_switches_it_off():

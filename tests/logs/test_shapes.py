@@ -190,6 +190,16 @@ def test_a_dropped_arm_costs_no_rows(replay, random, rate, expected):
     assert status.arms[3].mean == pytest.approx(converted[arms == 3].mean())
 
 
+def test_a_log_with_propensities_and_a_drop_is_not_told_to_log_them(replay, random):
+    counts = np.repeat([3, 2], 10_000)
+    arms = random.integers(0, counts)
+    converted = flips(random, np.array([0.1, 0.13, 0.05])[arms])
+    status = replay(table(arms, "abc", propensity=1 / counts, converted=converted))
+    said = " ".join(notice.message for notice in status.warnings)
+    assert "The logged propensities cannot serve" in said
+    assert "--propensity" not in said
+
+
 def test_a_split_that_swings_by_day_is_weighted(replay, random):
     times = moments(random, 60_000, 40)
     by_day = np.sign(np.sin(2 * np.pi * times / DAY))

@@ -9,6 +9,7 @@ import numpy as np
 from pslb_stream import Engine, EventError, Status
 from pslb_stream.design.measures import as_counted
 from pslb_stream.reporting.annotation import annotated
+from pslb_stream.reporting.contradictions import BREACHES
 from pslb_stream.reporting.holds import no_rewards, rewards_stopped
 from pslb_stream.reporting.rejections import judge_rejections
 from pslb_stream.reporting.withholding import withheld
@@ -166,7 +167,8 @@ class Intake:
         state += self.engine.status().recommendation.action if self._guarded else ""
         if state != counters.reviewed:
             status = self.engine.status()
-            holds = [n for n in status.warnings if n.code in status.held] + self._faults(status)[0]
+            lasting = set(status.held) - BREACHES
+            holds = [n for n in status.warnings if n.code in lasting] + self._faults(status)[0]
             if counters.reviewed:  # Silence after the decision does not count against it.
                 holds = [notice for notice in holds if notice.code != "no_rewards"]
             holds += unreported(status, self.definition, counters)

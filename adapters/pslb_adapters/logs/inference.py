@@ -67,8 +67,9 @@ class Inference:
         self._names = self.experiment.names
         self._settle_split(declared_split="sampler" in declared, dated=traffic is not None)
         if self._estimated:
+            listing = "; ".join(dict.fromkeys(self._estimated))
             message = (
-                f"Estimated from the log instead of declared: {'; '.join(self._estimated)}. "
+                f"Estimated from the log instead of declared: {listing}. "
                 "That makes the verdicts approximate."
             )
             self.caveats.append(Notice("estimated_from_log", message))
@@ -177,12 +178,13 @@ class Inference:
             )
         self.strata = strata
         self.notes.append("Split of traffic: estimated for each part of the log.")
-        self._estimated.append("the split of traffic (--propensity)")
+        logged = bool(np.isfinite(self._survey.least_propensity).any())
+        self._estimated.append("the split of traffic" + " (--propensity)" * (not logged))
         self._use_split(strata.counts.sum(axis=0) / strata.counts.sum())
         usable = strata.shares[strata.complete]
         self._use_floor(float(usable[usable > 0].min()))
         if changed:
-            self.caveats.append(self._change(whole, self._remedy(strata)))
+            self.caveats.append(self._change(whole, self._remedy(strata, logged)))
 
     def _mismatch(self, shares: Floats) -> Notice:
         listing = ", ".join(
@@ -236,10 +238,15 @@ class Inference:
             )
         return Notice("allocation_changed", f"The split of traffic {how}. {remedy}")
 
-    def _remedy(self, strata: Strata) -> str:
+    def _remedy(self, strata: Strata, logged: bool) -> str:
         absent = int(strata.counts[~strata.complete].sum())
         left_out = f" {absent:,} events from parts that lack an arm are left out." if absent else ""
+        exact = (
+            "The logged propensities cannot serve, as they do not say when an arm had no chance."
+            if logged
+            else "Log propensities to make them exact."
+        )
         return (
             f"Arms are compared within {len(strata.counts)} parts of constant split, so the "
-            f"verdicts are approximate. Log propensities to make them exact.{left_out}"
+            f"verdicts are approximate. {exact}{left_out}"
         )

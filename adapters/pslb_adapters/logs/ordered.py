@@ -38,7 +38,7 @@ class OrderedLog:
         if grouped or self.survey.sorted_by_reward:
             self._shuffle("grouped by arm" if grouped else "sorted by reward", column is not None)
         elif column is None:
-            self.notes.append("No time column, so the rows are taken to be in time order (--time).")
+            self.notes.append("No time column is in use, so the rows keep their order (--time).")
 
     def traffic(self, micros: int) -> tuple[int, int]:
         """The fewest and the most events in any stretch of this duration."""

@@ -38,7 +38,7 @@ def print_demo(demo: Demo) -> None:
             style,
         )
     say()
-    say("What pslb saw, without being told which days were sales:")
+    say("What pslb said a day later, when late events were in. It was not told of the sales:")
     say()
     print_status(demo.status)
     say()
