@@ -91,7 +91,8 @@ def watched(scenario: Scenario, seed: int, limit: int) -> Counter[str]:
         engine.observe_many(batch.arms, batch.rewards, times=batch.times)
         found["stop"] |= engine.status().recommendation.action == "stop"
     (main,) = engine.status().comparisons  # It only narrows, so the last look misses if any did.
-    found["missed"] = not main.long_run_lower <= truth <= main.long_run_upper
+    shown = main.long_run_lower is not None
+    found["missed"] = shown and not main.long_run_lower <= truth <= main.long_run_upper
     return found
 
 
