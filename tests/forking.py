@@ -1,8 +1,8 @@
 """Starting `pslb` without waiting for its libraries to load.
 
 The tests start it hundreds of times, and loading numpy, Arrow and the rest would take half of their
-time. So each run is forked from a process that has loaded those. It is still a process of its own,
-which imports pslb afresh. With PSLB_TEST_FORK=0, each starts a new interpreter.
+time. So each run is forked from a process that has loaded those, and pslb's modules. One with a
+PYTHONPATH imports pslb afresh. With PSLB_TEST_FORK=0, each starts a new interpreter.
 """
 
 import gc
@@ -22,6 +22,11 @@ _LIBRARIES = """
     pandas duckdb typer typer._adapters rich.console rich.progress rich.table kafka uvicorn uvloop
     starlette.applications prometheus_client msgspec fastavro sqlite3 urllib.request dateutil.parser
 """
+_OURS = [
+    f"pslb_adapters.{folder}.{path.stem}"
+    for folder in ("cli", "cli.output", "tasks", "service", "kafka", "monitoring")
+    for path in Path(__file__).parents[1].glob(f"adapters/*/{folder.replace('.', '/')}/[!_]*.py")
+]
 
 
 def start(arguments, stdout, stderr, cwd=None, env=None, text=""):
@@ -52,7 +57,7 @@ class _Forked:
 
     def __init__(self, *arguments):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(_LIBRARIES.split())
+        context.set_forkserver_preload(_LIBRARIES.split() + _OURS)
         self._process = context.Process(target=_main, args=arguments)
         self._process.start()
         self.pid = self._process.pid
@@ -95,7 +100,10 @@ def _main(arguments, text, stdout, stderr, cwd, environment):
     os.environ.clear()
     os.environ.update(environment)
     sys.argv, sys.stdin = ["pslb", *arguments], open(0)  # noqa: SIM115
-    sys.path[:0] = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+    if folders := environment.get("PYTHONPATH"):
+        sys.path[:0] = folders.split(os.pathsep)
+        for name in [name for name in sys.modules if name.startswith("pslb")]:
+            del sys.modules[name]
     sys.modules.pop("sitecustomize", None)
     site.execsitecustomize()
     from pslb_adapters.cli import main

@@ -37,15 +37,16 @@ def free_port():
 
 def eventually(check, seconds=90):
     """The first true result of `check`. A refused connection counts as not yet."""
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while True:
         try:
             if result := check():
                 return result
         except (httpx.TransportError, ConnectionError):
             pass
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.05)
+        waited = time.monotonic() - began
+        assert waited < seconds, "timed out"
+        time.sleep(min(0.03 + waited / 5, 0.5))  # Asking takes time from what is waited for.
 
 
 class Process:
