@@ -11,6 +11,7 @@ import pytest
 from helpers import as_events, coins, fed, write_experiment
 from pslb_adapters.kafka import clients
 from pslb_adapters.kafka.checkpoint_log import CheckpointLog
+from pslb_adapters.kafka.membership import Membership
 from pslb_adapters.kafka.settings import KafkaSettings
 from pslb_adapters.kafka.topics import prepare_topics
 from pslb_adapters.live.files import Files
@@ -86,6 +87,17 @@ def test_workers_come_and_go_and_the_broker_restarts(own_broker, tmp_path):
             body["experiment"] for body in news if body["type"] == "decision"
         ) == Counter(names)
         assert workers[0].http.post("/v1/experiments/test-0/assign").status_code == 409
+
+
+def test_a_worker_commits_no_offset_of_a_partition_that_has_moved(topic):
+    settings = KafkaSettings.from_flags(topic.address, topic.name, scale_out=True)
+    with closing(Membership(settings)) as old, closing(Membership(settings)) as new:
+        eventually(lambda: len(old.assigned()) == len(new.assigned()) == 2)
+        new.commit(dict.fromkeys(new.assigned(), 100))
+        eventually(lambda: topic.committed(4) == 200)
+        old.commit(dict.fromkeys(range(4), 1))
+        eventually(lambda: topic.committed(4) != 200)
+        assert topic.committed(4) == 202
 
 
 def test_a_worker_that_lost_its_partition_cannot_overwrite_newer_state(topic):

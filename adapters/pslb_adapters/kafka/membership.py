@@ -54,7 +54,6 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
         self._assigned = {key.partition for key in assigned}
-        self._offsets = {p: n for p, n in self._offsets.items() if p in self._assigned}
 
     def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
         pass
@@ -79,7 +78,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             clients.close(client)
 
     def _commit(self, committed: dict[int, int]) -> dict[int, int]:
-        offsets = self._offsets
+        # A partition's last checkpoint comes after its loss, and must not undo its next owner's.
+        offsets = {p: n for p, n in self._offsets.items() if p in self._assigned}
         due = offsets and offsets != committed
         return (
             offsets
