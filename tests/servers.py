@@ -35,8 +35,9 @@ def free_port():
         return listener.getsockname()[1]
 
 
-def eventually(check, seconds=90):
-    """The first true result of `check`. A refused connection counts as not yet."""
+def eventually(check, seconds=90, longest_pause=0.5):
+    """The first true result of `check`. A refused connection counts as not yet. The pauses grow,
+    because asking takes time from what is waited for."""
     began = time.monotonic()
     while True:
         try:
@@ -46,7 +47,7 @@ def eventually(check, seconds=90):
             pass
         waited = time.monotonic() - began
         assert waited < seconds, "timed out"
-        time.sleep(min(0.03 + waited / 5, 0.5))  # Asking takes time from what is waited for.
+        time.sleep(min(0.03 + waited / 5, longest_pause))
 
 
 class Process:
@@ -79,7 +80,7 @@ class Process:
             return self.answers()
 
         try:
-            eventually(started)
+            eventually(started, longest_pause=0.05)
         except BaseException:
             self.stop(signal.SIGKILL)
             raise

@@ -13,6 +13,7 @@ if __name__ == "__main__":
             "kills": service.kills,
             "kafka": consumer.against_a_bare_loop,
             "workers": consumer.workers,
+            "idle": consumer.idle,
             "takeover": consumer.takeover,
             "footprint": footprint.per_experiment,
         }

@@ -19,7 +19,7 @@ from servers import Broker, Service, eventually
 from topics import Topic
 
 from ..report import table
-from .measure import in_turns, megabytes, seconds
+from .measure import busy_seconds, in_turns, megabytes, seconds
 
 PARTITIONS, EVENTS, LISTED, LIST = 4, 300_000, 1_200_000, 100
 KEYS = {"epsilon": 1e-5, "regimes": {"max_length": 50_000}}
@@ -68,14 +68,16 @@ def consume(topic: Topic, folder: Path, flags: list[str], size: int, memory: lis
             topic.admin() as admin,
             Service(folder, *topic.flags, "--group", group, *flags) as service,
         ):
-            eventually(lambda: "Took partition" in service.log or "--scale-out" not in flags)
+            eventually(
+                lambda: "Took partition" in service.log or "--scale-out" not in flags, 90, 0.05
+            )
             start = time.perf_counter()
 
             def finished() -> bool:
                 marks = admin.list_group_offsets(group)[group].values()
                 return sum(mark.offset for mark in marks) == count // size
 
-            eventually(finished, 180)
+            eventually(finished, 180, 0.05)
             rate = count / (time.perf_counter() - start)
             memory.append(megabytes(service.process.pid))
             assert sum(e["events"] for e in service.http.get("/v1/experiments").json()) == count
@@ -115,6 +117,24 @@ def workers() -> None:
         rows.append([f"{count:,}", str(size), every, *figures])
     headings = ["experiments", "events in a message", "checkpoint every", "bare loop", "worker"]
     table("One scale-out worker, in events per second", [*headings, "ratio", "resident MB"], rows)
+
+
+def idle() -> None:
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        broker, rows = stack.enter_context(Broker(folder / "broker")), []
+        modes = {"one process": ["--state", str(folder / "state")], "a worker": ["--scale-out"]}
+        for name, flags in modes.items():
+            with (
+                Topic(broker.address, PARTITIONS) as topic,
+                Service(write_experiment(folder), *topic.flags, *flags) as service,
+            ):
+                eventually(lambda service=service: service.http.get("/readyz").is_success)
+                time.sleep(3)
+                before = busy_seconds(service.process.pid)
+                time.sleep(10)
+                rows.append([name, f"{(busy_seconds(service.process.pid) - before) / 10:.0%}"])
+    table("With nothing to read", ["", "of a core"], rows)
 
 
 def takeover() -> None:

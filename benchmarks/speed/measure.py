@@ -1,5 +1,6 @@
-"""Clocks and memory gauges. The memory gauges need Linux."""
+"""Clocks and gauges. The gauges need Linux."""
 
+import os
 import re
 import time
 from collections.abc import Callable
@@ -17,6 +18,11 @@ def in_turns(*works: Callable[[], float], rounds: int = 5) -> list[float]:
     """The median of each. Taking turns spreads the machine's slow moments over all of them."""
     results = [[work() for work in works] for _ in range(rounds)]
     return [median(column) for column in zip(*results, strict=True)]
+
+
+def busy_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def megabytes(pid: int, gauge: str = "VmRSS") -> float:

@@ -17,7 +17,7 @@ from .settings import KafkaSettings
 
 log = logging.getLogger("pslb")
 
-_CHECK_SECONDS = 0.5
+_CHECK_SECONDS, _REST_SECONDS = 0.5, 0.04
 
 
 class PartitionReader:
@@ -33,6 +33,7 @@ class PartitionReader:
         self.lost: dict[int, int] = {}
         self.checked_at = 0.0
         self._paused: set[int] = set()
+        self._dry = False
 
     def close(self) -> None:
         clients.close(self.client)
@@ -81,10 +82,14 @@ class PartitionReader:
             return {}
         if time.monotonic() > self.checked_at + _CHECK_SECONDS:
             self._check()
-        if not patient and all(map(self.at_end, self.next.keys() - self._paused)):
+        caught_up = all(map(self.at_end, self.next.keys() - self._paused))
+        if caught_up and not patient:
             return {}
+        # Some brokers answer an empty fetch at once, and a long poll would then keep a core busy.
+        if idle := caught_up and self._dry:
+            time.sleep(_REST_SECONDS)
         try:
-            fetched = self.client.poll(timeout_ms=100)
+            fetched = self.client.poll(timeout_ms=2 if idle else 30 if caught_up else 100)
         except OffsetOutOfRangeError:
             self._check()
             return {}
@@ -92,6 +97,7 @@ class PartitionReader:
             raise Retry(f"Cannot read a batch of {self._topic}: {error}") from None
         for key, records in fetched.items():
             self.next[key.partition] = records[-1].offset + 1
+        self._dry = not fetched
         if not fetched:
             self._step_over_gaps()
         return {key.partition: records for key, records in fetched.items()}
