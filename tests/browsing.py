@@ -1,3 +1,5 @@
+"""Fixtures for a real browser."""
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -8,9 +10,12 @@ expect.set_options(timeout=20_000)
 
 @pytest.fixture(scope="module")
 def browser():
+    """One window, kept open by a blank tab: a new one takes over a second."""
     path = program("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+        window = playwright.chromium.launch(executable_path=path).new_context()
+        window.new_page()
+        yield window
 
 
 @pytest.fixture

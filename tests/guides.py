@@ -12,7 +12,6 @@ import forking
 from helpers import ROOT
 from servers import Service, eventually
 
-GUIDES = ("shop.md", "canary.md", "analysis.md")
 _EXIT_CODES = {"Fail": 1}
 
 

@@ -9,7 +9,6 @@ import pytest
 from typer.main import get_command
 
 import pslb_stream
-from guides import GUIDES
 from helpers import ROOT, pslb
 from pslb_adapters.cli import app
 from pslb_adapters.live.definition import Definition, Settings
@@ -20,6 +19,7 @@ from pslb_stream.reporting import rejections
 from pslb_stream.simulation.scenario import Scenario, World
 from servers import Service
 
+GUIDES = ("shop.md", "canary.md", "analysis.md")
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXT = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 

@@ -136,3 +136,17 @@ def test_the_demo_runs_live(page):
         page.goto(demo.url)
         expect(page.locator("#regimes")).to_contain_text("Regime 1")
         page.goto("about:blank")
+
+
+def test_the_form_creates_an_experiment(page):
+    page.expected = ("404",)
+    with Service() as service:
+        page.goto(service.url)
+        page.get_by_text("New experiment").click()
+        values = {"title": "<i>first", "arms": "old, new", "baseline": "3", "traffic": "7000"}
+        for name, value in values.items():
+            page.locator(f"input[name={name}]").fill(value)
+        page.get_by_role("button", name="Create").click()
+        expect(page.locator("#record")).to_contain_text("Created, with the arms old, new")
+        assert service.status("<i>first")["control"] == "old"
+        page.goto("about:blank")
