@@ -90,7 +90,7 @@ def test_workers_come_and_go_and_the_broker_restarts(own_broker, tmp_path):
 
 
 def test_a_worker_commits_no_offset_of_a_partition_that_has_moved(topic):
-    settings = KafkaSettings.from_flags(topic.address, topic.name, scale_out=True)
+    settings = KafkaSettings.from_flags(topic.address, topic.name, group=topic.name, scale_out=True)
     with closing(Membership(settings)) as old, closing(Membership(settings)) as new:
         eventually(lambda: len(old.assigned()) == len(new.assigned()) == 2)
         new.commit(dict.fromkeys(new.assigned(), 100))

@@ -53,6 +53,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._thread.join(5)
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
+        self._offsets = {p: n for p, n in self._offsets.items() if p in self._assigned}
         self._assigned = {key.partition for key in assigned}
 
     def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
