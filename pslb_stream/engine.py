@@ -248,7 +248,7 @@ class Engine:
         since = NEVER if time is None else self._check.time(time)
         self._catch_up()
         if share < 1:
-            self._rule_set.thin()
+            self._rule_set.thin(self._events)
             self._status = None
         if self._timekeeper.table is not None:
             self._timekeeper.table.exposure.change(float(share), since)

@@ -139,9 +139,10 @@ class RuleSet(Stateful):
             if rule.active and isinstance(rule, Learned):
                 rule.off = "the regimes were told apart with an arm that has been dropped"
 
-    def thin(self) -> None:
-        """From now on only a part of the traffic enters, or none."""
-        self.breaches.lengths_count = False
+    def thin(self, events: int) -> None:
+        """After this many events only a part of the traffic enters, or none."""
+        if self.breaches.thinned_at is None:
+            self.breaches.thinned_at = events
         for rule in self.rules:
             if rule.active and isinstance(rule, Learned | Psebai):
                 rule.off = "a ramp or a pause can make a regime shorter than regimes.min_length"
@@ -174,15 +175,6 @@ class RuleSet(Stateful):
     def decider(self) -> Rule | None:
         """The rule that answered the experiment's target."""
         return self.first_fired(self._target)
-
-    @property
-    def seconder(self) -> Betting | None:
-        """The betting rule, if it has since named the arm that the learned rule decided on."""
-        rule = self.first_fired("long-run")
-        others = (other for other in self.rules if isinstance(other, Betting))
-        betting = next(others, None)
-        agrees = isinstance(rule, Learned) and betting and betting.winner == rule.winner
-        return betting if agrees else None
 
     def first_fired(self, target: str) -> Rule | None:
         def known_at(rule: Rule) -> tuple[int, int]:

@@ -58,8 +58,8 @@ def long_run_note(
         if census.complete:
             return "Every declared regime has been seen. It is not yet clear how they balance."
         note += (
-            f" Of the {design.experiment.regimes.max_count} declared regimes, "
-            f"{len(census.boxes)} have been told apart. It goes faster once all have, which never "
+            f" Declared regimes told apart so far: {len(census.boxes)} of "
+            f"{design.experiment.regimes.max_count}. It goes faster once all are, which never "
             "happens if there are fewer, or if they are too close or too brief for their noise."
         )
     note += _why_not_learning(design)

@@ -50,8 +50,11 @@ def calendar_note(
     if design.experiment.regimes.max_gap is None:
         return (
             f"{note} Without regimes.max_gap, the most that one arm can trail another in any "
-            f"{schedule.unit}, a decision can take years. Declare it, or go by the safe gap."
+            f"{schedule.unit}, a decision can take years. Declare it, or go by the safe gap once "
+            "there is one."
         )
+    if design.experiment.baseline is None and design.experiment.regimes.mean_range is None:
+        note += " Declaring baseline, the control's usual mean, can bring a decision sooner."
     days = calendar_days_left(design, rule)
     if days is None or days > _HOPELESS_DAYS:
         return f"{note} At this pace no end is in sight."

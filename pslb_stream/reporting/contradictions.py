@@ -11,10 +11,11 @@ from ..design import Design
 from ..paper.two_part import TwoPart
 from ..rule_set import RuleSet
 from ..rules.base import TOO_MANY, Rule
+from ..rules.betting import Betting
 from ..rules.learned import Learned
 from ..status import Notice
 from ..sums.cells import COUNT, SQUARE, TOTAL
-from ..support.arrays import Floats
+from ..support.arrays import Floats, Ints
 from ..tracking.base import Findings
 from ..tracking.breaches import exceeds_count, least_length, solid_regimes
 from ..tracking.contrast import chi_square_level
@@ -24,6 +25,8 @@ _MISFIT_CHANCE = 1e-7
 _LEAST_EVENTS = 30
 # The engine itself remembers these holds, and knows when to lift them.
 BREACHES = frozenset({"too_many_regimes", "short_regime"})
+# These refute the bounds that the betting and calendar rules rest on.
+BOUNDS = frozenset({"gap_exceeded", "mean_out_of_range"})
 
 
 def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Notice]:
@@ -33,6 +36,33 @@ def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Noti
         for notice in _check_regime(design, where, tallies):
             notices.setdefault(notice.code, notice)
     return list(notices.values())
+
+
+def regimes_found(rule_set: RuleSet) -> dict[str, Floats]:
+    tallies = rule_set.finest_tracker.findings().tallies
+    return {f"in regime {regime}": sums for regime, sums in enumerate(tallies)}
+
+
+def suspects(design: Design, tallies: Floats) -> Ints:
+    """The rows of tallies that may contradict a declaration. The others cannot."""
+    if design.mixing is not None:
+        return np.arange(len(tallies))
+    declared, (values, error) = design.experiment.regimes, _means(design, tallies)
+    error[(tallies[:, COUNT] < _LEAST_EVENTS) | design.dropped] = np.inf
+    # The error of a gap is at least the sum of its arms' errors over √2.
+    reach, (low, high) = _ERRORS * error / np.sqrt(2), design.mean_range
+    top, bottom = (values - reach).max(axis=1), (values + reach).min(axis=1)
+    wide = top - bottom > (declared.max_gap or np.inf)
+    return np.flatnonzero(wide | (top > high) | (bottom < low))
+
+
+def seconder(design: Design, rule_set: RuleSet) -> Betting | None:
+    """The betting rule, if it has since named the learned rule's arm, on bounds that stand."""
+    rule, betting = rule_set.first_fired("long-run"), _betting(rule_set)
+    if not (isinstance(rule, Learned) and betting and betting.winner == rule.winner):
+        return None
+    refuted = any(n.code in BOUNDS for n in contradictions(design, regimes_found(rule_set)))
+    return None if refuted else betting
 
 
 def breaches(design: Design, rule_set: RuleSet) -> Iterator[Notice]:
@@ -45,21 +75,19 @@ def breaches(design: Design, rule_set: RuleSet) -> Iterator[Notice]:
         lengths = np.diff([event for event, *_ in findings.changepoints])
         short = min(lengths[lengths < least_length(design)].tolist(), default=None)
         too_many = exceeds_count(design, findings)
-    remedy = "leave it out, and replay the events."
-    if rule_set.seconder is not None:
-        remedy = "leave it out next time. The betting rule does not, and has named the same arm."
     if short and any(isinstance(rule, Learned | TwoPart) for rule in rules):
         yield Notice(
             "short_regime",
             f"A regime lasted about {short:,} events, less than regimes.min_length. The "
-            f"learned and psebai rules rest on that length: lower it or {remedy}",
+            "learned and psebai rules rest on that length: lower it or "
+            + _remedy(design, rule_set),
         )
     if too_many or any(rule.off == TOO_MANY for rule in rules):
         yield Notice(
             "too_many_regimes",
             f"There seem to be more regimes than the {design.experiment.regimes.max_count} of "
             "regimes.max_count. The learned and psebai rules rest on that number: correct it or "
-            f"{remedy}",
+            + _remedy(design, rule_set),
         )
 
 
@@ -91,15 +119,38 @@ def detection_doubts(design: Design, findings: Findings, every: list[Rule]) -> I
         )
 
 
+def _betting(rule_set: RuleSet) -> Betting | None:
+    return next((rule for rule in rule_set.rules if isinstance(rule, Betting)), None)
+
+
+def _remedy(design: Design, rule_set: RuleSet) -> str:
+    if seconder(design, rule_set):
+        return "leave it out next time. The betting rule does not, and has named the same arm."
+    remedy = "leave it out, and replay the events."
+    rule, betting = rule_set.decider, _betting(rule_set)
+    if not isinstance(rule, Learned) or betting is None or betting.off:
+        return remedy
+    if betting.winner is None:
+        return f"{remedy} Or wait for the betting rule, which does not, to name the same arm."
+    if betting.winner != rule.winner:
+        return f"{remedy} The betting rule has named another arm, so waiting will not help."
+    return f"{remedy} The data also contradict a bound that the betting rule rests on."
+
+
+def _means(design: Design, tallies: Floats) -> tuple[Floats, Floats]:
+    """In reward units, with their standard errors."""
+    count = np.maximum(tallies[..., COUNT, :], 1)
+    mean, square = tallies[..., TOTAL, :] / count, tallies[..., SQUARE, :] / count
+    # The last term allows for rewards too rare to have shown their variance yet.
+    variance = np.maximum(square - mean**2, 0) + 4 / count
+    return design.low + design.span * mean, design.span * np.sqrt(variance / count)
+
+
 def _check_regime(design: Design, where: str, tallies: Floats) -> Iterator[Notice]:
     arms = np.flatnonzero((tallies[COUNT] >= _LEAST_EVENTS) & ~design.dropped)
     if not len(arms):
         return
-    count, total, square = (tallies[row, arms] for row in (COUNT, TOTAL, SQUARE))
-    values = design.low + design.span * total / count
-    # The last term allows for rewards too rare to have shown their variance yet.
-    variance = np.maximum(square / count - (total / count) ** 2, 0) + 4 / count
-    error = design.span * np.sqrt(variance / count)
+    values, error = _means(design, tallies[:, arms])
     names, declared = [design.names[arm] for arm in arms], design.experiment.regimes
 
     if declared.mean_range is not None:

@@ -14,7 +14,7 @@ from ..status import Notice
 from ..sums.cells import COUNT, SPREAD, estimate
 from ..support.arrays import Floats
 from ..timekeeper import Timekeeper
-from .contradictions import breaches
+from .contradictions import breaches, seconder
 from .losses import Standing
 
 # An interval's half-width, in standard errors.
@@ -67,8 +67,9 @@ def engine_holds(
     vetting, ratio, rule = rule_set.vetting, rule_set.sample_ratio, rule_set.decider
     if isinstance(rule, Learned) and (breached := list(breaches(design, rule_set))):
         # The decision now rests on the betting rule's events, or on nothing.
-        rule = rule_set.seconder or rule
-        yield from () if rule_set.seconder else breached
+        second = seconder(design, rule_set)
+        rule = second or rule
+        yield from () if second else breached
     if not vetting.sums[COUNT].any():
         return
     yield from _late_rewards(design, rule_set, timekeeper)  # It would explain the others.

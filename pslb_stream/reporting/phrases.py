@@ -4,7 +4,7 @@ import math
 from datetime import datetime
 
 from ..status import Comparison, MetricStatus, Status
-from ..support.config import DAY
+from ..support.config import DAY, seconds
 from ..support.times import spoken_days
 
 
@@ -83,6 +83,10 @@ def elapsed(status: Status) -> str:
         return f"after {status.events:,} events"
     span = datetime.fromisoformat(status.time) - datetime.fromisoformat(status.start)
     days = span.total_seconds() / DAY
+    # Totals and plain dates stand at the start of the period that they cover.
+    if calendar := status.calendar:
+        whole = any(p.start == status.time and p.state != "open" for p in calendar.periods)
+        days += whole * seconds(calendar.period, "calendar.period") / DAY
     return f"after {spoken_days(round(days) if days > 3 else days)}"
 
 

@@ -43,7 +43,7 @@ from .calendar_checks import CalendarChecks
 from .calendar_tables import read_calendar
 from .capped import judge_capping
 from .comparisons import Measured, compare, harm_of, read_metric
-from .contradictions import BREACHES
+from .contradictions import BOUNDS, BREACHES, seconder
 from .dropped import Dropped
 from .gates import read_gates
 from .holds import engine_holds, no_rewards
@@ -54,7 +54,7 @@ from .withholding import withheld
 
 # The warnings that undercut any verdict, one about regimes, and one that rests on detecting them.
 _SCORE_CAVEATS = {"sample_ratio_mismatch", "low_propensity", "features_misfit", "rewards_stopped"}
-_REGIME_CAVEATS = _SCORE_CAVEATS | {"gap_exceeded", "mean_out_of_range"}
+_REGIME_CAVEATS = _SCORE_CAVEATS | BOUNDS
 _DETECTION_CAVEATS = _REGIME_CAVEATS | BREACHES | {"regimes_too_close", "unproved_threshold"}
 
 
@@ -100,6 +100,8 @@ class Reading:
         self._warnings = tuple(
             engine_warnings(design, rule_set, timekeeper, totals, scorer, self._checks)
         )
+        breached = any(notice.code in BREACHES for notice in self._warnings)
+        self._seconder = seconder(design, rule_set) if breached else None
         self._per_regime = next((r for r in rule_set.rules if isinstance(r, PerRegime)), None)
 
     def status(
@@ -149,7 +151,7 @@ class Reading:
 
     def _comparisons(self, metrics: list[Measured]) -> Iterator[Comparison]:
         # The long-run interval rests on these declarations, and can exclude a truth beyond them.
-        refuted = any(n.code in ("gap_exceeded", "mean_out_of_range") for n in self._warnings)
+        refuted = any(n.code in BOUNDS for n in self._warnings)
         gaps = None if refuted else self._rule_set.long_run_gaps
         for metric in metrics:
             long_run = gaps.bounds() if gaps and metric.role == "main" else None
@@ -197,6 +199,8 @@ class Reading:
             note = NO_CALENDAR
         else:
             note = long_run_note(design, rules, fired, self._events, self._values)
+        if self._seconder is not None:
+            note += f" It stands on the betting rule, from event {self._seconder.fired_at:,}."
         winner = None if fired is None else fired.winner
         progress = max((rule.progress for rule in rules), default=0.0)
         arm = self._name(winner) or self._leader()
@@ -213,7 +217,7 @@ class Reading:
             relevant = _SCORE_CAVEATS if target == "observed" else _REGIME_CAVEATS
             if target == "per-regime" or isinstance(rule_set.first_fired(target), TwoPart):
                 relevant = _DETECTION_CAVEATS
-            elif isinstance(rule_set.first_fired(target), Learned) and not rule_set.seconder:
+            elif isinstance(rule_set.first_fired(target), Learned) and not self._seconder:
                 relevant = relevant | BREACHES
             if target == "long-run" and self._checks is not None:
                 relevant = relevant | self._checks.doubts

@@ -10,6 +10,7 @@ from ..status import (
     target_verdict,
 )
 from ..support.times import spoken_days
+from .contradictions import BREACHES
 from .phrases import amount, direction, elapsed, figure, label, level, metric_of, spell
 
 # Warnings that speak against a decision itself, and not merely against its guarantee.
@@ -22,7 +23,8 @@ def recommend(status: Status) -> Recommendation:
     """A decision that can be acted on comes before an arm that should stop, and names it too."""
     if status.held:
         causes = ", ".join(code.replace("_", " ") for code in status.held)
-        return Recommendation("fix", None, status.warnings[0].message, f"Fix the data: {causes}")
+        what = "declaration" if BREACHES.issuperset(status.held) else "data"
+        return Recommendation("fix", None, status.warnings[0].message, f"Fix the {what}: {causes}")
     winner, stopped = status.decision.arm if status.decision else None, _stopped(status)
     guarded = status.guardrails_passed or not _unproved(status, winner)
     # Where every other arm is harmful, that says more than to keep the control.

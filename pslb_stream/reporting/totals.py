@@ -5,10 +5,7 @@ from collections.abc import Iterator
 from ..design import Design
 from ..status import Notice
 from ..summing import Summing
-from ..sums.cells import WEIGHT
 from ..sums.clock import NEVER
-from ..sums.periods import PeriodTable
-from ..support.arrays import Floats
 from ..support.times import iso, spoken
 
 NO_CALENDAR = "Totals give a long-run decision only under a [calendar], with a time for each."
@@ -26,14 +23,3 @@ def waiting(design: Design, totals: Summing) -> Iterator[Notice]:
             "yet, and no decision can come. Send every arm's totals for each time, with a count of "
             "0 where it had no events.",
         )
-
-
-def stretches(design: Design, table: PeriodTable | None, sums: Floats) -> dict[str, Floats]:
-    """Totals show no regimes, so declarations are checked on these tallies, named as in a text."""
-    found = {"over all the events": sums[:WEIGHT]}
-    if table is not None and design.schedule is not None:
-        for slot, row in enumerate(table.by_slot if design.schedule.slots > 1 else ()):
-            found[f"in the slot {design.schedule.slot_name(slot)}"] = row[:WEIGHT]
-        for number, row in zip(table.labels[:, 0].tolist(), table.recent, strict=True):
-            found[f"on {spoken(design.schedule.stamp(int(number)))}"] = row[:WEIGHT]
-    return found

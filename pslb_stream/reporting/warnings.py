@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 from ..design import Design
 from ..rule_set import RuleSet
+from ..rules.learned import Learned
 from ..status import Notice
 from ..summing import Summing
 from ..sums.cells import COUNT, Scorer
 from ..timekeeper import Timekeeper
 from .calendar_checks import CalendarChecks
-from .contradictions import breaches, contradictions, detection_doubts
+from .contradictions import breaches, contradictions, detection_doubts, regimes_found
 from .holds import mismatch, rewards_stopped
+from .stretches import evened, stretches
 from .tails import heavy_tail
-from .totals import stretches, waiting
+from .totals import waiting
 
 
 def engine_warnings(
@@ -44,18 +46,21 @@ def engine_warnings(
             "smallest one seen. Declare min_propensity to make the guarantee exact.",
         )
     off = [f"The {r.name} rule is off: {r.off}." for r in rule_set.rules if r.off]
+    breached = list(breaches(design, rule_set))
     if off:
-        running = ", ".join(r.name for r in rule_set.rules if not r.off) or "none"
+        sound = (r for r in rule_set.rules if not (r.off or (breached and isinstance(r, Learned))))
+        running = ", ".join(rule.name for rule in sound) or "none"
         yield Notice("rule_off", f"{' '.join(off)} Rules still in force: {running}.")
-    finest = rule_set.finest_tracker.findings()
-    regimes = {f"in regime {regime}": sums for regime, sums in enumerate(finest.tallies)}
+    regimes = regimes_found(rule_set)
     if totals.taken:
         yield from waiting(design, totals)
-        regimes = stretches(design, timekeeper.table, scorer.sums)
+        regimes = {"over all the events": evened(scorer.sums[None])[0]}
+    if timekeeper.table is not None:
+        regimes |= stretches(design, timekeeper.table)
     yield from contradictions(design, regimes)
     yield from heavy_tail(design, scorer.sums)
-    yield from breaches(design, rule_set)
-    yield from detection_doubts(design, finest, rule_set.rules)
+    yield from breached
+    yield from detection_doubts(design, rule_set.finest_tracker.findings(), rule_set.rules)
     yield from checks.notices if checks else ()
     yield from _watch_winner(design, rule_set, scorer)
 

@@ -28,6 +28,7 @@ class Segment(NamedTuple):
     """`findings` include it, and `inflation` is the factor for correlated events."""
 
     tallies: Floats
+    start: int
     length: int
     findings: Findings
     inflation: float
@@ -35,15 +36,17 @@ class Segment(NamedTuple):
 
 class Breaches(Stateful):
     """Remembers what the closed segments have shown: the length of a `short` one, and whether the
-    regimes were `too_many`. `since` is the event at which the first of these was seen."""
+    regimes were `too_many`. `since` is the event at which the first of these was seen. Lengths
+    count only up to the event `thinned_at`, when a ramp or a pause first kept traffic out."""
 
-    saved = ("short", "too_many", "since", "lengths_count", "_tallies", "_lengths")
+    saved = ("short", "too_many", "since", "thinned_at", "_tallies", "_lengths")
 
     def __init__(self, design: Design) -> None:
         self._design = design
         self.short: int | None = None
         self.since: int | None = None
-        self.too_many, self.lengths_count = False, True
+        self.thinned_at: int | None = None
+        self.too_many = False
         self._tallies: Floats = np.zeros((0, 3, design.count))  # Of the last two closed segments.
         self._lengths: list[int] = []
 
@@ -62,10 +65,13 @@ class Breaches(Stateful):
     def _short_before(self, after: Segment) -> int | None:
         """The last closed segment is short if it is so even with its changes misplaced, which is
         the more likely the closer it is to its neighbours."""
-        if len(self._lengths) < 2 or not self.lengths_count:
+        if len(self._lengths) < 2:
             return None
         (before, own), length = self._tallies, self._lengths[1]
-        if (missing := least_length(self._design) - length) <= 0:
+        missing = least_length(self._design) - length
+        if self.thinned_at is not None:  # It must have ended before that, just as surely.
+            missing = min(missing, self.thinned_at - 2 * self._design.cell - after.start)
+        if missing <= 0:
             return None
         neighbours = np.stack([before, after.tallies], axis=-1)
         strengths = contrast(neighbours, own[..., None]) / after.inflation

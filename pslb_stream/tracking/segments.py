@@ -80,7 +80,7 @@ class SegmentTracker(Tracker):
 
     def open_segment(self) -> Segment:
         length = self._events - self._start
-        return Segment(self._sums[:, :, -1], length, self.findings(), self._matching)
+        return Segment(self._sums[:, :, -1], self._start, length, self.findings(), self._matching)
 
     def _cut(self, size: int) -> None:
         sums = self._sums
@@ -90,7 +90,8 @@ class SegmentTracker(Tracker):
         # The cell on either side of the split may mix both regimes, so neither gets it.
         closed = self._with_segment(sums[:, :, split - 1], change)
         if self._breaches is not None:
-            segment = Segment(sums[:, :, split - 1], change - self._start, closed, self._matching)
+            tallies, length = sums[:, :, split - 1], change - self._start
+            segment = Segment(tallies, self._start, length, closed, self._matching)
             self._breaches.close(segment, self._events)
         self._tallies, self._sizes, self._start = closed.tallies, closed.sizes, change
         self._changepoints = [*closed.changepoints, [change + 1, self._events, 0]]

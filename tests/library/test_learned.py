@@ -46,7 +46,7 @@ def test_the_papers_instance_takes_a_twentieth_of_the_published_events(k, publis
 
 
 def test_it_waits_for_every_declared_regime():
-    assert "Of the 2 declared regimes, 1 have" in through(LOW, LOW).status().verdicts.long_run.note
+    assert "told apart so far: 1 of 2" in through(LOW, LOW).status().verdicts.long_run.note
     decision = through(LOW, LOW, HIGH).decision
     assert (decision.rule, decision.arm, decision.events) == ("learned", "a", 3 * LENGTH)
 
@@ -119,6 +119,36 @@ def test_the_betting_rule_lifts_the_hold_only_by_naming_the_same_arm(tmp_path, l
     status = engine.status()
     assert (states(engine)["betting"], "too_many_regimes" in codes(status)) == ("fired", True)
     assert (status.decision is None, status.verdicts.long_run.approximate) == (bool(held),) * 2
+
+
+def test_a_betting_rule_whose_max_gap_is_refuted_lifts_no_hold():
+    engine = through(*[LOW, HIGH] * 8, THIRD, regimes=DECLARED | {"max_gap": 0.15})
+    assert (states(engine)["betting"], engine.held) == ("fired", ("too_many_regimes",))
+    assert "contradict a bound" in engine.status().summary
+
+
+def test_a_hold_says_whether_waiting_can_help():
+    early = through(LOW, HIGH, THIRD, LOW).status().recommendation
+    assert (early.headline, "Or wait" in early.reason) == (
+        "Fix the declaration: too many regimes",
+        True,
+    )
+    assert "waiting will not help" in through(LOW, HIGH, *[THIRD] * 120).status().summary
+    assert "stands on the betting" in (
+        through(LOW, HIGH, THIRD, *[LOW] * 400).status().verdicts.long_run.note
+    )
+
+
+@pytest.mark.parametrize("shares", [[0.5], [0, 1]])
+@pytest.mark.parametrize(("since", "held"), [(LENGTH // 2, ("short_regime",)), (0, ())])
+def test_a_short_spell_counts_if_it_ended_before_a_ramp_or_a_pause(shares, since, held):
+    engine = through(LOW, HIGH, LOW, HIGH, lengths=[LENGTH, LENGTH, LENGTH // 4, since])
+    for share in shares:
+        engine.set_exposure(share)
+    for means in (HIGH, LOW, HIGH):
+        engine = Engine.restore(engine.save())
+        engine.observe_many(*segments(means))
+        assert engine.held == held
 
 
 def test_spells_that_a_ramp_has_thinned_hold_nothing():

@@ -91,6 +91,13 @@ def test_a_day_that_breaks_max_gap_is_warned_of():
     )
 
 
+def test_the_last_days_totals_count_as_a_day():
+    engine = Engine(experiment(**CALENDAR))
+    engine.observe_totals([t for n in range(5) for t in day(n)])
+    engine.complete_until(MONDAY + 5 * DAY)
+    assert engine.status().recommendation.headline.endswith("after 5 days")
+
+
 def test_amounts_a_minimum_and_a_guardrail():
     random = np.random.default_rng(0)
     arms, costs = np.arange(20_000) % 2, random.uniform(10, 90, 20_000)

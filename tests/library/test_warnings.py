@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 
-from helpers import codes, coins, experiment, fed, stream, world
+from helpers import MONDAY, codes, coins, experiment, fed, stream, world
 from pslb_stream.simulation.catalog import builtin
 
 LINE = {"a": [1, 0], "b": [0, 1], "c": [0.5, 0.5]}
@@ -77,3 +78,31 @@ def test_a_winner_that_falls_behind_is_flagged_and_the_decision_stands():
     assert (decision.arm, codes(engine.status())) == ("b", [])
     engine.observe_many(*coins([0.9, 0.2], 50_000))
     assert (engine.decision, codes(engine.status())) == (decision, ["winner_behind"])
+
+
+def over_days(means, shares, per_day, **regimes):
+    """The status after a day of each pair of `means`, with b's share of the traffic on it."""
+    day, random = np.repeat(np.arange(len(means)), per_day), np.random.default_rng(0)
+    share = np.broadcast_to(shares, len(means))[day]
+    arms = (random.random(len(day)) < share).astype(int)
+    rewards = 1.0 * (random.random(len(day)) < np.array(means)[day, arms])
+    keys = {"calendar": {"period": "1d", "cycle": "1w"}, "events_per_day": per_day}
+    declared = experiment(regimes=regimes, min_propensity=0.05, control="a", **keys)
+    times = MONDAY + np.arange(len(day)) * 86_400 / per_day
+    return fed(declared, arms, rewards, np.where(arms, share, 1 - share), times).status()
+
+
+@pytest.mark.parametrize(
+    ("code", "regimes"),
+    [("gap_exceeded", {"max_gap": 0.04}), ("mean_out_of_range", {"mean_range": [0.21, 0.27]})],
+)
+def test_a_slot_that_is_too_quiet_for_the_tracker_is_still_checked(code, regimes):
+    status = over_days(([[0.22, 0.26]] * 6 + [[0.33, 0.17]]) * 80, 0.5, 100, **regimes)
+    assert "in the slot Sunday" in next(w.message for w in status.warnings if w.code == code)
+    assert code in status.verdicts.long_run.caveats
+    assert status.comparisons[0].long_run_lower is None
+
+
+def test_a_split_that_moves_with_the_level_breaks_no_max_gap():
+    means, shares = [[0.1, 0.11]] * 14 + [[0.6, 0.61]] * 14, [0.05] * 14 + [0.5] * 14
+    assert "gap_exceeded" not in codes(over_days(means, shares, 5000, max_gap=0.02))

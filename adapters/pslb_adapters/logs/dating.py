@@ -138,7 +138,10 @@ class Dating:
         if "full_weight" in chosen:
             parts.append(f"that no {unit} is busier than the log's busiest (--events-per-day)")
         if parts:
-            message = f"The long-run verdict assumes {'; '.join(parts)}. Declare what is true."
+            message = (
+                f"The long-run verdict assumes {'; '.join(parts)}. Declare what is true, with the "
+                "usual mean as --baseline."
+            )
             self.assumed = Notice("assumed_calendar", message)
 
     def _finish(self, schedule: Schedule, counts: dict[int, int], last: dict[int, float]) -> None:

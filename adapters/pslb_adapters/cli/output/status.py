@@ -82,7 +82,7 @@ def _print_holds(status: Status) -> None:
     for notice in status.warnings[: len(status.held)]:
         say(f"Held ({notice.code}): {notice.message}", "bold red")
     flags = " ".join(f"--accept {code}" for code in status.held)
-    say(f"There is no verdict. If the data are right as they are, pass {flags} to replay or serve.")
+    say(f"There is no verdict. If this is a false alarm, pass {flags} to replay or serve.")
 
 
 def _print_verdicts(status: Status) -> None:

@@ -82,7 +82,7 @@ function holdLines(status) {
   return [
     el("h1", "", `No answer: ${status.held.map((code) => code.replaceAll("_", " ")).join(", ")}`),
     ...status.warnings.filter(({ code }) => status.held.includes(code)).map(({ message }) => el("p", "cause", message)),
-    el("p", "soft cause", `If the data are right as they are, list ${status.held.join(" and ")} under accept_warnings, or pass --accept.`),
+    el("p", "soft cause", `If this is a false alarm, list ${status.held.join(" and ")} under accept_warnings, or pass --accept.`),
   ];
 }
 
