@@ -8,21 +8,21 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..design import Design
+from ..paper.psebai import Psebai
 from ..paper.two_part import TwoPart
 from ..rule_set import RuleSet
 from ..rules.base import TOO_MANY, Rule
 from ..rules.betting import Betting
 from ..rules.learned import Learned
 from ..status import Notice
-from ..sums.cells import COUNT, SQUARE, TOTAL
-from ..support.arrays import Floats, Ints
+from ..sums.cells import COUNT
+from ..sums.extremes import ERRORS, LEAST_EVENTS, means_and_errors
+from ..support.arrays import Floats
 from ..tracking.base import Findings
 from ..tracking.breaches import exceeds_count, least_length, solid_regimes
 from ..tracking.contrast import chi_square_level
 
-_ERRORS = 5.0
 _MISFIT_CHANCE = 1e-7
-_LEAST_EVENTS = 30
 # The engine itself remembers these holds, and knows when to lift them.
 BREACHES = frozenset({"too_many_regimes", "short_regime"})
 # These refute the bounds that the betting and calendar rules rest on.
@@ -43,19 +43,6 @@ def regimes_found(rule_set: RuleSet) -> dict[str, Floats]:
     return {f"in regime {regime}": sums for regime, sums in enumerate(tallies)}
 
 
-def suspects(design: Design, tallies: Floats) -> Ints:
-    """The rows of tallies that may contradict a declaration. The others cannot."""
-    if design.mixing is not None:
-        return np.arange(len(tallies))
-    declared, (values, error) = design.experiment.regimes, _means(design, tallies)
-    error[(tallies[:, COUNT] < _LEAST_EVENTS) | design.dropped] = np.inf
-    # The error of a gap is at least the sum of its arms' errors over √2.
-    reach, (low, high) = _ERRORS * error / np.sqrt(2), design.mean_range
-    top, bottom = (values - reach).max(axis=1), (values + reach).min(axis=1)
-    wide = top - bottom > (declared.max_gap or np.inf)
-    return np.flatnonzero(wide | (top > high) | (bottom < low))
-
-
 def seconder(design: Design, rule_set: RuleSet) -> Betting | None:
     """The betting rule, if it has since named the learned rule's arm, on bounds that stand."""
     rule, betting = rule_set.first_fired("long-run"), _betting(rule_set)
@@ -69,7 +56,7 @@ def breaches(design: Design, rule_set: RuleSet) -> Iterator[Notice]:
     """Of the declared length and number of regimes. Short ones can pass for many, so come first."""
     rules = rule_set.rules
     if rule_set.segments is not None:
-        short, too_many = rule_set.breaches.along_with(rule_set.segments.open_segment())
+        short, too_many = rule_set.breaches.along_with(rule_set.segments.open_segment(design.cell))
     else:
         findings = rule_set.tracker.findings()
         lengths = np.diff([event for event, *_ in findings.changepoints])
@@ -82,7 +69,9 @@ def breaches(design: Design, rule_set: RuleSet) -> Iterator[Notice]:
             "learned and psebai rules rest on that length: lower it or "
             + _remedy(design, rule_set),
         )
-    if too_many or any(rule.off == TOO_MANY for rule in rules):
+    # The paper's tracker can misplace a change near its threshold, and take the blend for news.
+    trusted = (r for r in rules if rule_set.segments is None or not isinstance(r, Psebai))
+    if too_many or any(rule.off == TOO_MANY for rule in trusted):
         yield Notice(
             "too_many_regimes",
             f"There seem to be more regimes than the {design.experiment.regimes.max_count} of "
@@ -134,28 +123,19 @@ def _remedy(design: Design, rule_set: RuleSet) -> str:
         return f"{remedy} Or wait for the betting rule, which does not, to name the same arm."
     if betting.winner != rule.winner:
         return f"{remedy} The betting rule has named another arm, so waiting will not help."
-    return f"{remedy} The data also contradict a bound that the betting rule rests on."
-
-
-def _means(design: Design, tallies: Floats) -> tuple[Floats, Floats]:
-    """In reward units, with their standard errors."""
-    count = np.maximum(tallies[..., COUNT, :], 1)
-    mean, square = tallies[..., TOTAL, :] / count, tallies[..., SQUARE, :] / count
-    # The last term allows for rewards too rare to have shown their variance yet.
-    variance = np.maximum(square - mean**2, 0) + 4 / count
-    return design.low + design.span * mean, design.span * np.sqrt(variance / count)
+    return f"{remedy} The data also contradict the betting rule's max_gap or mean_range."
 
 
 def _check_regime(design: Design, where: str, tallies: Floats) -> Iterator[Notice]:
-    arms = np.flatnonzero((tallies[COUNT] >= _LEAST_EVENTS) & ~design.dropped)
+    arms = np.flatnonzero((tallies[COUNT] >= LEAST_EVENTS) & ~design.dropped)
     if not len(arms):
         return
-    values, error = _means(design, tallies[:, arms])
+    values, error = means_and_errors(design, tallies[:, arms])
     names, declared = [design.names[arm] for arm in arms], design.experiment.regimes
 
     if declared.mean_range is not None:
         low, high = design.mean_range
-        outside = np.maximum(low - values, values - high) - _ERRORS * error
+        outside = np.maximum(low - values, values - high) - ERRORS * error
         if outside.max() > 0:
             arm = int(outside.argmax())
             yield Notice(
@@ -166,7 +146,7 @@ def _check_regime(design: Design, where: str, tallies: Floats) -> Iterator[Notic
             )
     if declared.max_gap is not None:
         gaps = values[:, None] - values
-        excess = gaps - declared.max_gap - _ERRORS * np.hypot(error[:, None], error)
+        excess = gaps - declared.max_gap - ERRORS * np.hypot(error[:, None], error)
         if excess.max() > 0:
             ahead, behind = np.unravel_index(excess.argmax(), excess.shape)
             yield Notice(

@@ -1,7 +1,7 @@
 """Figures as people read them."""
 
 import math
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from ..status import Comparison, MetricStatus, Status
 from ..support.config import DAY, seconds
@@ -81,12 +81,14 @@ def elapsed(status: Status) -> str:
     """Such as "after 21 days"."""
     if status.start is None or status.time is None or status.time == status.start:
         return f"after {status.events:,} events"
-    span = datetime.fromisoformat(status.time) - datetime.fromisoformat(status.start)
-    days = span.total_seconds() / DAY
+    end = datetime.fromisoformat(status.time)
     # Totals and plain dates stand at the start of the period that they cover.
     if calendar := status.calendar:
-        whole = any(p.start == status.time and p.state != "open" for p in calendar.periods)
-        days += whole * seconds(calendar.period, "calendar.period") / DAY
+        length = timedelta(seconds=seconds(calendar.period, "calendar.period"))
+        begun = [p for p in calendar.periods if datetime.fromisoformat(p.start) <= end]
+        if begun and begun[-1].state != "open":
+            end = max(end, datetime.fromisoformat(begun[-1].start) + length)
+    days = (end - datetime.fromisoformat(status.start)).total_seconds() / DAY
     return f"after {spoken_days(round(days) if days > 3 else days)}"
 
 

@@ -5,30 +5,33 @@ import numpy as np
 
 from ..design import Design
 from ..sums.cells import COUNT, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE, WEIGHTED
+from ..sums.extremes import excesses, steady
 from ..sums.periods import PeriodTable
-from ..support.arrays import Floats
+from ..support.arrays import Flags, Floats
 from ..support.times import spoken
-from .contradictions import suspects
 
 _TINY = 1e-300
 
 
 def stretches(design: Design, table: PeriodTable) -> dict[str, Floats]:
-    """The tallies of the slots and latest periods that are suspect, named as in a text."""
+    """The tallies of the slots and closed periods that are suspect, named as in a text."""
     schedule = design.schedule
     assert schedule is not None
     slots, found = evened(table.by_slot), {}
-    for slot in suspects(design, slots).tolist():
+    for slot in np.flatnonzero(_suspect(design, slots)).tolist():
         named = schedule.slots > 1
         where = f"in the slot {schedule.slot_name(slot)}" if named else "over all the events"
         found[where] = slots[slot]
-    periods = table.recent[:, :WEIGHT]
-    for row in suspects(design, periods).tolist():
-        # Where the split moved with the rewards, plain means say nothing.
-        count, total, _, weight, weighted = table.recent[row]
-        if np.allclose(total * weight, weighted * count, rtol=1e-3):
-            found[f"on {spoken(schedule.stamp(int(table.labels[row, 0])))}"] = periods[row]
+    periods = np.concatenate([table.extremes.sums, table.recent])
+    numbers = np.concatenate([table.extremes.numbers, table.labels[:, 0]])
+    for row in np.flatnonzero(_suspect(design, periods) & steady(periods)).tolist():
+        found[f"on {spoken(schedule.stamp(int(numbers[row])))}"] = periods[row, :WEIGHT]
     return found
+
+
+def _suspect(design: Design, tallies: Floats) -> Flags:
+    """Any row can misfit the features."""
+    return np.asarray((excesses(design, tallies) > 0).any(axis=1) | (design.mixing is not None))
 
 
 def evened(sums: Floats) -> Floats:

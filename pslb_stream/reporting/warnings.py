@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from ..design import Design
+from ..paper.psebai import Psebai
 from ..rule_set import RuleSet
+from ..rules.base import TOO_MANY, Rule
 from ..rules.learned import Learned
 from ..status import Notice
 from ..summing import Summing
@@ -45,8 +47,8 @@ def engine_warnings(
             "Some propensities are below what the sampler promises, so the rules use the "
             "smallest one seen. Declare min_propensity to make the guarantee exact.",
         )
-    off = [f"The {r.name} rule is off: {r.off}." for r in rule_set.rules if r.off]
     breached = list(breaches(design, rule_set))
+    off = [_why_off(rule, bool(breached)) for rule in rule_set.rules if rule.off]
     if off:
         sound = (r for r in rule_set.rules if not (r.off or (breached and isinstance(r, Learned))))
         running = ", ".join(rule.name for rule in sound) or "none"
@@ -63,6 +65,12 @@ def engine_warnings(
     yield from detection_doubts(design, rule_set.finest_tracker.findings(), rule_set.rules)
     yield from checks.notices if checks else ()
     yield from _watch_winner(design, rule_set, scorer)
+
+
+def _why_off(rule: Rule, breached: bool) -> str:
+    lost = isinstance(rule, Psebai) and rule.off == TOO_MANY and not breached
+    reason = "its own tracker could not match a spell to a regime" if lost else rule.off
+    return f"The {rule.name} rule is off: {reason}."
 
 
 def _watch_winner(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterator[Notice]:

@@ -12,6 +12,7 @@ from .cells import ROWS, WEIGHT_SQUARE
 from .clock import NEVER, QUORUM
 from .closed_period import FullTraffic, Period, score_periods
 from .exposure import Exposure
+from .extremes import Extremes
 from .open_period import OpenPeriod
 from .rounds import Rounds
 from .tallies import hit_flags
@@ -64,6 +65,7 @@ class PeriodTable(Stateful):
         "rounds",
         "exposure",
     )
+    added = ("extremes",)
 
     def __init__(self, design: Design) -> None:
         assert design.schedule is not None
@@ -76,6 +78,7 @@ class PeriodTable(Stateful):
         self.recent: Floats = np.zeros((0, WEIGHT_SQUARE, design.count))
         self.labels: Floats = np.zeros((0, 2))
         self.rounds, self.exposure = Rounds(self._schedule), Exposure()
+        self.extremes = Extremes(design)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"open": [[n, self.open[n].dump()] for n in sorted(self.open)]}
@@ -236,9 +239,10 @@ class PeriodTable(Stateful):
         )  # fmt: skip
 
     def _remember(self, closed: list[Period]) -> list[Period]:
-        if latest := closed[-KEPT_PERIODS:]:
-            sums = [period.sums[:WEIGHT_SQUARE] for period in latest]
-            labels = [(period.number, period.state) for period in latest]
-            self.recent = np.concatenate([self.recent, sums])[-KEPT_PERIODS:]
-            self.labels = np.concatenate([self.labels, labels])[-KEPT_PERIODS:]
+        if closed:
+            sums = np.concatenate([self.recent, [period.sums[:WEIGHT_SQUARE] for period in closed]])
+            labels = np.concatenate([self.labels, [(p.number, p.state) for p in closed]])
+            if len(sums) > KEPT_PERIODS:
+                self.extremes.add(sums[:-KEPT_PERIODS], labels[:-KEPT_PERIODS, 0])
+            self.recent, self.labels = sums[-KEPT_PERIODS:], labels[-KEPT_PERIODS:]
         return closed

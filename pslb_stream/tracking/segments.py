@@ -78,9 +78,13 @@ class SegmentTracker(Tracker):
             return Findings(self._tallies, self._sizes, None, [], 0)
         return self._with_segment(self._sums[:, :, -1], self._events)
 
-    def open_segment(self) -> Segment:
-        length = self._events - self._start
-        return Segment(self._sums[:, :, -1], self._start, length, self.findings(), self._matching)
+    def open_segment(self, cell: int) -> Segment:
+        """Without the cells since an alarm, which belong to the next one."""
+        since = 0 if self._wait is None else _PATIENCE - self._wait + 1
+        tallies = self._sums[:, :, -1 - since]
+        end = self._events - since * cell
+        findings = self._with_segment(tallies, end) if since else self.findings()
+        return Segment(tallies, self._start, end - self._start, findings, self._matching)
 
     def _cut(self, size: int) -> None:
         sums = self._sums

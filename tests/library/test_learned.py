@@ -22,7 +22,7 @@ LOW, HIGH, THIRD = [0.3, 0.2], [0.8, 0.7], [0.05, 0.95]
 
 def segments(*regimes, lengths=None):
     means, random = np.repeat(regimes, lengths or LENGTH, axis=0), np.random.default_rng(0)
-    arms = random.integers(2, size=len(means))
+    arms = random.integers(means.shape[1], size=len(means))
     rewards = random.random(len(means)) < means[np.arange(len(means)), arms]
     return arms, rewards * 1.0
 
@@ -124,7 +124,18 @@ def test_the_betting_rule_lifts_the_hold_only_by_naming_the_same_arm(tmp_path, l
 def test_a_betting_rule_whose_max_gap_is_refuted_lifts_no_hold():
     engine = through(*[LOW, HIGH] * 8, THIRD, regimes=DECLARED | {"max_gap": 0.15})
     assert (states(engine)["betting"], engine.held) == ("fired", ("too_many_regimes",))
-    assert "contradict a bound" in engine.status().summary
+    assert "contradict the betting rule's max_gap" in engine.status().summary
+
+
+def test_true_declarations_raise_no_warning_at_any_cell():
+    declared = {"min_length": 16_000, "max_length": 20_000, "max_count": 2}
+    for means in ([[0.2, 0.3, 0.1], [0.6, 0.66, 0.5]], [[0.1, 0.2], [0.8, 0.9]]):
+        engine = Engine(experiment(arms=list("abc")[: len(means[0])], regimes=declared))
+        columns = segments(*means * 20, lengths=18_000)
+        for piece in zip(*(np.array_split(column, 2500) for column in columns), strict=True):
+            engine.observe_many(*piece)
+            assert not engine.held
+        assert engine.decision.rule == "learned"
 
 
 def test_a_hold_says_whether_waiting_can_help():

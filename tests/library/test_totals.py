@@ -91,9 +91,21 @@ def test_a_day_that_breaks_max_gap_is_warned_of():
     )
 
 
-def test_the_last_days_totals_count_as_a_day():
+@pytest.mark.parametrize("step", [1, 97, 500])
+def test_a_day_that_breaks_max_gap_is_never_forgotten(step):
     engine = Engine(experiment(**CALENDAR))
-    engine.observe_totals([t for n in range(5) for t in day(n)])
+    days = [day(n, (0.3, 0.9 if n == 3 else 0.4)) for n in range(500)]
+    for begin in range(0, 500, step):
+        engine.observe_totals([total for totals in days[begin : begin + step] for total in totals])
+    status = Engine.restore(engine.save()).status()
+    assert "on Thu 4 Jan 2024" in status.warnings[0].message
+    assert status.verdicts.long_run.caveats == ("gap_exceeded",)
+
+
+@pytest.mark.parametrize("late", [0, 17])
+def test_the_last_days_totals_count_as_a_day(late):
+    engine = Engine(experiment(**CALENDAR))
+    engine.observe_totals([t for n in range(5) for t in day(n, time=MONDAY + n * DAY + late)])
     engine.complete_until(MONDAY + 5 * DAY)
     assert engine.status().recommendation.headline.endswith("after 5 days")
 
