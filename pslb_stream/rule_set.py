@@ -95,6 +95,7 @@ class RuleSet(Stateful):
                 self.rules.append(self.calendar)
             else:
                 self.rules.append(_PLAIN_RULES[name](design, delta))
+        self.betting = next((rule for rule in self.rules if isinstance(rule, Betting)), None)
         self.long_run_gaps: LongRunGaps | None = None
         if self.calendar and experiment.regimes.max_gap and design.control is not None:
             self.long_run_gaps = LongRunGaps(design, design.control)

@@ -34,7 +34,12 @@ def observed_note(
 
 
 def long_run_note(
-    design: Design, rules: list[Rule], fired: Rule | None, events: int, values: Floats
+    design: Design,
+    rules: list[Rule],
+    fired: Rule | None,
+    betting: Betting | None,
+    events: int,
+    values: Floats,
 ) -> str:
     if isinstance(fired, CalendarRule):
         return f"The calendar rule decided on the first {fired.covered:,} events."
@@ -63,7 +68,6 @@ def long_run_note(
             "happens if there are fewer, or if they are too close or too brief for their noise."
         )
     note += _why_not_learning(design)
-    betting = next((rule for rule in rules if isinstance(rule, Betting)), None)
     if betting is not None and design.experiment.regimes.max_gap is None:
         note += _max_gap_advice(design, betting, values)
     return note

@@ -38,17 +38,17 @@ def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Noti
     return list(notices.values())
 
 
-def regimes_found(rule_set: RuleSet) -> dict[str, Floats]:
-    tallies = rule_set.finest_tracker.findings().tallies
-    return {f"in regime {regime}": sums for regime, sums in enumerate(tallies)}
+def regimes_found(findings: Findings) -> dict[str, Floats]:
+    return {f"in regime {regime}": sums for regime, sums in enumerate(findings.tallies)}
 
 
 def seconder(design: Design, rule_set: RuleSet) -> Betting | None:
     """The betting rule, if it has since named the learned rule's arm, on bounds that stand."""
-    rule, betting = rule_set.first_fired("long-run"), _betting(rule_set)
+    rule, betting = rule_set.first_fired("long-run"), rule_set.betting
     if not (isinstance(rule, Learned) and betting and betting.winner == rule.winner):
         return None
-    refuted = any(n.code in BOUNDS for n in contradictions(design, regimes_found(rule_set)))
+    regimes = regimes_found(rule_set.finest_tracker.findings())
+    refuted = any(notice.code in BOUNDS for notice in contradictions(design, regimes))
     return None if refuted else betting
 
 
@@ -108,15 +108,11 @@ def detection_doubts(design: Design, findings: Findings, every: list[Rule]) -> I
         )
 
 
-def _betting(rule_set: RuleSet) -> Betting | None:
-    return next((rule for rule in rule_set.rules if isinstance(rule, Betting)), None)
-
-
 def _remedy(design: Design, rule_set: RuleSet) -> str:
     if seconder(design, rule_set):
         return "leave it out next time. The betting rule does not, and has named the same arm."
     remedy = "leave it out, and replay the events."
-    rule, betting = rule_set.decider, _betting(rule_set)
+    rule, betting = rule_set.decider, rule_set.betting
     if not isinstance(rule, Learned) or betting is None or betting.off:
         return remedy
     if betting.winner is None:

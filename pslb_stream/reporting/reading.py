@@ -9,7 +9,6 @@ from ..design import Design
 from ..paper.per_regime import RARE, PerRegime
 from ..paper.two_part import TwoPart
 from ..rule_set import RuleSet
-from ..rules.betting import Betting
 from ..rules.calendar import CalendarRule
 from ..rules.learned import Learned
 from ..rules.vetting import Silence
@@ -192,19 +191,19 @@ class Reading:
     def _long_run(self, verdict: Callable[..., Verdict], apart: bool) -> LongRunVerdict:
         design, calendar, table = self._design, self._rule_set.calendar, self._timekeeper.table
         rules = [rule for rule in self._rule_set.rules if rule.target == "long-run"]
-        fired = self._rule_set.first_fired("long-run")
+        fired, betting = self._rule_set.first_fired("long-run"), self._rule_set.betting
         if fired is None and calendar is not None and table is not None:
             note = calendar_note(design, table, calendar, self._events, apart)
         elif fired is None and self._totals.taken:
             note = NO_CALENDAR
         else:
-            note = long_run_note(design, rules, fired, self._events, self._values)
+            note = long_run_note(design, rules, fired, betting, self._events, self._values)
         if self._seconder is not None:
             note += f" It stands on the betting rule, from event {self._seconder.fired_at:,}."
         winner = None if fired is None else fired.winner
         progress = max((rule.progress for rule in rules), default=0.0)
         arm = self._name(winner) or self._leader()
-        bettor = calendar or next((r for r in rules if isinstance(r, Betting) and not r.off), None)
+        bettor = calendar or (betting if betting and not betting.off else None)
         gap = bettor.safe_gap(design.names.index(arm)) if bettor and arm else None
         plain = asdict(verdict("long-run", winner, progress, note))
         return LongRunVerdict(**plain, safe_gap=gap, safe_arm=arm if gap else None)

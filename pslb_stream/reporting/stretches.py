@@ -10,8 +10,6 @@ from ..sums.periods import PeriodTable
 from ..support.arrays import Flags, Floats
 from ..support.times import spoken
 
-_TINY = 1e-300
-
 
 def stretches(design: Design, table: PeriodTable) -> dict[str, Floats]:
     """The tallies of the slots and closed periods that are suspect, named as in a text."""
@@ -37,8 +35,8 @@ def _suspect(design: Design, tallies: Floats) -> Flags:
 def evened(sums: Floats) -> Floats:
     """Tallies with the means that a constant split would have given, and as much noise as the
     weights leave."""
-    count, weight = (np.maximum(sums[:, row], _TINY) for row in (COUNT, WEIGHT))
-    variance = sums[:, SQUARE] / count - (sums[:, TOTAL] / count) ** 2
-    mean = sums[:, WEIGHTED] / weight
-    worth = sums[:, WEIGHT] ** 2 / np.maximum(sums[:, WEIGHT_SQUARE], _TINY)
+    each = Design.inverse(sums[:, COUNT])
+    variance = sums[:, SQUARE] * each - (sums[:, TOTAL] * each) ** 2
+    mean = sums[:, WEIGHTED] * Design.inverse(sums[:, WEIGHT])
+    worth = sums[:, WEIGHT] ** 2 * Design.inverse(sums[:, WEIGHT_SQUARE])
     return np.stack([worth, worth * mean, worth * (variance + mean**2)], axis=1)

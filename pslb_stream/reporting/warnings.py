@@ -53,7 +53,8 @@ def engine_warnings(
         sound = (r for r in rule_set.rules if not (r.off or (breached and isinstance(r, Learned))))
         running = ", ".join(rule.name for rule in sound) or "none"
         yield Notice("rule_off", f"{' '.join(off)} Rules still in force: {running}.")
-    regimes = regimes_found(rule_set)
+    finest = rule_set.finest_tracker.findings()
+    regimes = regimes_found(finest)
     if totals.taken:
         yield from waiting(design, totals)
         regimes = {"over all the events": evened(scorer.sums[None])[0]}
@@ -62,7 +63,7 @@ def engine_warnings(
     yield from contradictions(design, regimes)
     yield from heavy_tail(design, scorer.sums)
     yield from breached
-    yield from detection_doubts(design, rule_set.finest_tracker.findings(), rule_set.rules)
+    yield from detection_doubts(design, finest, rule_set.rules)
     yield from checks.notices if checks else ()
     yield from _watch_winner(design, rule_set, scorer)
 

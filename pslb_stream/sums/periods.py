@@ -244,5 +244,5 @@ class PeriodTable(Stateful):
             labels = np.concatenate([self.labels, [(p.number, p.state) for p in closed]])
             if len(sums) > KEPT_PERIODS:
                 self.extremes.add(sums[:-KEPT_PERIODS], labels[:-KEPT_PERIODS, 0])
-            self.recent, self.labels = sums[-KEPT_PERIODS:], labels[-KEPT_PERIODS:]
+            self.recent, self.labels = sums[-KEPT_PERIODS:].copy(), labels[-KEPT_PERIODS:].copy()
         return closed
