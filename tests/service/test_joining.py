@@ -5,6 +5,7 @@ import random
 import pytest
 
 from helpers import MONDAY, codes
+from pslb_adapters.live.reports import read_exposure, read_outcome
 from rig import Rig
 
 
@@ -116,3 +117,56 @@ def test_an_exposure_from_a_wrong_clock_holds_up_nothing():
     for unit, time in enumerate((MONDAY + 80_000, MONDAY)):
         rig.live.ingest_exposures([{"unit": unit, "arm": "a", "time": time}], MONDAY)
     assert rig.status(MONDAY + 200).events == 2
+
+
+def brisk():
+    """Its windows are so short that a busy sender overruns them."""
+    metrics = {"revenue": {"reward_range": [0, 200]}, "refunded": {"goal": "min"}}
+    return Rig(service={"attribution_window": "2s"}, metrics=metrics)
+
+
+def order(unit, time):
+    values = {None: 1, "revenue": 60, "refunded": 1}
+    return [{"unit": unit, "metric": m, "value": v, "time": time} for m, v in values.items()]
+
+
+def means(status):
+    return {metric.name: list(metric.means.values()) for metric in status.metrics}
+
+
+@pytest.mark.parametrize("delay", [1, 3, 4.9, 60])
+def test_a_delayed_exposure_takes_every_outcome_that_waits_for_it(delay):
+    rig = brisk()
+    rig.live.ingest_outcomes(order("u", MONDAY) + order("v", MONDAY), MONDAY + delay)
+    exposures = [{"unit": u, "arm": arm, "time": MONDAY} for u, arm in ("ua", "vb")]
+    rig.live.ingest_exposures(exposures, MONDAY + delay)
+    status = rig.status(MONDAY + 500)
+    assert (status.rejected, sums(status)) == ({}, [(1, 1), (1, 1)])
+    assert (means(status)["revenue"], means(status)["refunded"]) == ([60, 60], [1, 1])
+
+
+def test_a_delayed_exposure_adds_up_every_order_that_waits_for_it():
+    rig = Rig(service={"attribution_window": "2s", "combine": "sum"}, reward_range=[0, 9])
+    orders = [{"unit": "u", "value": 2, "id": key, "time": MONDAY + 1} for key in "pqr"]
+    rig.live.ingest_outcomes(orders, MONDAY + 3)
+    rig.live.ingest_exposures([{"unit": "u", "arm": "a", "time": MONDAY}], MONDAY + 3)
+    status = rig.status(MONDAY + 500)
+    assert (status.rejected, sums(status)[0]) == ({}, (1, 6))
+
+
+@pytest.mark.parametrize(("first_at", "lost"), [(1, {}), (2.5, {"late_reward": 3})])
+@pytest.mark.parametrize("streamed", [False, True])
+def test_no_outcome_closes_a_window_on_the_rest_of_its_batch(streamed, first_at, lost):
+    rig, now = brisk(), MONDAY + 4
+    exposures = [{"unit": "u", "arm": "a", "time": MONDAY}]
+    exposures += [{"unit": "v", "arm": "b", "time": MONDAY + 1}]
+    outcomes = order("u", MONDAY + first_at) + order("v", MONDAY + 2.9)
+    if streamed:
+        reader = rig.live.course.current.reader
+        reports = [read_exposure(each, reader, now) for each in exposures]
+        rig.live.deliver([], reports + [read_outcome(o, reader, now) for o in outcomes], [], now)
+    else:
+        rig.live.ingest_exposures(exposures, now)
+        rig.live.ingest_outcomes(outcomes, now)
+    status = rig.status(MONDAY + 500)
+    assert (status.rejected, means(status)["revenue"]) == (lost, [0 if lost else 60, 60])

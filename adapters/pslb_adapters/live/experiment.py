@@ -86,9 +86,13 @@ class LiveExperiment:
         self, target: Target, reward: Any, now: float, reward_id: str | None = None,
         metric: str | None = None,
     ) -> str:  # fmt: skip
-        if target.number > UNEXPOSED and not self.course.lifecycle.over:
-            return target.phase.reward(target.number, reward, now, reward_id, metric)
-        target.phase.rewards_of(metric)
+        phase, number = target.phase, target.number
+        if number > UNEXPOSED and not self.course.lifecycle.over:
+            result = phase.reward(number, reward, now, reward_id, metric)
+            if number == phase.counters.matured:
+                phase.mature(now)
+            return result
+        phase.rewards_of(metric)
         value = reward if as_number(reward) is None else as_number(reward)
         outcome = Outcome("", metric, value, reward_id, now, ARRIVAL)
         return self._joiner.report(outcome, now, target.unit or b"?")

@@ -97,7 +97,8 @@ class Phase:
     ) -> str:  # fmt: skip
         """Returns "accepted", "duplicate", "late" or "ignored". Only the first has any effect.
 
-        Without a `time`, a reward is dated by its arrival if its assignment is.
+        Without a `time`, a reward is dated by its arrival if its assignment is. One with a time
+        closes no window, because the outcomes that came with it may belong in that window.
         """
         rewards = self.rewards_of(metric)
         self.touch()
@@ -105,10 +106,10 @@ class Phase:
         row = self.assignments.find(number) if followed else None
         if time is None:
             overdue = row is not None and row.timing == ARRIVAL and row.at + self._window <= now
+            while overdue and self.counters.matured <= number and self.mature(now):
+                pass  # It must take its default before the late reward is noted on it.
         else:
             overdue = row is not None and row.at + self._window < time
-        while overdue and self.counters.matured <= number and self.mature(now):
-            pass  # It must take its default before the late reward is noted on it.
         row = row and rewards.own(row)
         value = rewards.read(reward, row)
         if not followed:
@@ -118,10 +119,7 @@ class Phase:
             return "late"
         if overdue and number >= self.counters.matured:
             return rewards.too_late(row, value, str(reward_id or time))
-        outcome = rewards.record(row, value, reward_id)
-        if number == self.counters.matured:
-            self.mature(now)
-        return outcome
+        return rewards.record(row, value, reward_id)
 
     def ingest(self, records: list[Any], now: float) -> dict[str, Any]:
         if records and self.intake.engine.takes_totals:
