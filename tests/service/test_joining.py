@@ -170,3 +170,111 @@ def test_no_outcome_closes_a_window_on_the_rest_of_its_batch(streamed, first_at,
         rig.live.ingest_outcomes(outcomes, now)
     status = rig.status(MONDAY + 500)
     assert (status.rejected, means(status)["revenue"]) == (lost, [0 if lost else 60, 60])
+
+
+@pytest.mark.parametrize("ids", [True, False])
+@pytest.mark.parametrize(
+    ("combine", "fold"), [("first", lambda values: values[0]), ("sum", sum), ("max", max)]
+)
+def test_visits_in_any_order_count_as_the_first_one_would(combine, fold, ids):
+    metrics = {"spend": {"reward_range": [0, 99]}}
+    rig = Rig(service={"combine": combine, "lateness": "1h"}, reward_range=[0, 99], metrics=metrics)
+    chance, messages, truth = random.Random(0), [], {None: [0, 0], "spend": [0, 0]}
+    for unit in range(400):
+        time, arm = MONDAY + unit, unit % 2
+        messages += [{"unit": unit, "arm": "ab"[arm], "time": time + gap} for gap in (0, 70, 300)]
+        for metric, totals in truth.items():
+            delays = sorted(chance.sample([10, 80, 99, 120, 310, 500], chance.randrange(5)))
+            values = [chance.randrange(1, 9) for _ in delays]
+            totals[arm] += fold([v for v, d in zip(values, delays, strict=True) if d <= 100] or [0])
+            for value, delay in zip(values, delays, strict=True):
+                outcome = {"unit": unit, "metric": metric, "value": value, "time": time + delay}
+                messages += [outcome | {"id": delay}] * 2 if ids else [outcome]
+    chance.shuffle(messages)
+    for message in messages:
+        send = rig.live.ingest_exposures if "arm" in message else rig.live.ingest_outcomes
+        send([message], MONDAY + 1000)
+        rig.live.mature(MONDAY + 1000)
+    found = means(rig.status(MONDAY + 10**5))
+    for name, totals in zip(("reward", "spend"), truth.values(), strict=True):
+        assert found[name] == pytest.approx([total / 200 for total in totals])
+
+
+def visitors(rig, now, time=None):
+    exposures = [{"unit": unit, "arm": "ab"[unit % 2], "time": time} for unit in range(8000)]
+    rig.live.ingest_exposures(exposures, now)
+
+
+def conversions(rig, now, units, time=None):
+    rig.live.ingest_outcomes([{"unit": unit, "value": 1, "time": time} for unit in units], now)
+
+
+# With the second group, b has 40% against a's 30%. Without it, b has 20%.
+USUAL = [unit for unit in range(8000) if unit % 20 in (0, 2, 4, 1, 3)]
+DECISIVE = [unit for unit in range(8000) if unit % 20 in (5, 7)]
+
+
+@pytest.mark.parametrize("outcome_time", [None, MONDAY])
+def test_outcomes_that_come_just_before_untimed_exposures_hold_too(outcome_time):
+    rig = Rig(service={"attribution_window": "2s"}, target="observed")
+    conversions(rig, MONDAY, DECISIVE, outcome_time)
+    visitors(rig, MONDAY + 4)
+    conversions(rig, MONDAY + 4, USUAL)
+    status = rig.status(MONDAY + 500)
+    assert (status.held, status.rejected) == (("lost_rewards",), {"before_exposure": 800})
+
+
+def test_outcomes_from_just_before_hold_although_they_come_after_the_window():
+    rig = Rig(target="observed")
+    visitors(rig, MONDAY + 1, MONDAY)
+    conversions(rig, MONDAY + 1, USUAL, MONDAY + 1)
+    assert rig.status(MONDAY + 500).decision.arm == "a"
+    conversions(rig, MONDAY + 500, DECISIVE, MONDAY - 1)
+    status = rig.status(MONDAY + 600)
+    assert (status.held, status.rejected) == (("lost_rewards",), {"before_exposure": 800})
+
+
+@pytest.mark.parametrize(
+    ("delays", "winner"), [((1001, 1001), "b"), ((1001, 1), "a"), ((1001, 950), "a")]
+)
+def test_first_visits_that_come_after_the_count_hold_what_they_reverse(delays, winner):
+    rig, now = Rig(target="observed"), MONDAY + 2000
+    visitors(rig, now, MONDAY + 1000)
+    conversions(rig, now, USUAL, MONDAY + delays[0])
+    conversions(rig, now, DECISIVE, MONDAY + delays[1])
+    assert rig.status(now + 500).leader == winner
+    visitors(rig, now + 500, MONDAY)
+    status = rig.status(now + 600)
+    assert status.held == ("lost_rewards",)
+    assert sum(status.rejected.values()) == 2800
+
+
+@pytest.mark.parametrize("key", ["p", None])
+def test_a_late_outcome_is_lost_once_however_often_it_comes(key):
+    rig, late = Rig(), [{"unit": "u", "value": 1, "id": key, "time": MONDAY + 101}]
+    rig.live.ingest_exposures([{"unit": "u", "arm": "a", "time": MONDAY}], MONDAY + 101)
+    for now in (101, 500, 600):
+        (refusal,) = rig.live.ingest_outcomes(late, MONDAY + now)["rejected"]
+        assert refusal["reason"] == "late_reward"
+        assert rig.status(MONDAY + now + 90).rejected == {"late_reward": 1}
+
+
+def test_a_retry_with_a_later_time_is_no_loss():
+    rig = Rig(service={"combine": "sum", "lateness": "1h"})
+    rig.live.ingest_exposures([{"unit": "u", "arm": "a", "time": MONDAY}], MONDAY)
+    for time in (MONDAY + 99, MONDAY + 101):
+        rig.live.ingest_outcomes([{"unit": "u", "value": 1, "id": "p", "time": time}], time)
+    status = rig.status(MONDAY + 10**5)
+    assert (status.rejected, sums(status)[0]) == ({}, (1, 1))
+
+
+def test_an_end_just_after_a_backfill_keeps_what_its_outcomes_have_passed():
+    rig, now = Rig(), MONDAY + 10**6
+    exposures = [{"unit": u, "arm": "ab"[u % 2], "time": MONDAY + 900 * u} for u in range(500)]
+    rig.live.ingest_exposures(exposures, now)
+    outcomes = [{"unit": u, "value": 1, "time": MONDAY + 900 * u + 50} for u in range(1, 400, 2)]
+    rig.live.ingest_outcomes(outcomes, now)
+    rig.change(now + 1, state="ended")
+    status = rig.status(now + 500)
+    assert (sums(status), status.rejected) == ([(192, 0), (192, 192)], {"cut_short": 116})
+    assert any(e.text.endswith("do not count: 116.") for e in rig.running.history_of("test", -1))

@@ -110,11 +110,15 @@ class Assignments:
         query = "SELECT metric, value FROM outcomes WHERE experiment = ? AND number = ?"
         return dict(self._db.execute(query, (self._key, number)))
 
-    def set_outcome(self, number: int, metric: str, value: float) -> None:
-        values = self._key, number, metric, value
-        self._db.execute("REPLACE INTO outcomes VALUES (?, ?, ?, ?)", values)
+    def set_outcome(self, number: int, metric: str, value: float | None) -> None:
+        place = self._key, number, metric
+        if value is None:
+            query = "DELETE FROM outcomes WHERE experiment = ? AND number = ? AND metric = ?"
+            self._db.execute(query, place)
+        else:
+            self._db.execute("REPLACE INTO outcomes VALUES (?, ?, ?, ?)", (*place, value))
 
-    def set_reward(self, number: int, reward: float) -> None:
+    def set_reward(self, number: int, reward: float | None) -> None:
         query = "UPDATE assignments SET reward = ? WHERE experiment = ? AND number = ?"
         self._db.execute(query, (reward, self._key, number))
 
@@ -122,6 +126,20 @@ class Assignments:
         """Note that something was reported for an assignment. False if it had been already."""
         query = "INSERT OR IGNORE INTO receipts VALUES (?, ?, ?, ?)"
         return self._db.execute(query, (self._key, number, key, reward)).rowcount > 0
+
+    def signed(self, number: int, key: str) -> bool:
+        query = "SELECT 1 FROM receipts WHERE experiment = ? AND number = ? AND key = ?"
+        return self._db.execute(query, (self._key, number, key)).fetchone() is not None
+
+    def unsign(self, number: int, key: str) -> None:
+        query = "DELETE FROM receipts WHERE experiment = ? AND number = ? AND key = ?"
+        self._db.execute(query, (self._key, number, key))
+
+    def receipts(self, number: int, prefix: str) -> list[tuple[str, float]]:
+        """The keys that are `prefix`, or go on from it in ASCII, with their values."""
+        query = """SELECT key, reward FROM receipts
+            WHERE experiment = ? AND number = ? AND key BETWEEN ? AND ?"""
+        return self._db.execute(query, (self._key, number, prefix, f"{prefix}\x7f")).fetchall()
 
     def unused(self, number: int, tag: str) -> list[tuple[str, float | None]]:
         """The receipts of the values that were refused or repeated, among those with this `tag`."""
@@ -131,18 +149,20 @@ class Assignments:
         return [(key.removeprefix(tag), value) for key, value in rows if key.startswith(kinds)]
 
     def mature(
-        self, deadlines: tuple[float, float], early: bool, others: int, keep: int
+        self, deadlines: tuple[float, float], early: bool, settled: float, others: int, keep: int
     ) -> list[Pending]:
         """Take assignments from the front while each was made by its deadline: the first for those
         that are dated by their arrival, and the second for the others.
 
-        If a reward is final, one that has it, and its `others` metrics, may leave `early`.
+        If a reward is final, one that has it, and its `others` metrics, may leave `early`. One
+        whose own time is after `settled` may not, as an earlier exposure can still move its window.
         """
         query, rows = f"{_SELECT} number >= ? ORDER BY number LIMIT ?", []
         for row in self._db.execute(query, (self._key, self._counters.matured, _AT_ONCE)):
             pending = Pending(*row)
             if pending.at > deadlines[pending.timing != ARRIVAL] and not (
                 early
+                and (pending.timing != OWN or pending.at <= settled)
                 and pending.reward is not None
                 and (not others or len(self.outcomes(pending.number)) == others)
             ):

@@ -93,11 +93,12 @@ class Course:
         if state != life.state and not (life.over and change.state is None):
             ending = state in ("ended", "archived") and not life.over
             life.state = state
-            if ending:
-                self._end(now)
+            left_out = self._end(now) if ending else 0
             text = _STATES[state] + f" Everyone gets {life.serve}." * (
                 state == "ended" and bool(life.serve)
             )
+            if left_out:
+                text += f" Assignments that were still waiting, and do not count: {left_out:,}."
             self.note(now, "state", text, by, life.serve if state == "ended" else None)
             self._tell_exposure(now)
         life.dormant = False
@@ -234,16 +235,20 @@ class Course:
             phase.intake.engine.set_exposure(share, now)
             phase.checkpoint()
 
-    def _end(self, now: float) -> None:
-        """The result stays as it is, so assignments whose windows are open never count."""
-        life = self.lifecycle
+    def _end(self, now: float) -> int:
+        """The result stays as it is, so assignments whose windows are open never count. Returns
+        how many those are."""
+        life, left_out = self.lifecycle, 0
+        life.watermark.finish()
         life.serve = life.serve or life.serving or self.control
         life.serve = self.control if life.serve in life.dropped else life.serve
         for phase in self.phases:
             while phase.mature(now):
                 pass
+            left_out += phase.pending
             phase.cut_short(phase.counters.assigned)
             phase.flush(now)
+        return left_out
 
     def _open(self, number: int) -> Phase:
         definition, shared = Definition.from_dict(self.lifecycle.phases[number - 1]), self._shared

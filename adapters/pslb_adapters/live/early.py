@@ -2,11 +2,11 @@
 
 import sqlite3
 
-from .assignments import OWN, Pending
+from .assignments import Pending
 from .reports import Outcome
 
-# An outcome that is dated so little before its exposure may owe that to the two clocks.
-_SKEW = 60.0
+# An outcome that comes so little before its exposure may owe that to two clocks, or to a delay.
+SKEW = 60.0
 
 
 class EarlyOutcomes:
@@ -29,9 +29,9 @@ class EarlyOutcomes:
         return [(place, Outcome("", *fields)) for place, *fields in rows]
 
     def just_before(self, row: Pending) -> list[Outcome]:
-        if row.timing != OWN or row.unit is None:
+        if row.unit is None:
             return []
-        return [outcome for _, outcome in self.of(row.unit) if outcome.time >= row.at - _SKEW]
+        return [outcome for _, outcome in self.of(row.unit) if outcome.time >= row.at - SKEW]
 
     def remove(self, place: int) -> None:
         self._db.execute("DELETE FROM early WHERE rowid = ?", (place,))

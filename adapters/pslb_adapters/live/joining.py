@@ -1,5 +1,6 @@
 """Joining exposures and outcomes by their units, in whichever order they come."""
 
+import math
 from contextlib import suppress
 
 from pslb_stream import EventError
@@ -8,6 +9,7 @@ from pslb_stream.support.config import DAY
 
 from .assignments import ARRIVAL, OUTSIDE, OWN, UNEXPOSED, Pending, Unit
 from .course import Course
+from .early import SKEW
 from .follower import Follower
 from .phase import Phase
 from .reports import Exposure, Outcome
@@ -79,7 +81,11 @@ class Joiner:
         if type(outcome.value) is not float:
             raise EventError("bad_reward", f"The value {outcome.value!r:.80} is not a number.")
         metric = outcome.metric or phase.reader.metrics[0]
-        return "accepted" if phase.early.add(digest, metric, outcome, now) else "duplicate"
+        if not phase.early.add(digest, metric, outcome, now):
+            return "duplicate"
+        if row and row.number < phase.counters.matured and outcome.time >= row.at - SKEW:
+            phase.too_early(row, outcome)
+        return "accepted"
 
     def forget_early(self, now: float) -> None:
         """Most outcomes of a shop are of units that never meet the experiment."""
@@ -101,12 +107,15 @@ class Joiner:
         if result == "late":
             raise EventError(
                 "late_reward",
-                "It is outside its unit's attribution window, or came after that had closed.",
+                "It is outside its unit's attribution window, or came after that had closed. "
+                "In a backfill, send the outcomes before the exposures.",
             )
         return result
 
-    def _take_early(self, digest: bytes, phase: Phase, number: int, now: float) -> None:
-        waiting = phase.early.of(digest)
+    def _take_early(
+        self, digest: bytes, phase: Phase, number: int, now: float, before: float = math.inf
+    ) -> None:
+        waiting = [each for each in phase.early.of(digest) if each[1].time < before]
         row = phase.assignments.find(number) if waiting else None
         for place, outcome in waiting:
             if row is not None and self._follows(outcome, row, phase):
@@ -126,10 +135,12 @@ class Joiner:
             raise EventError(
                 "several_arms", f"This unit has been exposed to {arm}, which it keeps."
             )
-        row = phase.assignments.find(unit.number) if unit.number >= phase.counters.matured else None
+        row = phase.assignments.find(unit.number)
         if row is not None and row.timing == exposure.timing == OWN and exposure.time < row.at:
-            phase.assignments.backdate(unit.number, exposure.time)
-            self._take_early(digest, phase, unit.number, now)
+            phase.backdate(row, exposure.time)
+            # Once it has matured, those from just before it are among the losses already.
+            before = row.at - SKEW if row.number < phase.counters.matured else math.inf
+            self._take_early(digest, phase, unit.number, now, before)
 
     def _propensity(self, arm: str, given: Unit | None) -> float:
         phase, life = self._course.current, self._course.lifecycle

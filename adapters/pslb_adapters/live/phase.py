@@ -3,6 +3,7 @@
 Every change joins the store's open transaction.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,8 @@ from .early import EarlyOutcomes
 from .history import History
 from .journal import Journal
 from .json_events import OWN_TIME, Event, EventReader, Fields, receipt
+from .ledger import Part
+from .reports import Outcome
 from .rewards import Rewards
 from .rows import row_width
 from .store import Store, damaged
@@ -102,7 +105,7 @@ class Phase:
         """
         rewards = self.rewards_of(metric)
         self.touch()
-        followed = number >= 0 and number not in range(*self.counters.cut_short)
+        followed = self._followed(number)
         row = self.assignments.find(number) if followed else None
         if time is None:
             overdue = row is not None and row.timing == ARRIVAL and row.at + self._window <= now
@@ -117,9 +120,21 @@ class Phase:
         if row is None:  # So old that its row is gone.
             self.counters.reject("late_reward")
             return "late"
-        if overdue and number >= self.counters.matured:
-            return rewards.too_late(row, value, str(reward_id or time))
-        return rewards.record(row, value, reward_id)
+        return (rewards.too_late if overdue else rewards.record)(row, Part(time, reward_id, value))
+
+    def backdate(self, row: Pending, at: float) -> None:
+        """Its window opened earlier than was known, and so ended earlier too."""
+        self.assignments.backdate(row.number, at)
+        for rewards in self._rewards.values() if self._followed(row.number) else ():
+            rewards.shorten(rewards.own(row), at + self._window)
+        self.touch()
+
+    def too_early(self, row: Pending, outcome: Outcome) -> None:
+        """For an outcome from just before an assignment that has matured."""
+        rewards = self._rewards.get(outcome.metric or self.reader.metrics[0])
+        if rewards and self._followed(row.number):
+            rewards.too_early(rewards.own(row), outcome.value)
+            self.touch()
 
     def ingest(self, records: list[Any], now: float) -> dict[str, Any]:
         if records and self.intake.engine.takes_totals:
@@ -145,11 +160,12 @@ class Phase:
     def mature(self, now: float) -> int:
         """Queue the assignments and timed events that are ready, and return how many."""
         deadlines, keep = self._deadlines(now), self._journal.remembered
-        rows = self.assignments.mature(deadlines, self._main.final, len(self._others), keep)
+        settled = deadlines[1] + self._window if self._lateness else math.inf
+        final, others = self._main.final, len(self._others)
+        rows = self.assignments.mature(deadlines, final, settled, others, keep)
         for row in rows:
             for outcome in self.early.just_before(row):
-                if rewards := self._rewards.get(outcome.metric or ""):
-                    rewards.too_early(rewards.own(row), outcome.value)
+                self.too_early(row, outcome)
         events = [*map(self._event, rows), *self._room.release(now)]
         if events:
             self.intake.accept(events, [row.unit for row in rows])
@@ -178,6 +194,9 @@ class Phase:
     def checkpoint(self) -> None:
         """After a change to the engine that the journal's events do not show."""
         self._journal.checkpoint(self.intake.engine, self.intake.history)
+
+    def _followed(self, number: int) -> bool:
+        return number >= 0 and number not in range(*self.counters.cut_short)
 
     def _event(self, row: Pending) -> Event:
         others = (rewards.value(rewards.own(row)) for rewards in self._others)

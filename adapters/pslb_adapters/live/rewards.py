@@ -1,15 +1,18 @@
 """What a reported reward does to its assignment, and what is lost when it can do nothing."""
 
+from functools import partial, reduce
+
 from msgspec.structs import replace
 
 from pslb_stream import EventError, Experiment
 from pslb_stream.metric import UNBOUNDED
 from pslb_stream.sums.events import EventCheck
 
-from .assignments import Assignments, Pending
+from .assignments import OWN, Assignments, Pending
 from .counters import Counters
 from .definition import Definition
 from .json_events import as_number
+from .ledger import Ledger, Part
 
 
 class Rewards:
@@ -32,6 +35,7 @@ class Rewards:
         self._default, self._capping = definition.default_of(measure), measure.out_of_range == "cap"
         # Receipts of different metrics are told apart by this.
         self._tag = "" if self._main else f"{measure.metric!r} "
+        self._ledger = Ledger(assignments, self._tag, self._joined)
         # Of a sum, only the total need lie in the range. A refund is below it.
         self._check = EventCheck(
             replace(measure, out_of_range="cap") if self._combine == "sum" else measure
@@ -61,15 +65,15 @@ class Rewards:
                 self._note(row, f"refused {reward!r:.80}", value, error.cause)
             raise
 
-    def record(self, row: Pending, value: float, reward_id: str | None) -> str:
+    def record(self, row: Pending, part: Part) -> str:
         """Returns "accepted", "duplicate" or "late"."""
-        assignments, counters = self._assignments, self._counters
-        retried = reward_id is not None and not assignments.sign(
-            row.number, f"{self._tag}id {reward_id}"
-        )
+        assignments, counters, value = self._assignments, self._counters, part.value
+        retried = part.id is not None and not assignments.sign(row.number, self._id_key(part))
+        if self.final and row.reward is not None and not retried:
+            row = self._making_way(row, part)
         if self.final and row.reward is not None:
-            if value != row.reward or (reward_id is not None and not retried):
-                self._note(row, f"repeat {value} {reward_id}", value, "repeated_reward")
+            if value != row.reward or (part.id is not None and not retried):
+                self._repeat(row, part)
             retried = True
         if retried:
             counters.repeat("reward")
@@ -77,16 +81,10 @@ class Rewards:
         if self.final and row.number < counters.matured:  # This one replaces any that were refused.
             for _, refused in assignments.unused(row.number, self._tag):
                 self._lose(row, refused, self._default, times=-1)
-        total = value
-        if row.reward is not None:
-            # Rounded, so that a full refund leaves 0.
-            total = (
-                round(row.reward + value, 9) if self._combine == "sum" else max(row.reward, value)
-            )
-        if self._main:
-            assignments.set_reward(row.number, total)
-        else:
-            assignments.set_outcome(row.number, self._measure.metric, total)
+        total = value if row.reward is None else self._joined(row.reward, value)
+        self._set(row, total)
+        if part.time is not None or row.timing == OWN:
+            self._ledger.add(row.number, part)
         if row.number >= counters.matured:
             return "accepted"
         counters.reject("late_reward")
@@ -94,21 +92,44 @@ class Rewards:
         self._lose(row, total if row.reward is None else counted + total - row.reward, counted)
         return "late"
 
-    def too_late(self, row: Pending, value: float, key: str) -> str:
-        """For a reward that is dated after the window of an assignment that still waits."""
-        kind = "refused" if row.reward is None else "repeat"
-        self._note(row, f"{kind} {value} {key}", value, "late_reward")
+    def too_late(self, row: Pending, part: Part) -> str:
+        """For a reward that is dated after its window. Returns "late" or "duplicate"."""
+        keys = [f"{kind} {part.value} {part.id or part.time}" for kind in ("refused", "repeat")]
+        signed = partial(self._assignments.signed, row.number)
+        if part.time is not None and any(signed(self._tag + key) for key in keys):
+            return "late"
+        if row.number < self._counters.matured or (part.id and signed(self._id_key(part))):
+            return self.record(row, part)
+        self._note(row, keys[row.reward is not None], part.value, "late_reward")
         return "late"
 
+    def shorten(self, row: Pending, until: float) -> None:
+        """Take back what is dated after `until`, where the window now turns out to have ended."""
+        parts = self._ledger.of(row.number)
+        late = [part for part in parts if part.time is not None and part.time > until]
+        if not late:
+            return
+        kept = [part.value for part in parts if part.time is None or part.time <= until]
+        rest = row._replace(reward=reduce(self._joined, kept) if kept else None)
+        self._set(row, rest.reward)
+        for part in late:
+            self._ledger.remove(row.number, part)
+            if row.number >= self._counters.matured:
+                if part.id is not None:
+                    self._assignments.unsign(row.number, self._id_key(part))
+                self.too_late(rest, part)
+        if row.number < self._counters.matured:
+            self._counters.reject("late_reward", len(late))
+            self._lose(row, self._counted(rest), self._counted(row))
+
     def too_early(self, row: Pending, value: float) -> None:
-        """For a reward that is dated just before its assignment, which now matures."""
+        """For a reward that is dated just before its assignment, once that matures."""
         self._counters.reject("before_exposure")
         counted = self._counted(row)
         if row.reward is None:
             self._lose(row, value, counted)
         elif not self.final:
-            total = counted + value if self._combine == "sum" else max(counted, value)
-            self._lose(row, total, counted)
+            self._lose(row, self._joined(counted, value), counted)
 
     def value(self, row: Pending) -> float:
         """What a matured assignment gives the engine."""
@@ -129,6 +150,35 @@ class Rewards:
             self._counters.reject("reward_out_of_range")
             self._lose(row, row.reward, reward)
         return reward
+
+    def _id_key(self, part: Part) -> str:
+        return f"{self._tag}id {part.id}"
+
+    def _joined(self, total: float, value: float) -> float:
+        # Rounded, so that a full refund leaves 0.
+        return round(total + value, 9) if self._combine == "sum" else max(total, value)
+
+    def _set(self, row: Pending, total: float | None) -> None:
+        if self._main:
+            self._assignments.set_reward(row.number, total)
+        else:
+            self._assignments.set_outcome(row.number, self._measure.metric, total)
+
+    def _making_way(self, row: Pending, part: Part) -> Pending:
+        """The row without its reward, if it still waits and `part` is dated before that."""
+        if part.time is None or row.number < self._counters.matured:
+            return row
+        for held in self._ledger.of(row.number):
+            if held.time is not None and part.time < held.time:
+                self._ledger.remove(row.number, held)
+                self._counters.repeat("reward")
+                if held.value != part.value or held.id is not None:
+                    self._repeat(row, held)
+                return row._replace(reward=None)
+        return row
+
+    def _repeat(self, row: Pending, part: Part) -> None:
+        self._note(row, f"repeat {part.value} {part.id}", part.value, "repeated_reward")
 
     def _note(self, row: Pending, key: str, value: float | None, cause: str) -> None:
         """A value that cannot be used is a loss once its assignment counts, and not before."""

@@ -33,6 +33,10 @@ class Watermark(msgspec.Struct):
             self.passed, self.marked, self.marked_at = self.marked, reached, now
         self.heard_at, self.outcome_at = now, now if outcomes else self.outcome_at
 
+    def finish(self) -> None:
+        """No other batch will count, so none is waited for."""
+        self.passed = max(self.passed, median_low(self.outcomes or [_NEVER]))
+
     def deadlines(
         self, now: float, window: float, lateness: float, started_at: float, read_up_to: float
     ) -> tuple[float, float]:
