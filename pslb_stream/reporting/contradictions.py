@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..declarations import MAX_REGIMES
 from ..design import Design
 from ..paper.psebai import Psebai
 from ..paper.two_part import TwoPart
@@ -38,8 +39,14 @@ def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Noti
     return list(notices.values())
 
 
-def regimes_found(findings: Findings) -> dict[str, Floats]:
-    return {f"in regime {regime}": sums for regime, sums in enumerate(findings.tallies)}
+def regimes_found(design: Design, rule_set: RuleSet, findings: Findings) -> dict[str, Floats]:
+    """With the suspect spells that the tracker had no room for."""
+    found = {f"in regime {regime}": sums for regime, sums in enumerate(findings.tallies)}
+    if rule_set.segments is not None and len(found) > MAX_REGIMES:
+        suspects = rule_set.breaches.suspects(rule_set.segments.open_segment(design.cell))
+        for sums, start in zip(*suspects, strict=True):
+            found[f"in the spell from event {int(start) + 1:,}"] = sums
+    return found
 
 
 def seconder(design: Design, rule_set: RuleSet) -> Betting | None:
@@ -47,7 +54,7 @@ def seconder(design: Design, rule_set: RuleSet) -> Betting | None:
     rule, betting = rule_set.first_fired("long-run"), rule_set.betting
     if not (isinstance(rule, Learned) and betting and betting.winner == rule.winner):
         return None
-    regimes = regimes_found(rule_set.finest_tracker.findings())
+    regimes = regimes_found(design, rule_set, rule_set.finest_tracker.findings())
     refuted = any(notice.code in BOUNDS for notice in contradictions(design, regimes))
     return None if refuted else betting
 
@@ -75,8 +82,8 @@ def breaches(design: Design, rule_set: RuleSet) -> Iterator[Notice]:
         yield Notice(
             "too_many_regimes",
             f"There seem to be more regimes than the {design.experiment.regimes.max_count} of "
-            "regimes.max_count. The learned and psebai rules rest on that number: correct it or "
-            + _remedy(design, rule_set),
+            "regimes.max_count, though a blend of two close ones can pass for a third. The learned "
+            "and psebai rules rest on that number: correct it or " + _remedy(design, rule_set),
         )
 
 

@@ -80,7 +80,7 @@ def metric_of(status: Status, comparison: Comparison) -> MetricStatus:
 def elapsed(status: Status) -> str:
     """Such as "after 21 days"."""
     if status.start is None or status.time is None or status.time == status.start:
-        return f"after {status.events:,} events"
+        return f"after {status.events:,} event{'s' * (status.events != 1)}"
     end = datetime.fromisoformat(status.time)
     # Totals and plain dates stand at the start of the period that they cover.
     if calendar := status.calendar:

@@ -54,7 +54,7 @@ def engine_warnings(
         running = ", ".join(rule.name for rule in sound) or "none"
         yield Notice("rule_off", f"{' '.join(off)} Rules still in force: {running}.")
     finest = rule_set.finest_tracker.findings()
-    regimes = regimes_found(finest)
+    regimes = regimes_found(design, rule_set, finest)
     if totals.taken:
         yield from waiting(design, totals)
         regimes = {"over all the events": evened(scorer.sums[None])[0]}

@@ -4,7 +4,7 @@ furthest."""
 import numpy as np
 
 from ..design import Design
-from ..support.arrays import Flags, Floats
+from ..support.arrays import Flags, Floats, Ints
 from ..support.saving import Stateful
 from .cells import COUNT, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE, WEIGHTED
 
@@ -32,6 +32,11 @@ def excesses(design: Design, tallies: Floats) -> Floats:
     return np.stack([apart - (design.experiment.regimes.max_gap or np.inf), outside], axis=1)
 
 
+def worst(figures: Floats) -> Ints:
+    """The rows with the largest of these excesses for either bound, if it is positive."""
+    return np.unique(figures.argmax(axis=0)[figures.max(axis=0) > 0])
+
+
 def steady(sums: Floats) -> Flags:
     """The rows whose plain means can be trusted, as the split did not move with the rewards."""
     plain, weighted = sums[:, TOTAL] * sums[:, WEIGHT], sums[:, WEIGHTED] * sums[:, COUNT]
@@ -52,5 +57,5 @@ class Extremes(Stateful):
         sums, numbers = np.concatenate([self.sums, sums]), np.concatenate([self.numbers, numbers])
         figures = excesses(self._design, sums)
         figures[~steady(sums)] = 0
-        worst = np.unique(figures.argmax(axis=0)[figures.max(axis=0) > 0])
-        self.sums, self.numbers = sums[worst], numbers[worst]
+        rows = worst(figures)
+        self.sums, self.numbers = sums[rows], numbers[rows]

@@ -1,4 +1,4 @@
-"""Whether the segments keep to the declared number of regimes and shortest length.
+"""Whether the segments keep to the declared number of regimes, shortest length and bounds.
 
 These are diagnostics, not guarantees: each needs about five standard errors of evidence.
 """
@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..declarations import MAX_REGIMES
 from ..design import Design
 from ..sums.cells import COUNT, TOTAL
+from ..sums.extremes import excesses, worst
 from ..support.arrays import Floats
 from ..support.saving import Stateful
 from .base import Findings
@@ -37,9 +39,14 @@ class Segment(NamedTuple):
 class Breaches(Stateful):
     """Remembers what the closed segments have shown: the length of a `short` one, and whether the
     regimes were `too_many`. `since` is the event at which the first of these was seen. Lengths
-    count only up to the event `thinned_at`, when a ramp or a pause first kept traffic out."""
+    count only up to the event `thinned_at`, when a ramp or a pause first kept traffic out.
+
+    Once the tracker has no room for another regime, it pools a new one with the nearest. That can
+    hide a broken `max_gap` or `mean_range`, so the worst suspect for either is kept from then on.
+    """
 
     saved = ("short", "too_many", "since", "thinned_at", "_tallies", "_lengths")
+    added = ("_suspects", "_starts")
 
     def __init__(self, design: Design) -> None:
         self._design = design
@@ -49,6 +56,8 @@ class Breaches(Stateful):
         self.too_many = False
         self._tallies: Floats = np.zeros((0, 3, design.count))  # Of the last two closed segments.
         self._lengths: list[int] = []
+        self._suspects: Floats = np.zeros((0, 3, design.count))
+        self._starts: Floats = np.zeros(0)
 
     def close(self, segment: Segment, events: int) -> None:
         self.short, self.too_many = self.along_with(segment)
@@ -56,6 +65,15 @@ class Breaches(Stateful):
             self.since = events
         self._tallies = np.concatenate([self._tallies[-1:], segment.tallies[None]])
         self._lengths = [*self._lengths[-1:], segment.length]
+        self._suspects, self._starts = self.suspects(segment)
+
+    def suspects(self, segment: Segment) -> tuple[Floats, Floats]:
+        """Their tallies and the events before each, if the next segment were to end like this."""
+        if len(segment.findings.sizes) <= MAX_REGIMES:
+            return self._suspects, self._starts
+        tallies = np.concatenate([self._suspects, segment.tallies[None]])
+        rows = worst(excesses(self._design, tallies))
+        return tallies[rows], np.append(self._starts, segment.start)[rows]
 
     def along_with(self, segment: Segment) -> tuple[int | None, bool]:
         """`short` and `too_many`, if the next segment were to end like this."""

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from helpers import MONDAY, codes, coins, experiment, fed, stream, world
+from pslb_stream import Engine
 from pslb_stream.simulation.catalog import builtin
 
 LINE = {"a": [1, 0], "b": [0, 1], "c": [0.5, 0.5]}
@@ -51,6 +52,19 @@ def test_a_mismatch_that_cancels_out_is_remembered():
 def test_more_regimes_than_declared():
     three = world([(1 / 3, [m, m]) for m in (0.1, 0.5, 0.9)], (20_000,), declare={"max_count": 2})
     assert codes(fed(three.experiment, *stream(three, 300_000)).status()) == ["too_many_regimes"]
+
+
+@pytest.mark.parametrize(("gap", "warnings"), [(0.2, []), (0.3, ["gap_exceeded"])])
+def test_a_gap_is_checked_although_the_tracker_has_no_room_for_its_regime(gap, warnings):
+    engine = Engine(experiment(regimes={"max_gap": 0.2}), 0)
+    for number in range(40):
+        engine.observe_many(*coins([0.1 + 0.02 * (17 * number % 40)] * 2, 60_000, number))
+    assert (len(engine.status().regimes), codes(engine.status())) == (33, [])
+    engine.observe_many(*coins([0.6, 0.6 - gap], 15_000, 40))
+    assert codes(engine.status()) == warnings
+    for number in range(41, 45):
+        engine.observe_many(*coins([0.1 + 0.8 * (number % 2)] * 2, 15_000, number))
+    assert codes(Engine.restore(engine.save()).status()) == warnings
 
 
 def test_propensities_off_the_design_switch_the_papers_rules_off():
