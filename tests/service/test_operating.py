@@ -182,3 +182,11 @@ def test_an_idle_connection_outlasts_a_load_balancers_minute(tmp_path):
         while more := connection.recv(4096):  # It is closed in the end, so the timer does run.
             received += more
         assert received.count(b"200 OK") == 2
+
+
+def test_ending_says_how_many_assignments_it_leaves_out():
+    with Service() as service:
+        service.http.put(PATH, json=KEYS).raise_for_status()
+        service.post("exposures", [{"unit": unit, "arm": "a"} for unit in range(3)])
+        assert "do not count: 3." in pslb("end", "test", "--url", service.url).stdout
+        assert pslb_json("end", "test", "--url", service.url)["state"] == "ended"

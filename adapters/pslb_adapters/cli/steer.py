@@ -94,7 +94,13 @@ def end(
     as_json: o.Json = False,
 ) -> None:
     """Stop counting for good, and keep serving one arm and the result."""
+    from ..service.client import call, path_of
+    from .output.console import say
+
     _patch(url, experiment, as_json, state="ended", **({} if serve is None else {"serve": serve}))
+    rejected = {} if as_json else call(url, path_of(experiment), dict[str, Any])["rejected"]
+    if "cut_short" in rejected:
+        say(f"Assignments that were cut short, and do not count: {rejected['cut_short']:,}.")
 
 
 def archive(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) -> None:
