@@ -148,10 +148,18 @@ class Losses(msgspec.Struct):
             row[6 + place] += amount
 
     def repeat(self, arm: str, measure: Experiment, first: float, later: float) -> None:
-        """A unit had a `later` reward after its `first`. A 0 takes the first back; more adds."""
-        low, high = measure.reward_range if measure.threshold is None else UNBOUNDED
-        counted = min(max(first, low), high)
-        self.add(arm, measure, min(max(counted + later if later else 0.0, low), high), counted)
+        """A unit had a `later` reward after its `first`."""
+        self.add(arm, measure, repeated(measure, first, later), _in_range(measure, first))
+
+
+def repeated(measure: Experiment, first: float, later: float) -> float:
+    """What a unit with both rewards may have meant. A 0 takes the first back; more adds."""
+    return _in_range(measure, _in_range(measure, first) + later if later else 0.0)
+
+
+def _in_range(measure: Experiment, reward: float) -> float:
+    low, high = measure.reward_range if measure.threshold is None else UNBOUNDED
+    return min(max(reward, low), high)
 
 
 def judge_losses(

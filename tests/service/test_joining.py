@@ -278,3 +278,31 @@ def test_an_end_just_after_a_backfill_keeps_what_its_outcomes_have_passed():
     status = rig.status(now + 500)
     assert (sums(status), status.rejected) == ([(192, 0), (192, 192)], {"cut_short": 116})
     assert any(e.text.endswith("do not count: 116.") for e in rig.running.history_of("test", -1))
+
+
+@pytest.mark.parametrize("arrival", [200, 9000])
+@pytest.mark.parametrize(
+    ("combine", "buyers", "would_be"),
+    [("first", 40, 0), ("max", 40, 0), ("sum", 40, 0.61), ("first", 1200, 0.6), ("max", 1200, 0.6)],
+)
+def test_a_units_late_purchases_are_combined_like_the_others(combine, buyers, would_be, arrival):
+    rig = Rig(service={"combine": combine, "lateness": "1h"}, target="observed")
+    visitors(rig, MONDAY, MONDAY)
+    conversions(rig, MONDAY + 1, USUAL + DECISIVE, MONDAY + 1)
+    rig.status(MONDAY + arrival)
+    returning = [unit for unit in range(0, 8000, 2) if unit % 20 > 4][:buyers]
+    for visit in range(1200 // buyers + 1):
+        conversions(rig, MONDAY + arrival, returning, MONDAY + 101 + visit)
+    status = rig.status(MONDAY + 10**5)
+    assert status.held == (("lost_rewards",) if would_be else ())
+    assert not would_be or f"a would average {would_be} against b's 0.4" in status.summary
+
+
+@pytest.mark.parametrize("arrival", [200, 9000])
+def test_under_first_a_converted_units_purchase_after_its_window_is_no_loss(arrival):
+    rig = Rig(service={"lateness": "1h"})
+    rig.live.ingest_exposures([{"unit": 0, "arm": "a", "time": MONDAY}], MONDAY)
+    conversions(rig, MONDAY + 1, [0], MONDAY + 1)
+    rig.status(MONDAY + arrival)
+    conversions(rig, MONDAY + arrival, [0], MONDAY + 150)
+    assert rig.status(MONDAY + 10**5).rejected == {}

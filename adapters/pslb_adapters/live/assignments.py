@@ -142,10 +142,10 @@ class Assignments:
         return self._db.execute(query, (self._key, number, prefix, f"{prefix}\x7f")).fetchall()
 
     def unused(self, number: int, tag: str) -> list[tuple[str, float | None]]:
-        """The receipts of the values that were refused or repeated, among those with this `tag`."""
+        """The receipts of the values that were refused, repeated or late, with this `tag`."""
         query = "SELECT key, reward FROM receipts WHERE experiment = ? AND number = ?"
         rows = self._db.execute(query, (self._key, number))
-        kinds = f"{tag}refused ", f"{tag}repeat "
+        kinds = f"{tag}refused ", f"{tag}repeat ", f"{tag}late "
         return [(key.removeprefix(tag), value) for key, value in rows if key.startswith(kinds)]
 
     def mature(

@@ -1,11 +1,13 @@
 """What a reported reward does to its assignment, and what is lost when it can do nothing."""
 
-from functools import partial, reduce
+from collections.abc import Callable
+from functools import reduce
 
 from msgspec.structs import replace
 
 from pslb_stream import EventError, Experiment
 from pslb_stream.metric import UNBOUNDED
+from pslb_stream.reporting.losses import repeated
 from pslb_stream.sums.events import EventCheck
 
 from .assignments import OWN, Assignments, Pending
@@ -80,27 +82,27 @@ class Rewards:
             return "duplicate"
         if self.final and row.number < counters.matured:  # This one replaces any that were refused.
             for _, refused in assignments.unused(row.number, self._tag):
-                self._lose(row, refused, self._default, times=-1)
-        total = value if row.reward is None else self._joined(row.reward, value)
-        self._set(row, total)
+                if refused is None:
+                    self._lose(row, None, self._default, times=-1)
+        self._set(row, self._with(row.reward, value))
         if part.time is not None or row.timing == OWN:
             self._ledger.add(row.number, part)
         if row.number >= counters.matured:
             return "accepted"
         counters.reject("late_reward")
-        counted = self._counted(row)
-        self._lose(row, total if row.reward is None else counted + total - row.reward, counted)
+        self._revise(row, lambda before: self._with(None if self.final else before, value))
         return "late"
 
     def too_late(self, row: Pending, part: Part) -> str:
         """For a reward that is dated after its window. Returns "late" or "duplicate"."""
-        keys = [f"{kind} {part.value} {part.id or part.time}" for kind in ("refused", "repeat")]
-        signed = partial(self._assignments.signed, row.number)
-        if part.time is not None and any(signed(self._tag + key) for key in keys):
-            return "late"
-        if row.number < self._counters.matured or (part.id and signed(self._id_key(part))):
+        key, number = f"late {part.value} {part.id or part.time}", row.number
+        if part.time is None and number < self._counters.matured:
             return self.record(row, part)
-        self._note(row, keys[row.reward is not None], part.value, "late_reward")
+        retried = part.id is not None and self._assignments.signed(number, self._id_key(part))
+        second = self.final and row.reward is not None
+        if (retried or second) and not self._assignments.signed(number, self._tag + key):
+            return self.record(row, part)
+        self._note(row, key, part.value, "late_reward")
         return "late"
 
     def shorten(self, row: Pending, until: float) -> None:
@@ -120,16 +122,12 @@ class Rewards:
                 self.too_late(rest, part)
         if row.number < self._counters.matured:
             self._counters.reject("late_reward", len(late))
-            self._lose(row, self._counted(rest), self._counted(row))
+            self._revise(row, lambda _: self._counted(rest))
 
     def too_early(self, row: Pending, value: float) -> None:
         """For a reward that is dated just before its assignment, once that matures."""
         self._counters.reject("before_exposure")
-        counted = self._counted(row)
-        if row.reward is None:
-            self._lose(row, value, counted)
-        elif not self.final:
-            self._lose(row, self._joined(counted, value), counted)
+        self._revise(row, lambda before: self._with(before, value))
 
     def value(self, row: Pending) -> float:
         """What a matured assignment gives the engine."""
@@ -148,7 +146,7 @@ class Rewards:
             if self._capping:
                 return row.reward
             self._counters.reject("reward_out_of_range")
-            self._lose(row, row.reward, reward)
+            self._revise(row, lambda before: reward if before is None else before)
         return reward
 
     def _id_key(self, part: Part) -> str:
@@ -189,11 +187,31 @@ class Rewards:
 
     def _book(self, row: Pending, key: str, value: float | None) -> None:
         self._counters.booked += 1
-        if key.startswith("repeat") and row.reward is not None and value is not None:
-            losses = self._counters.lost(self._measure.metric)
-            losses.repeat(self._measure.names[row.arm], self._measure, row.reward, value)
+        if value is None:
+            self._lose(row, None, self._counted(row))
+        elif key.startswith("repeat") and row.reward is not None:
+            self._revise(row, lambda before: repeated(self._measure, before or 0.0, value))
         else:
-            self._lose(row, value, self._counted(row))
+            self._revise(row, lambda before: self._with(before, value))
+
+    def _with(self, total: float | None, value: float) -> float:
+        if total is None:
+            return value
+        return total if self.final else self._joined(total, value)
+
+    def _revise(self, row: Pending, change: Callable[[float | None], float]) -> None:
+        """Change what an assignment would have had with all that it lost. The losses hold one
+        entry for it, however many values that took. A receipt has it, under what was counted."""
+        prefix, counted = f"{self._tag}instead of ", self._counted(row)
+        before = counted if self._capping and row.reward is not None else row.reward
+        if booked := self._assignments.receipts(row.number, prefix):
+            ((key, before),) = booked
+            counted = float(key.removeprefix(prefix))
+            self._assignments.unsign(row.number, key)
+            self._lose(row, before, counted, times=-1)
+        after = change(before)
+        self._assignments.sign(row.number, f"{prefix}{counted}", after)
+        self._lose(row, after, counted)
 
     def _counted(self, row: Pending) -> float:
         low, high = self._bounds
