@@ -3,10 +3,12 @@
 import json
 import random
 import signal
+import time
 from collections import Counter
 from contextlib import ExitStack, closing
 
 import pytest
+from kafka import KafkaConsumer
 
 from helpers import as_events, coins, fed, write_experiment
 from pslb_adapters.kafka import clients
@@ -138,3 +140,24 @@ def test_a_wrong_key_is_a_dead_letter_and_a_changed_experiment_runs_on_as_it_was
         status = worker.status()
     assert (status["events"], status["delta"]) == (2, 0.05)
     assert any("delta was 0.05" in warning["message"] for warning in status["warnings"])
+
+
+def test_a_group_settles_though_every_join_ends_between_two_polls(topic, monkeypatch):
+    settings = KafkaSettings.from_flags(topic.address, topic.name, group=topic.name, scale_out=True)
+    poll, hurried = KafkaConsumer.poll, []
+
+    def brief_poll(client, timeout_ms):
+        hurried.append(client._cluster.request_update())
+        poll(client, 0)
+        task = client._coordinator._join_task
+        eventually(lambda: task is None or task.is_done)
+        time.sleep(0.05)
+
+    with closing(Membership(settings)) as leader:
+        leader.commit(dict.fromkeys(eventually(leader.assigned), 1))
+        eventually(lambda: topic.committed(4) == 4)
+        monkeypatch.setattr(KafkaConsumer, "poll", brief_poll)
+        eventually(lambda: hurried)
+        with topic.admin() as admin:
+            admin.create_partitions({topic.name: 6})
+        eventually(lambda: leader.assigned() == set(range(6)), 30)

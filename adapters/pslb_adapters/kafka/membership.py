@@ -6,18 +6,32 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from kafka import ConsumerRebalanceListener
+from kafka.coordinator.consumer import ConsumerCoordinator
 
 from . import clients
 from .errors import Retry
 from .settings import KafkaSettings
 
 
-class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
-    """A group consumer that fetches nothing, polled without pause on a thread of its own.
+class _Coordinator(ConsumerCoordinator):  # type: ignore[misc]
+    """kafka-python mishandles, in two ways, a join that ends between two polls."""
 
-    kafka-python throws away a join that completes between two polls and starts another rebalance,
-    so a group whose members poll only between batches never settles.
-    """
+    def need_rejoin(self) -> bool:
+        """A leader that joins because its metadata changed would see no more need to finish. It
+        would send no heartbeat from then on, and the whole group would wait for it."""
+        return bool(self.rejoining or super().need_rejoin())
+
+    async def join_group_async(self, timeout_ms: float | None = None) -> bool:
+        """A finished join would be thrown away for another rebalance, so it is awaited again."""
+        task: Any = getattr(self, "_join_task", None)
+        if task is not None and task.is_done:
+            self._join_task = self._manager.call_soon(self._manager.wait_for, task, None)
+        return bool(await super().join_group_async(timeout_ms))
+
+
+class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
+    """A group consumer that fetches nothing. It is polled on a thread of its own, so that no
+    rebalance waits for a batch."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings, patience = settings, int(settings.takeover_after * 1000)
@@ -30,6 +44,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             max_poll_interval_ms=patience,
             heartbeat_interval_ms=min(1000, patience // 3),
         )
+        self._client._coordinator.__class__ = _Coordinator
         self._client.subscribe([settings.topic], listener=self)
         self._assigned: set[int] = set()
         self._offsets: dict[int, int] = {}
