@@ -149,15 +149,16 @@ class Losses(msgspec.Struct):
 
     def repeat(self, arm: str, measure: Experiment, first: float, later: float) -> None:
         """A unit had a `later` reward after its `first`."""
-        self.add(arm, measure, repeated(measure, first, later), _in_range(measure, first))
+        self.add(arm, measure, repeated(measure, first, later), in_range(measure, first))
 
 
 def repeated(measure: Experiment, first: float, later: float) -> float:
     """What a unit with both rewards may have meant. A 0 takes the first back; more adds."""
-    return _in_range(measure, _in_range(measure, first) + later if later else 0.0)
+    return in_range(measure, in_range(measure, first) + later if later else 0.0)
 
 
-def _in_range(measure: Experiment, reward: float) -> float:
+def in_range(measure: Experiment, reward: float) -> float:
+    """Under a threshold, the range is that of the indicator, and does not limit the reward."""
     low, high = measure.reward_range if measure.threshold is None else UNBOUNDED
     return min(max(reward, low), high)
 

@@ -16,6 +16,8 @@ from .settings import KafkaSettings
 class _Coordinator(ConsumerCoordinator):  # type: ignore[misc]
     """kafka-python mishandles, in two ways, a join that ends between two polls."""
 
+    _join_task: Any
+
     def need_rejoin(self) -> bool:
         """A leader that joins because its metadata changed would see no more need to finish. It
         would send no heartbeat from then on, and the whole group would wait for it."""
@@ -23,7 +25,7 @@ class _Coordinator(ConsumerCoordinator):  # type: ignore[misc]
 
     async def join_group_async(self, timeout_ms: float | None = None) -> bool:
         """A finished join would be thrown away for another rebalance, so it is awaited again."""
-        task: Any = getattr(self, "_join_task", None)
+        task = self._join_task
         if task is not None and task.is_done:
             self._join_task = self._manager.call_soon(self._manager.wait_for, task, None)
         return bool(await super().join_group_async(timeout_ms))

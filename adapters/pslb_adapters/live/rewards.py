@@ -6,8 +6,7 @@ from functools import reduce
 from msgspec.structs import replace
 
 from pslb_stream import EventError, Experiment
-from pslb_stream.metric import UNBOUNDED
-from pslb_stream.reporting.losses import repeated
+from pslb_stream.reporting.losses import in_range, repeated
 from pslb_stream.sums.events import EventCheck
 
 from .assignments import OWN, Assignments, Pending
@@ -33,7 +32,6 @@ class Rewards:
         self._measure, self._combine = measure, definition.settings.combine
         self._assignments, self._counters = assignments, counters
         self._main = measure.metric == definition.experiment.metric
-        self._bounds = measure.reward_range if measure.threshold is None else UNBOUNDED
         self._default, self._capping = definition.default_of(measure), measure.out_of_range == "cap"
         # Receipts of different metrics are told apart by this.
         self._tag = "" if self._main else f"{measure.metric!r} "
@@ -214,8 +212,7 @@ class Rewards:
         self._lose(row, after, counted)
 
     def _counted(self, row: Pending) -> float:
-        low, high = self._bounds
-        return self._default if row.reward is None else min(max(row.reward, low), high)
+        return self._default if row.reward is None else in_range(self._measure, row.reward)
 
     def _lose(self, row: Pending, reward: float | None, counted: float, times: int = 1) -> None:
         losses = self._counters.lost(self._measure.metric)
