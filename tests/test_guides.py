@@ -77,10 +77,12 @@ def press(page, service, label):
         assert entries() == before
         page.get_by_role("button", name=f"Yes: {label}").click()
     eventually(lambda: entries() > before)
+    page.goto("about:blank")  # Or it would go on drawing its chart while the guide runs.
 
 
 def test_the_shops_guide_with_its_buttons(installed, tmp_path, page):
     def at_the_end(service):
+        page.goto(f"{service.url}?experiment=checkout")
         expect(page.locator("#record")).to_contain_text("Everyone gets one-click")
         status, events = service.status("checkout"), pd.read_csv(tmp_path / "events.csv")
         assert (status["state"], status["warnings"]) == ("archived", [])
