@@ -17,7 +17,7 @@ from pslb_adapters.kafka.membership import Membership
 from pslb_adapters.kafka.settings import KafkaSettings
 from pslb_adapters.kafka.topics import prepare_topics
 from pslb_adapters.live.files import Files
-from servers import Service, eventually
+from servers import Service, eventually, with_startup_code
 from topics import Topic
 
 WORKER = ["--scale-out", "--checkpoint-every", "500ms", "--takeover-after", "8s"]
@@ -161,3 +161,30 @@ def test_a_group_settles_though_every_join_ends_between_two_polls(topic, monkeyp
         with topic.admin() as admin:
             admin.create_partitions({topic.name: 6})
         eventually(lambda: leader.assigned() == set(range(6)), 30)
+
+
+def test_a_worker_is_not_ready_while_its_group_does_not_settle(topic, tmp_path):
+    stuck = tmp_path / "stuck"
+    stuck.touch()
+    code = f"""
+import os
+from pslb_adapters.kafka import membership
+
+join = membership._Coordinator.join_group_async
+
+async def hindered(self, timeout_ms=None):
+    if not os.path.exists({str(stuck)!r}):
+        return await join(self, timeout_ms)
+    await self._manager._net.sleep(0.05)
+    return False
+
+membership._Coordinator.join_group_async, membership._LONGEST_REBALANCE = hindered, 0.25
+"""
+    flags, env = [*topic.flags, *WORKER], with_startup_code(tmp_path, code)
+    with Service(write_experiment(tmp_path), *flags, env=env) as worker:
+        assert worker.not_ready("has been rebalancing for over 2 s")
+        assert worker.metric("pslb_consumer_up") == 0
+        eventually(lambda: "has been rebalancing" in worker.log)
+        stuck.unlink()
+        eventually(lambda: worker.metric("pslb_consumer_partitions") == 4)
+        eventually(lambda: worker.http.get("/readyz").is_success)

@@ -12,6 +12,10 @@ from . import clients
 from .errors import Retry
 from .settings import KafkaSettings
 
+# In units of `takeover_after`. A rebalance may wait that long for a dead member to join, and as
+# long again for a dead leader.
+_LONGEST_REBALANCE = 3
+
 
 class _Coordinator(ConsumerCoordinator):  # type: ignore[misc]
     """kafka-python mishandles, in two ways, a join that ends between two polls."""
@@ -52,6 +56,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._offsets: dict[int, int] = {}
         self._error: Exception | None = None
         self._asked_at, self._closing = time.monotonic(), threading.Event()
+        self._settled_at = self._asked_at
         self._thread = threading.Thread(target=self._poll, name="membership", daemon=True)
         self._thread.start()
 
@@ -61,6 +66,16 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             raise self._error
         self._asked_at = time.monotonic()
         return self._assigned
+
+    @property
+    def problem(self) -> str | None:
+        longest = _LONGEST_REBALANCE * self._settings.takeover_after
+        if time.monotonic() <= self._settled_at + longest:
+            return None
+        return (
+            f"The group {self._settings.group} has been rebalancing for over {longest:g} s, so "
+            "some partitions may have no worker. Look at its members on the broker."
+        )
 
     def commit(self, offsets: Mapping[int, int]) -> None:
         self._offsets = {**self._offsets, **offsets}
@@ -87,6 +102,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
                 if time.monotonic() > self._asked_at + self._settings.takeover_after:
                     raise Retry("This worker was silent for too long, and left the group.")
                 client.poll(timeout_ms=500)
+                if not client._coordinator.need_rejoin():
+                    self._settled_at = time.monotonic()
                 client.pause(*client.assignment())
                 committed = self._commit(committed)
             self._commit(committed)

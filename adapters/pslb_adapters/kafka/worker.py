@@ -108,7 +108,8 @@ class Worker(ReconnectingConsumer):
                 )
             progress = [shard.progress for shard in self._shards.values()]
             strays = sum((Counter(p.strays) for p in progress), Counter[str]())
-            self._report(Feed(None, lag, len(progress), sum(p.lost for p in progress), strays))
+            lost = sum(p.lost for p in progress)
+            self._report(Feed(self._member.problem, lag, len(progress), lost, strays))
         self._checkpoint(set(self._shards))
 
     def _rebalance(self, assigned: set[int]) -> None:
