@@ -14,7 +14,7 @@ from ..status import Notice, Status
 from ..support.arrays import Floats
 from ..support.checks import MAX_MAGNITUDE
 
-# Losses that fall on all arms alike move a gap this many standard errors once in 200 times.
+# Losses that would move all arms alike move a gap this many standard errors once in 200 times.
 CHANCE = 2.6
 # Beyond this share of an arm's events, unreadable rewards are not taken to be like the others.
 _MANY_UNKNOWN = 0.05
@@ -24,7 +24,7 @@ _REMEDIES = {
     "before_exposure": "date each exposure when the arm was shown, by the outcomes' clock",
     "changed_row": "write each row once, when its reward is final",
     "late_event": "raise --lateness",
-    "repeated_reward": 'set service.combine to "sum" or "max"',
+    "repeated_reward": 'set service.combine to "sum" or "max", with a window that covers them',
     "conflicting_id": "send each id once, with its final reward or total",
     "missing_reward": "give each event its reward, even a 0 (in a replay, --missing-reward 0)",
 }
@@ -97,12 +97,13 @@ class Standing:
 
     def contrast(self, rival: int, moves: Floats) -> str:
         """Such as "b would average 508 against a's 121"."""
-        names, means = self.experiment.names, self.means + moves
+        names, means, leader = self.experiment.names, self.means + moves, self.leader
+        sign = 1 if self.experiment.goal == "max" else -1
+        left, lead = (sign * (each[leader] - each[rival]) for each in (means, self.means))
         return (
-            f"{names[rival]} would average {means[rival]:.4g} against {names[self.leader]}'s "
-            f"{means[self.leader]:.4g}, not {self.means[rival]:.4g} against "
-            f"{self.means[self.leader]:.4g}"
-        )
+            f"{names[rival]} would average {means[rival]:.4g} against {names[leader]}'s "
+            f"{means[leader]:.4g}, not {self.means[rival]:.4g} against {self.means[leader]:.4g}"
+        ) + (", which more than halves the lead" if 0 < left < lead / 2 else "")
 
 
 class Losses(msgspec.Struct):
@@ -163,6 +164,11 @@ def in_range(measure: Experiment, reward: float) -> float:
     return min(max(reward, low), high)
 
 
+def remedy(rejected: Mapping[str, int]) -> str:
+    remedies = [text for cause, text in _REMEDIES.items() if rejected.get(cause)]
+    return f"To keep them, {'; '.join(remedies) or 'fix their cause'}."
+
+
 def judge_losses(
     standing: Standing, losses: Losses, rejected: Mapping[str, int]
 ) -> tuple[list[Notice], list[Notice]]:
@@ -171,10 +177,9 @@ def judge_losses(
         return [], []
     table = np.array([losses.arms.get(name, [0.0] * 11) for name in standing.experiment.names]).T
     causes = ", ".join(f"{count:,} {cause}" for cause, count in rejected.items() if count)
-    remedies = [remedy for cause, remedy in _REMEDIES.items() if rejected.get(cause)]
     metric = standing.experiment.metric
     on = f" on {metric}" * (metric != "reward")
-    advice = f"Left out: {causes}. To keep them, {'; '.join(remedies) or 'fix their cause'}."
+    advice = f"Left out: {causes}. {remedy(rejected)}"
     known = [standing.restored(table[i : i + 3], table[i + 3 : i + 5]) for i in (1, 6)]
     for moves, variances in known:
         if (rival := standing.threat(moves, variances)) is not None:

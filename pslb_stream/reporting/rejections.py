@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from ..design.measures import measures_of
 from ..experiment import Experiment
 from ..status import Notice, Status
-from .losses import Losses, Standing, judge_losses
+from .losses import Losses, Standing, judge_losses, remedy
 
 # A closed list, so that the number of metric series is bounded.
 CAUSES = (
@@ -45,6 +45,8 @@ _HARMLESS = (
     "open_window",
     "arm_dropped",
 )
+# A unit can have any number of these and still count, so they are no share of the events.
+_OF_COUNTED_UNITS = ("late_reward", "repeated_reward")
 _MANY = 0.05
 
 
@@ -66,15 +68,23 @@ def judge_rejections(
                 found = judge_losses(standing, losses[name], harmful)
                 holds, doubts = holds or found[0], doubts or found[1]
     # Some outcomes do come just before the exposure. Only their falling on one arm is a fault.
-    bad = sum(harmful.values()) - harmful.get("before_exposure", 0)
-    return holds, [*_too_many(bad, status.events), *([] if holds else doubts)]
+    harmful.pop("before_exposure", None)
+    return holds, [*_too_many(harmful, status.events), *([] if holds else doubts)]
 
 
-def _too_many(bad: int, events: int) -> Iterator[Notice]:
-    if bad > _MANY * (bad + events):
-        yield Notice(
-            "many_rejections",
+def _too_many(rejected: Mapping[str, int], events: int) -> Iterator[Notice]:
+    bad = sum(rejected.values())
+    if bad <= _MANY * (bad + events):
+        return
+    if any(rejected.get(cause) for cause in _OF_COUNTED_UNITS):
+        message = (
+            f"{bad:,} rewards or events were rejected, beside {events:,} events that count. The "
+            f"answer and the means leave them out. {remedy(rejected)}"
+        )
+    else:
+        message = (
             f"{bad:,} of {bad + events:,} events ({bad / (bad + events):.0%}) were rejected, so "
             "the answer is in doubt: they may differ from the rest. Fix the causes listed under "
-            "rejected.",
+            "rejected."
         )
+    yield Notice("many_rejections", message)

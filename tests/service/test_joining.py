@@ -306,3 +306,58 @@ def test_under_first_a_converted_units_purchase_after_its_window_is_no_loss(arri
     rig.status(MONDAY + arrival)
     conversions(rig, MONDAY + arrival, [0], MONDAY + 150)
     assert rig.status(MONDAY + 10**5).rejected == {}
+
+
+@pytest.mark.parametrize("arrival", [200, 9000])
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("amounts", [(9, 10), (10, 9), (8, 7)])
+def test_under_first_the_earliest_late_purchase_is_the_one_that_is_lost(amounts, step, arrival):
+    rig = Rig(service={"lateness": "1h"}, target="observed", reward_range=[0, 20], epsilon=0.3)
+    visitors(rig, MONDAY, MONDAY)
+
+    def buy(first, value, delay, now):
+        orders = [
+            {"unit": unit, "value": value, "id": delay, "time": MONDAY + delay}
+            for unit in range(first, 8000, 2)
+        ]
+        rig.live.ingest_outcomes(orders, MONDAY + now)
+
+    buy(1, 3, 1, now=1)
+    rig.status(MONDAY + arrival)
+    for value, delay in [*zip(amounts, (110, 120), strict=True)][::step]:
+        buy(0, value, delay, now=arrival)
+    assert f"a would average {amounts[0]} against b's 3," in rig.status(MONDAY + 10**5).summary
+
+
+@pytest.mark.parametrize("delays", [(10, 20), (20, 10)])
+@pytest.mark.parametrize(("most", "rejected"), [(1, {}), (9, {"repeated_reward": 1})])
+def test_a_second_order_is_rejected_only_if_it_could_add_something(most, rejected, delays):
+    rig = Rig(service={"lateness": "1h"}, reward_range=[0, most])
+    rig.live.ingest_exposures([{"unit": 0, "arm": "a", "time": MONDAY}], MONDAY)
+    orders = [{"unit": 0, "value": 1, "id": delay, "time": MONDAY + delay} for delay in delays]
+    rig.live.ingest_outcomes(orders, MONDAY + 30)
+    status = rig.status(MONDAY + 10**5)
+    assert (status.rejected, sums(status)[0]) == (rejected, (1, 1))
+
+
+def late_buyers(units):
+    rig = Rig(target="observed")
+    visitors(rig, MONDAY, MONDAY)
+    conversions(rig, MONDAY + 1, USUAL, MONDAY + 1)
+    conversions(rig, MONDAY + 101, units, MONDAY + 101)
+    return rig.status(MONDAY + 10**5)
+
+
+def test_late_purchases_are_not_spoken_of_as_a_share_of_the_events():
+    status = late_buyers([unit for unit in range(8000) if unit % 20 in (10, 11)])
+    (warning,) = (each for each in status.warnings if each.code == "many_rejections")
+    assert status.decision.arm == "a"
+    assert warning.message.startswith("800 rewards or events were rejected, beside 8,000 events")
+    assert "lengthen service.attribution_window" in warning.message
+
+
+@pytest.mark.parametrize(("buyers", "explained"), [(300, True), (800, False)])
+def test_a_hold_says_why_if_the_leader_would_stay_ahead(buyers, explained):
+    status = late_buyers(DECISIVE[:buyers])
+    assert status.held == ("lost_rewards",)
+    assert ("which more than halves the lead" in status.summary) == explained

@@ -142,11 +142,16 @@ class Assignments:
         return self._db.execute(query, (self._key, number, prefix, f"{prefix}\x7f")).fetchall()
 
     def unused(self, number: int, tag: str) -> list[tuple[str, float | None]]:
-        """The receipts of the values that were refused, repeated or late, with this `tag`."""
+        """The receipts of the values that were refused, repeated or late, in that order."""
         query = "SELECT key, reward FROM receipts WHERE experiment = ? AND number = ?"
-        rows = self._db.execute(query, (self._key, number))
+        rows = self._db.execute(query, (self._key, number)).fetchall()
         kinds = f"{tag}refused ", f"{tag}repeat ", f"{tag}late "
-        return [(key.removeprefix(tag), value) for key, value in rows if key.startswith(kinds)]
+        return [
+            (key.removeprefix(tag), value)
+            for kind in kinds
+            for key, value in rows
+            if key.startswith(kind)
+        ]
 
     def mature(
         self, deadlines: tuple[float, float], early: bool, settled: float, others: int, keep: int

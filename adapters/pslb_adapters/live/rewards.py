@@ -36,6 +36,8 @@ class Rewards:
         # Receipts of different metrics are told apart by this.
         self._tag = "" if self._main else f"{measure.metric!r} "
         self._ledger = Ledger(assignments, self._tag, self._joined)
+        # Under `first`, an assignment's earliest late reward.
+        self._overdue = Ledger(assignments, f"{self._tag}overdue ", min)
         # Of a sum, only the total need lie in the range. A refund is below it.
         self._check = EventCheck(
             replace(measure, out_of_range="cap") if self._combine == "sum" else measure
@@ -72,7 +74,7 @@ class Rewards:
         if self.final and row.reward is not None and not retried:
             row = self._making_way(row, part)
         if self.final and row.reward is not None:
-            if value != row.reward or (part.id is not None and not retried):
+            if self._differs(row.reward, value, apart=part.id is not None and not retried):
                 self._repeat(row, part)
             retried = True
         if retried:
@@ -98,8 +100,11 @@ class Rewards:
             return self.record(row, part)
         retried = part.id is not None and self._assignments.signed(number, self._id_key(part))
         second = self.final and row.reward is not None
-        if (retried or second) and not self._assignments.signed(number, self._tag + key):
+        new = not self._assignments.signed(number, self._tag + key)
+        if (retried or second) and new:
             return self.record(row, part)
+        if self.final and new:
+            self._keep_if_earliest(row, part)
         self._note(row, key, part.value, "late_reward")
         return "late"
 
@@ -168,10 +173,18 @@ class Rewards:
             if held.time is not None and part.time < held.time:
                 self._ledger.remove(row.number, held)
                 self._counters.repeat("reward")
-                if held.value != part.value or held.id is not None:
+                if self._differs(part.value, held.value, apart=held.id is not None):
                     self._repeat(row, held)
                 return row._replace(reward=None)
         return row
+
+    def _differs(self, first: float, later: float, apart: bool) -> bool:
+        """Whether a later reward could have changed the first. An equal one is a retry, unless its
+        id tells it `apart`, and then it adds nothing to a conversion."""
+        measure = self._measure
+        return later != first or (
+            apart and repeated(measure, first, later) != in_range(measure, first)
+        )
 
     def _repeat(self, row: Pending, part: Part) -> None:
         self._note(row, f"repeat {part.value} {part.id}", part.value, "repeated_reward")
@@ -190,7 +203,21 @@ class Rewards:
         elif key.startswith("repeat") and row.reward is not None:
             self._revise(row, lambda before: repeated(self._measure, before or 0.0, value))
         else:
-            self._revise(row, lambda before: self._with(before, value))
+            earliest = self._overdue.of(row.number) if key.startswith("late") else []
+            lost = earliest[0].value if earliest else value
+            self._revise(row, lambda before: self._with(before, lost))
+
+    def _keep_if_earliest(self, row: Pending, part: Part) -> None:
+        if earlier := self._overdue.of(row.number):
+            (held,) = earlier
+            if part.time is None or (held.time is not None and held.time <= part.time):
+                return
+            self._overdue.remove(row.number, held)
+            if row.number < self._counters.matured:
+                self._revise(
+                    row, lambda old: part.value if old is None or old == held.value else old
+                )
+        self._overdue.add(row.number, part)
 
     def _with(self, total: float | None, value: float) -> float:
         if total is None:
