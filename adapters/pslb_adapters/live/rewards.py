@@ -1,6 +1,5 @@
-"""What a reported reward does to its assignment, and what is lost when it can do nothing."""
+"""What a reported reward does to its assignment."""
 
-from collections.abc import Callable
 from functools import reduce
 
 from msgspec.structs import replace
@@ -10,17 +9,16 @@ from pslb_stream.reporting.losses import in_range, repeated
 from pslb_stream.sums.events import EventCheck
 
 from .assignments import OWN, Assignments, Pending
+from .combining import Combining
 from .counters import Counters
 from .definition import Definition
 from .json_events import as_number
 from .ledger import Ledger, Part
+from .lost_rewards import LostRewards
 
 
 class Rewards:
-    """Those of one metric. Each lost reward is counted once, however often it is retried.
-
-    A row's `reward` is this metric's value: see `own`.
-    """
+    """Those of one metric. A row's `reward` is this metric's value: see `own`."""
 
     def __init__(
         self,
@@ -29,29 +27,23 @@ class Rewards:
         assignments: Assignments,
         counters: Counters,
     ) -> None:
-        self._measure, self._combine = measure, definition.settings.combine
+        self._measure, self._rule = measure, Combining(definition, measure)
+        self.final = self._rule.final
         self._assignments, self._counters = assignments, counters
         self._main = measure.metric == definition.experiment.metric
-        self._default, self._capping = definition.default_of(measure), measure.out_of_range == "cap"
         # Receipts of different metrics are told apart by this.
         self._tag = "" if self._main else f"{measure.metric!r} "
-        self._ledger = Ledger(assignments, self._tag, self._joined)
-        # Under `first`, an assignment's earliest late reward.
-        self._overdue = Ledger(assignments, f"{self._tag}overdue ", min)
+        self._ledger = Ledger(assignments, self._tag, self._rule.joined)
+        self._lost = LostRewards(self._rule, assignments, counters, self._tag)
         # Of a sum, only the total need lie in the range. A refund is below it.
         self._check = EventCheck(
-            replace(measure, out_of_range="cap") if self._combine == "sum" else measure
+            replace(measure, out_of_range="cap") if self._rule.adds else measure
         )
 
     def own(self, row: Pending) -> Pending:
         if self._main:
             return row
         return row._replace(reward=self._assignments.outcomes(row.number).get(self._measure.metric))
-
-    @property
-    def final(self) -> bool:
-        """Whether an assignment that has a reward can get no other."""
-        return self._combine == "first"
 
     def read(self, reward: object, row: Pending | None) -> float:
         """The reward as a number, or an `EventError`."""
@@ -62,9 +54,9 @@ class Rewards:
             if row is None:
                 self._counters.reject(error.cause)
             elif self.final and row.reward is not None and value is not None:
-                self._note(row, f"repeat {value} None", value, "repeated_reward")
+                self._lost.repeat(row, Part(None, None, value))
             else:
-                self._note(row, f"refused {reward!r:.80}", value, error.cause)
+                self._lost.refused(row, reward, value, error.cause)
             raise
 
     def record(self, row: Pending, part: Part) -> str:
@@ -75,37 +67,34 @@ class Rewards:
             row = self._making_way(row, part)
         if self.final and row.reward is not None:
             if self._differs(row.reward, value, apart=part.id is not None and not retried):
-                self._repeat(row, part)
+                self._lost.repeat(row, part)
             retried = True
         if retried:
             counters.repeat("reward")
             return "duplicate"
         if self.final and row.number < counters.matured:  # This one replaces any that were refused.
-            for _, refused in assignments.unused(row.number, self._tag):
-                if refused is None:
-                    self._lose(row, None, self._default, times=-1)
-        self._set(row, self._with(row.reward, value))
+            self._lost.forget_unreadable(row)
+        self._set(row, self._rule.joined(row.reward, value))
         if part.time is not None or row.timing == OWN:
             self._ledger.add(row.number, part)
         if row.number >= counters.matured:
             return "accepted"
         counters.reject("late_reward")
-        self._revise(row, lambda before: self._with(None if self.final else before, value))
+        self._lost.revise(
+            row, lambda before: self._rule.joined(None if self.final else before, value)
+        )
         return "late"
 
     def too_late(self, row: Pending, part: Part) -> str:
         """For a reward that is dated after its window. Returns "late" or "duplicate"."""
-        key, number = f"late {part.value} {part.id or part.time}", row.number
+        number = row.number
         if part.time is None and number < self._counters.matured:
             return self.record(row, part)
         retried = part.id is not None and self._assignments.signed(number, self._id_key(part))
         second = self.final and row.reward is not None
-        new = not self._assignments.signed(number, self._tag + key)
-        if (retried or second) and new:
+        if (retried or second) and not self._lost.was_late(row, part):
             return self.record(row, part)
-        if self.final and new:
-            self._keep_if_earliest(row, part)
-        self._note(row, key, part.value, "late_reward")
+        self._lost.late(row, part)
         return "late"
 
     def shorten(self, row: Pending, until: float) -> None:
@@ -115,7 +104,7 @@ class Rewards:
         if not late:
             return
         kept = [part.value for part in parts if part.time is None or part.time <= until]
-        rest = row._replace(reward=reduce(self._joined, kept) if kept else None)
+        rest = row._replace(reward=reduce(self._rule.joined, kept) if kept else None)
         self._set(row, rest.reward)
         for part in late:
             self._ledger.remove(row.number, part)
@@ -125,12 +114,12 @@ class Rewards:
                 self.too_late(rest, part)
         if row.number < self._counters.matured:
             self._counters.reject("late_reward", len(late))
-            self._revise(row, lambda _: self._counted(rest))
+            self._lost.revise(row, lambda _: self._rule.counted(rest.reward))
 
     def too_early(self, row: Pending, value: float) -> None:
         """For a reward that is dated just before its assignment, once that matures."""
         self._counters.reject("before_exposure")
-        self._revise(row, lambda before: self._with(before, value))
+        self._lost.revise(row, lambda before: self._rule.joined(before, value))
 
     def value(self, row: Pending) -> float:
         """What a matured assignment gives the engine."""
@@ -139,25 +128,17 @@ class Rewards:
             counters.silence.add(row.reward is not None)
         elif row.reward is not None:
             counters.reported.setdefault(name, [0] * len(self._measure.arms))[row.arm] += 1
-        reward = self._counted(row)
-        for key, value in (
-            self._assignments.unused(row.number, self._tag) if self._counters.rejected else ()
-        ):
-            if key.startswith("repeat") or not self.final or row.reward is None:
-                self._book(row, key, value)
+        reward = self._rule.counted(row.reward)
+        self._lost.book(row)
         if row.reward is not None and reward != row.reward:
-            if self._capping:
+            if self._rule.caps:
                 return row.reward
             self._counters.reject("reward_out_of_range")
-            self._revise(row, lambda before: reward if before is None else before)
+            self._lost.revise(row, lambda before: reward if before is None else before)
         return reward
 
     def _id_key(self, part: Part) -> str:
         return f"{self._tag}id {part.id}"
-
-    def _joined(self, total: float, value: float) -> float:
-        # Rounded, so that a full refund leaves 0.
-        return round(total + value, 9) if self._combine == "sum" else max(total, value)
 
     def _set(self, row: Pending, total: float | None) -> None:
         if self._main:
@@ -174,7 +155,7 @@ class Rewards:
                 self._ledger.remove(row.number, held)
                 self._counters.repeat("reward")
                 if self._differs(part.value, held.value, apart=held.id is not None):
-                    self._repeat(row, held)
+                    self._lost.repeat(row, held)
                 return row._replace(reward=None)
         return row
 
@@ -185,62 +166,3 @@ class Rewards:
         return later != first or (
             apart and repeated(measure, first, later) != in_range(measure, first)
         )
-
-    def _repeat(self, row: Pending, part: Part) -> None:
-        self._note(row, f"repeat {part.value} {part.id}", part.value, "repeated_reward")
-
-    def _note(self, row: Pending, key: str, value: float | None, cause: str) -> None:
-        """A value that cannot be used is a loss once its assignment counts, and not before."""
-        if self._assignments.sign(row.number, self._tag + key, value):
-            self._counters.reject(cause)
-            if row.number < self._counters.matured:
-                self._book(row, key, value)
-
-    def _book(self, row: Pending, key: str, value: float | None) -> None:
-        self._counters.booked += 1
-        if value is None:
-            self._lose(row, None, self._counted(row))
-        elif key.startswith("repeat") and row.reward is not None:
-            self._revise(row, lambda before: repeated(self._measure, before or 0.0, value))
-        else:
-            earliest = self._overdue.of(row.number) if key.startswith("late") else []
-            lost = earliest[0].value if earliest else value
-            self._revise(row, lambda before: self._with(before, lost))
-
-    def _keep_if_earliest(self, row: Pending, part: Part) -> None:
-        if earlier := self._overdue.of(row.number):
-            (held,) = earlier
-            if part.time is None or (held.time is not None and held.time <= part.time):
-                return
-            self._overdue.remove(row.number, held)
-            if row.number < self._counters.matured:
-                self._revise(
-                    row, lambda old: part.value if old is None or old == held.value else old
-                )
-        self._overdue.add(row.number, part)
-
-    def _with(self, total: float | None, value: float) -> float:
-        if total is None:
-            return value
-        return total if self.final else self._joined(total, value)
-
-    def _revise(self, row: Pending, change: Callable[[float | None], float]) -> None:
-        """Change what an assignment would have had with all that it lost. The losses hold one
-        entry for it, however many values that took. A receipt has it, under what was counted."""
-        prefix, counted = f"{self._tag}instead of ", self._counted(row)
-        before = counted if self._capping and row.reward is not None else row.reward
-        if booked := self._assignments.receipts(row.number, prefix):
-            ((key, before),) = booked
-            counted = float(key.removeprefix(prefix))
-            self._assignments.unsign(row.number, key)
-            self._lose(row, before, counted, times=-1)
-        after = change(before)
-        self._assignments.sign(row.number, f"{prefix}{counted}", after)
-        self._lose(row, after, counted)
-
-    def _counted(self, row: Pending) -> float:
-        return self._default if row.reward is None else in_range(self._measure, row.reward)
-
-    def _lose(self, row: Pending, reward: float | None, counted: float, times: int = 1) -> None:
-        losses = self._counters.lost(self._measure.metric)
-        losses.add(self._measure.names[row.arm], self._measure, reward, counted, times)
