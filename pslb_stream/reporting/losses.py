@@ -149,13 +149,11 @@ class Losses(msgspec.Struct):
             row[6 + place] += amount
 
     def repeat(self, arm: str, measure: Experiment, first: float, later: float) -> None:
-        """A unit had a `later` reward after its `first`."""
-        self.add(arm, measure, repeated(measure, first, later), in_range(measure, first))
-
-
-def repeated(measure: Experiment, first: float, later: float) -> float:
-    """What a unit with both rewards may have meant. A 0 takes the first back; more adds."""
-    return in_range(measure, in_range(measure, first) + later if later else 0.0)
+        """A unit had a `later` reward after its `first`. A 0 takes the first back; more adds,
+        except under a threshold, where each value is a 0 or a 1 of its own."""
+        counted = in_range(measure, first)
+        both = counted + later if measure.threshold is None else max(counted, later)
+        self.add(arm, measure, in_range(measure, both if later else 0.0), counted)
 
 
 def in_range(measure: Experiment, reward: float) -> float:

@@ -308,27 +308,6 @@ def test_under_first_a_converted_units_purchase_after_its_window_is_no_loss(arri
     assert rig.status(MONDAY + 10**5).rejected == {}
 
 
-@pytest.mark.parametrize("arrival", [200, 9000])
-@pytest.mark.parametrize("step", [1, -1])
-@pytest.mark.parametrize("amounts", [(9, 10), (10, 9), (8, 7)])
-def test_under_first_the_earliest_late_purchase_is_the_one_that_is_lost(amounts, step, arrival):
-    rig = Rig(service={"lateness": "1h"}, target="observed", reward_range=[0, 20], epsilon=0.3)
-    visitors(rig, MONDAY, MONDAY)
-
-    def buy(first, value, delay, now):
-        orders = [
-            {"unit": unit, "value": value, "id": delay, "time": MONDAY + delay}
-            for unit in range(first, 8000, 2)
-        ]
-        rig.live.ingest_outcomes(orders, MONDAY + now)
-
-    buy(1, 3, 1, now=1)
-    rig.status(MONDAY + arrival)
-    for value, delay in [*zip(amounts, (110, 120), strict=True)][::step]:
-        buy(0, value, delay, now=arrival)
-    assert f"a would average {amounts[0]} against b's 3," in rig.status(MONDAY + 10**5).summary
-
-
 @pytest.mark.parametrize("delays", [(10, 20), (20, 10)])
 @pytest.mark.parametrize(("most", "rejected"), [(1, {}), (9, {"repeated_reward": 1})])
 def test_a_second_order_is_rejected_only_if_it_could_add_something(most, rejected, delays):

@@ -141,17 +141,12 @@ class Assignments:
             WHERE experiment = ? AND number = ? AND key BETWEEN ? AND ?"""
         return self._db.execute(query, (self._key, number, prefix, f"{prefix}\x7f")).fetchall()
 
-    def unused(self, number: int, tag: str) -> list[tuple[str, float | None]]:
-        """The receipts of the values that were refused, repeated or late, in that order."""
+    def unused(self, number: int, tag: str) -> list[float | None]:
+        """The values that were refused, repeated or late, among the receipts with this `tag`."""
         query = "SELECT key, reward FROM receipts WHERE experiment = ? AND number = ?"
-        rows = self._db.execute(query, (self._key, number)).fetchall()
+        rows = self._db.execute(query, (self._key, number))
         kinds = f"{tag}refused ", f"{tag}repeat ", f"{tag}late "
-        return [
-            (key.removeprefix(tag), value)
-            for kind in kinds
-            for key, value in rows
-            if key.startswith(kind)
-        ]
+        return [value for key, value in rows if key.startswith(kinds)]
 
     def mature(
         self, deadlines: tuple[float, float], early: bool, settled: float, others: int, keep: int

@@ -5,11 +5,10 @@ from functools import reduce
 from msgspec.structs import replace
 
 from pslb_stream import EventError, Experiment
-from pslb_stream.reporting.losses import in_range, repeated
 from pslb_stream.sums.events import EventCheck
 
 from .assignments import OWN, Assignments, Pending
-from .combining import Combining
+from .combining import Combining, Extras
 from .counters import Counters
 from .definition import Definition
 from .json_events import as_number
@@ -50,39 +49,38 @@ class Rewards:
         try:
             return self._check.reward(reward)
         except EventError as error:
-            value = as_number(reward)
             if row is None:
                 self._counters.reject(error.cause)
-            elif self.final and row.reward is not None and value is not None:
-                self._lost.repeat(row, Part(None, None, value))
             else:
-                self._lost.refused(row, reward, value, error.cause)
+                value = as_number(reward)
+                second = self.final and row.reward is not None and value is not None
+                self._lost.refused(row, reward, value, "repeated_reward" if second else error.cause)
             raise
 
     def record(self, row: Pending, part: Part) -> str:
         """Returns "accepted", "duplicate" or "late"."""
         assignments, counters, value = self._assignments, self._counters, part.value
         retried = part.id is not None and not assignments.sign(row.number, self._id_key(part))
+        waits = row.number >= counters.matured
         if self.final and row.reward is not None and not retried:
             row = self._making_way(row, part)
         if self.final and row.reward is not None:
-            if self._differs(row.reward, value, apart=part.id is not None and not retried):
-                self._lost.repeat(row, part)
+            self._repeat(row, row.reward, part, apart=part.id is not None and not retried)
             retried = True
+        elif self.final and not waits:
+            retried |= self._lost.was_late(row, part)
         if retried:
             counters.repeat("reward")
             return "duplicate"
-        if self.final and row.number < counters.matured:  # This one replaces any that were refused.
-            self._lost.forget_unreadable(row)
         self._set(row, self._rule.joined(row.reward, value))
         if part.time is not None or row.timing == OWN:
             self._ledger.add(row.number, part)
-        if row.number >= counters.matured:
+        if waits:
+            if self.final and counters.rejected:
+                self._lost.used(row, part)
             return "accepted"
         counters.reject("late_reward")
-        self._lost.revise(
-            row, lambda before: self._rule.joined(None if self.final else before, value)
-        )
+        self._lost.missed(row, value)
         return "late"
 
     def too_late(self, row: Pending, part: Part) -> str:
@@ -119,7 +117,7 @@ class Rewards:
     def too_early(self, row: Pending, value: float) -> None:
         """For a reward that is dated just before its assignment, once that matures."""
         self._counters.reject("before_exposure")
-        self._lost.revise(row, lambda before: self._rule.joined(before, value))
+        self._lost.early(row, value)
 
     def value(self, row: Pending) -> float:
         """What a matured assignment gives the engine."""
@@ -154,15 +152,15 @@ class Rewards:
             if held.time is not None and part.time < held.time:
                 self._ledger.remove(row.number, held)
                 self._counters.repeat("reward")
-                if self._differs(part.value, held.value, apart=held.id is not None):
-                    self._lost.repeat(row, held)
+                self._repeat(row, part.value, held, apart=held.id is not None)
                 return row._replace(reward=None)
         return row
 
-    def _differs(self, first: float, later: float, apart: bool) -> bool:
-        """Whether a later reward could have changed the first. An equal one is a retry, unless its
-        id tells it `apart`, and then it adds nothing to a conversion."""
-        measure = self._measure
-        return later != first or (
-            apart and repeated(measure, first, later) != in_range(measure, first)
-        )
+    def _repeat(self, row: Pending, first: float, later: Part, apart: bool) -> None:
+        """An equal reward is a retry, unless its id tells it `apart`. Even then it is no rejection
+        if it can add nothing, as to a conversion."""
+        if later.value == first and not apart:
+            return
+        both = self._rule.meant(first, self._rule.with_extra(Extras(), later.value))
+        if not self._lost.was_late(row, later):
+            self._lost.repeat(row, later, later.value != first or both != self._rule.counted(first))
