@@ -1,11 +1,12 @@
 """Under `combine = "first"`, what a unit would have had does not depend on the order of arrival."""
 
+from contextlib import suppress
 from itertools import permutations
 
 import pytest
 
 from helpers import MONDAY
-from pslb_stream import Experiment
+from pslb_stream import EventError, Experiment
 from pslb_stream.reporting.losses import Losses
 from rig import Rig
 
@@ -89,3 +90,14 @@ def test_a_logs_repeated_id_is_not_added_up_under_a_threshold_either(later, chan
     losses = Losses()
     losses.repeat("a", Experiment(arms=["a", "b"], epsilon=0.02, **SLOW), 100, later)
     assert losses.arms["a"][4] == change
+
+
+@pytest.mark.parametrize("out_of_range", ["reject", "cap"])
+def test_rewards_too_large_to_add_up_come_to_the_end_of_the_range(out_of_range):
+    rig = Rig(**AMOUNT, out_of_range=out_of_range)
+    visitor = rig.live.assign(None, 0)
+    for value in (10, 1.7e308, 1.6e308, 1.5e308, 1.4e308):
+        with suppress(EventError):
+            rig.reward(visitor, value, 1)
+        rig.status(2)
+    assert rig.live.course.current.counters.lost("reward").arms[visitor.arm][4] == 90
