@@ -1,5 +1,6 @@
 """What one experiment costs a worker, once its tracker, history and id memory have filled."""
 
+import multiprocessing
 import os
 import time
 
@@ -18,6 +19,14 @@ KEYS = {"arms": ["a", "b"], "epsilon": 0.002, "regimes": {"max_length": 50_000}}
 
 
 def per_experiment() -> None:
+    # In a new process, where no memory that other parts have freed can be reused or given back.
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        rows = pool.apply(_measured)
+    headings = ["experiments", "resident KB", "KB in a checkpoint", "ms to write it"]
+    table("Cost of each two-arm experiment with ids", headings, rows)
+
+
+def _measured() -> list[list[str]]:
     events, hashes = coins([0.05, 0.05], 70_000), hash_ids(map(str, range(REMEMBERED_IDS * 3 // 2)))
     points = [
         [n * 350, *(round(0.05 + n / 7e6 * k, 8) for k in range(6))] for n in range(MAX_POINTS)
@@ -44,5 +53,4 @@ def per_experiment() -> None:
         size = max(len(save_intake(intake)) for intake in held[-100:])
         each = (time.process_time() - start) / 100
         rows.append([f"{count:,}", f"{memory:.0f}", f"{size / 1024:.0f}", f"{1000 * each:.1f}"])
-    headings = ["experiments", "resident KB", "KB in a checkpoint", "ms to write it"]
-    table("Cost of each two-arm experiment with ids", headings, rows)
+    return rows
