@@ -48,6 +48,10 @@ class Combining:
             return self.counted(extras.total)
         return self.counted(self._together(self.counted(first), extras.total))
 
+    def adds_to_itself(self, value: float) -> bool:
+        """Whether this reward twice would mean something else than once."""
+        return self.meant(value, self.with_extra(Extras(), value)) != self.counted(value)
+
     def _together(self, one: float, other: float) -> float:
         """Under a threshold, each value is a 0 or a 1 of its own."""
         return round(one + other, 9) if self.measure.threshold is None else max(one, other)

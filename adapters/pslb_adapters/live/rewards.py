@@ -8,7 +8,7 @@ from pslb_stream import EventError, Experiment
 from pslb_stream.sums.events import EventCheck
 
 from .assignments import OWN, Assignments, Pending
-from .combining import Combining, Extras
+from .combining import Combining
 from .counters import Counters
 from .definition import Definition
 from .json_events import as_number
@@ -159,8 +159,7 @@ class Rewards:
     def _repeat(self, row: Pending, first: float, later: Part, apart: bool) -> None:
         """An equal reward is a retry, unless its id tells it `apart`. Even then it is no rejection
         if it can add nothing, as to a conversion."""
-        if later.value == first and not apart:
+        equal = later.value == first
+        if (equal and not apart) or self._lost.was_late(row, later):
             return
-        both = self._rule.meant(first, self._rule.with_extra(Extras(), later.value))
-        if not self._lost.was_late(row, later):
-            self._lost.repeat(row, later, later.value != first or both != self._rule.counted(first))
+        self._lost.repeat(row, later, rejected=not equal or self._rule.adds_to_itself(first))
