@@ -75,10 +75,14 @@ class Standing:
         for leader in dict.fromkeys([main.leader, *(names.index(arm or "") for arm in favoured)]):
             yield replace(main, leader=leader)
 
+    @property
+    def _sign(self) -> int:
+        return 1 if self.experiment.goal == "max" else -1
+
     def threat(self, moves: Floats, variances: Floats | float) -> int | None:
         """The rival that these moves of the means help most, if it is by more than chance and by
         over half of what the answer rests on: the leader's lead plus ε, or the noise if more."""
-        sign, leader = 1 if self.experiment.goal == "max" else -1, self.leader
+        sign, leader = self._sign, self.leader
         gains, variances = sign * (moves - moves[leader]), variances + 0 * moves
         leads = np.maximum(sign * (self.means[leader] - self.means), 0) + self.experiment.epsilon
         margins = np.maximum(leads, np.hypot(self.radii, self.radii[leader]))
@@ -98,8 +102,7 @@ class Standing:
     def contrast(self, rival: int, moves: Floats) -> str:
         """Such as "b would average 508 against a's 121"."""
         names, means, leader = self.experiment.names, self.means + moves, self.leader
-        sign = 1 if self.experiment.goal == "max" else -1
-        left, lead = (sign * (each[leader] - each[rival]) for each in (means, self.means))
+        left, lead = (self._sign * (each[leader] - each[rival]) for each in (means, self.means))
         return (
             f"{names[rival]} would average {means[rival]:.4g} against {names[leader]}'s "
             f"{means[leader]:.4g}, not {self.means[rival]:.4g} against {self.means[leader]:.4g}"
