@@ -59,19 +59,12 @@ def test_in_any_order_and_before_or_after_the_count(keys, orders, counted, meant
             assert counted_and_meant(keys, sent, True, counted_before) == (counted, meant)
 
 
-@pytest.mark.parametrize(
-    ("keys", "values", "ids", "meant"),
-    [
-        (AMOUNT, (10, 10), "pq", 20),
-        (AMOUNT, (10, 10), "pp", 10),
-        (AMOUNT, (10, 10), [None] * 2, 10),
-    ],
-)
+@pytest.mark.parametrize(("ids", "meant"), [("pq", 20), ("pp", 10), ([None] * 2, 10)])
 @pytest.mark.parametrize("delays", [(10, 20), (10, 120), (120, 10), (110, 120)])
-def test_only_an_id_tells_equal_rewards_apart(keys, values, ids, meant, delays):
-    orders = list(zip(delays, values, ids, strict=True))
+def test_only_an_id_tells_equal_rewards_apart(ids, meant, delays):
+    orders = list(zip(delays, (10, 10), ids, strict=True))
     for counted_before in (1, 2):
-        assert counted_and_meant(keys, orders, True, counted_before)[1] == meant
+        assert counted_and_meant(AMOUNT, orders, True, counted_before)[1] == meant
 
 
 def test_a_conversion_that_is_taken_back_and_made_again_stands():
