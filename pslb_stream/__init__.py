@@ -5,8 +5,8 @@ The names listed here are the library's public interface. Submodules are interna
 
 from .engine import Engine
 from .errors import ConfigError, EventError, PslbError, StateError
-from .experiment import Experiment
 from .source import Batch, Source, run
+from .spec.experiment import Experiment
 from .status import Status
 
 __all__ = [

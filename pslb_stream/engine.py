@@ -11,27 +11,27 @@ from numpy.typing import ArrayLike
 
 from .design import Design
 from .design.sampler import Sampler
+from .diagnostics.engine_holds import engine_holds
 from .errors import ConfigError, EventError, StateError
-from .experiment import MIN_EXPOSURE, Experiment, revised
 from .guardrails import Guardrails
-from .reporting.comparisons import Measured
-from .reporting.dropped import Dropped
-from .reporting.holds import engine_holds
-from .reporting.reading import Reading, read_decision
+from .report.comparisons import Measured
+from .report.dropped import Dropped
+from .report.status_builder import StatusBuilder, read_decision
 from .rule_set import RuleSet
 from .rules.learned import learning_window
+from .spec.experiment import MIN_EXPOSURE, Experiment, revised
+from .stats.backlog import Backlog
+from .stats.cells import COUNT, SPREAD, Scorer, estimate
+from .stats.clock import NEVER
+from .stats.event_validation import EventValidator
+from .stats.reward_transform import RewardTransform
+from .stats.side_metrics import SideMetrics
+from .stats.total_validation import dropped_already, not_both
 from .status import Decision, Status
-from .summing import Summing
-from .sums.backlog import Backlog
-from .sums.cells import COUNT, SPREAD, Scorer, estimate
-from .sums.clock import NEVER
-from .sums.events import EventCheck
-from .sums.gauge import Gauge
-from .sums.side_metrics import SideMetrics
-from .sums.totals import dropped_already, not_both
 from .support.arrays import Floats, Ints
 from .support.saving import Stateful, seal, unseal
 from .timekeeper import Timekeeper
+from .totals_aggregator import TotalsAggregator
 
 # Events that may wait before they are worked through, unless someone looks sooner.
 _LAZY = 4096
@@ -275,7 +275,7 @@ class Engine:
             if self._totals.taken:
                 scorer, *beside = self._totals.peek()
                 others = [each.sums for each in beside]
-            reading = Reading(
+            reading = StatusBuilder(
                 self._design, self._rule_set, self._timekeeper, self._totals, scorer, weights
             )
             measured = list(self._measured(scorer.sums, others))
@@ -304,8 +304,8 @@ class Engine:
 
     def _build(self, design: Design, seed: int | None) -> None:
         self._design, experiment = design, self._experiment
-        self._check, self._dropped = EventCheck(experiment), Dropped()
-        self._gauge, self._side = Gauge(experiment), SideMetrics(self._design)
+        self._check, self._dropped = EventValidator(experiment), Dropped()
+        self._gauge, self._side = RewardTransform(experiment), SideMetrics(self._design)
         self._guardrails = Guardrails(self._design, self._side)
         self._sampler = Sampler(self._design, seed)
         self._backlog = Backlog()
@@ -313,7 +313,7 @@ class Engine:
         self._rule_set = RuleSet(self._design)
         self._timekeeper = Timekeeper(self._design, self._rule_set)
         scorers = [self._scorer, *(metric.scorer for metric in self._side.each)]
-        self._totals = Summing(
+        self._totals = TotalsAggregator(
             self._design, scorers, self._rule_set, self._timekeeper, self._guardrails
         )
         self._has_dropped = bool(design.dropped.any())

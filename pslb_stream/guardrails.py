@@ -4,9 +4,9 @@ import numpy as np
 
 from .design import Design
 from .rules.base import Rule
-from .rules.versus import Versus
-from .sums.cells import COUNT
-from .sums.side_metrics import SideMetrics
+from .rules.control_comparison import ControlComparison
+from .stats.cells import COUNT
+from .stats.side_metrics import SideMetrics
 from .support.arrays import Floats
 from .support.saving import Stateful
 
@@ -22,7 +22,9 @@ class Guardrails(Stateful):
 
     def __init__(self, design: Design, side: SideMetrics) -> None:
         designs, control = [design, *(metric.design for metric in side.each)], design.control
-        self.versus = [] if control is None else [Versus(each, control) for each in designs]
+        self.versus = (
+            [] if control is None else [ControlComparison(each, control) for each in designs]
+        )
         self._tolerances = [metric.tolerance for metric in design.experiment.metrics.values()]
         self.cleared = False
 

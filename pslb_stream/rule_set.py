@@ -13,19 +13,19 @@ from .paper.tracker import OFF_DESIGN, PaperTracker
 from .rules.base import CellRule, Rule
 from .rules.betting import Betting
 from .rules.calendar import CalendarRule
+from .rules.data_quality import DataQualityMonitor
 from .rules.learned import Learned, learning_window
 from .rules.long_run_gaps import LongRunGaps
 from .rules.observed import Observed
 from .rules.sample_ratio import SampleRatio
-from .rules.vetting import Vetting
-from .sums.cells import COUNT, ROWS, Cells
-from .sums.closed_period import Period
+from .stats.cells import COUNT, ROWS, Cells
+from .stats.closed_period import Period
 from .support.arrays import Floats
 from .support.saving import Stateful
 from .tracking.base import Tracker
 from .tracking.breaches import Breaches
 from .tracking.river_detector import RiverDetector
-from .tracking.segments import SegmentTracker
+from .tracking.spells import SpellTracker
 from .tracking.windows import Windows
 
 # Of δ, for our long-run rules when the paper's run beside them.
@@ -75,7 +75,7 @@ class RuleSet(Stateful):
         self._target = experiment.target
         self.observed = Observed(design)
         self.sample_ratio = SampleRatio(design, "calendar" in shares and self._target == "long-run")
-        self.vetting, self.breaches = Vetting(design), Breaches(design)
+        self.vetting, self.breaches = DataQualityMonitor(design), Breaches(design)
         self.decided_sums: Floats = np.zeros((ROWS, design.count))
         self.rules: list[Rule] = [self.observed] if self._target == "observed" else []
         self.calendar: CalendarRule | None = None
@@ -111,8 +111,8 @@ class RuleSet(Stateful):
         if shown is None or experiment.rules != "paper" or self._target == "per-regime":
             river = kind not in ("default", "paper")
             detector = RiverDetector(kind) if river else Windows(int(design.used.sum()))
-            self._trackers["segments"] = SegmentTracker(design.count, detector, self.breaches)
-        self.segments = cast(SegmentTracker | None, self._trackers.get("segments"))
+            self._trackers["segments"] = SpellTracker(design.count, detector, self.breaches)
+        self.segments = cast(SpellTracker | None, self._trackers.get("segments"))
         self.tracker = shown or self._trackers["segments"]
         # The paper's tracker merges close regimes, so declarations are checked against the other.
         self.finest_tracker = self.segments or self.tracker

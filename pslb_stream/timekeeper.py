@@ -7,10 +7,10 @@ import numpy as np
 from .design import Design
 from .rule_set import RuleSet
 from .rules.calendar import CalendarRule
-from .sums.clock import NEVER, Clock
-from .sums.closed_period import Period
-from .sums.disorder import Disorder
-from .sums.periods import PeriodTable
+from .stats.clock import NEVER, Clock
+from .stats.closed_period import Period
+from .stats.disorder import Disorder
+from .stats.periods import PeriodTable
 from .support.arrays import Floats, Ints
 from .support.config import DAY
 from .support.saving import Stateful

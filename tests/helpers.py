@@ -12,7 +12,7 @@ import tomli_w
 import forking
 from pslb_stream import Batch, Engine, Experiment
 from pslb_stream.simulation.scenario import Scenario
-from pslb_stream.simulation.simulator import Rewards
+from pslb_stream.simulation.simulator import RewardSampler
 from pslb_stream.simulation.timeline import Timeline
 
 ROOT = Path(__file__).parent.parent
@@ -66,7 +66,7 @@ def in_arrival_order(batches, delays):
 def stream(scenario, events, seed=0):
     """Arms from the scenario's starting design, and their rewards."""
     arms = Engine(scenario.experiment, seed).next_arms(events)
-    return arms, Rewards(scenario, seed).draw(arms)
+    return arms, RewardSampler(scenario, seed).draw(arms)
 
 
 def timed_stream(scenario, events, seed=0):

@@ -2,10 +2,10 @@
 
 import asyncio
 
-from pslb_adapters.live.definition import Definition
-from pslb_adapters.live.lifecycle import Change
-from pslb_adapters.live.running import RunningExperiments
-from pslb_adapters.live.store import Store
+from pslb_adapters.runtime.definition import Definition
+from pslb_adapters.runtime.lifecycle_state import Change
+from pslb_adapters.runtime.running import RunningExperiments
+from pslb_adapters.runtime.store import Store
 
 
 class Rig:

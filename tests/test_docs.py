@@ -11,12 +11,12 @@ from typer.main import get_command
 import pslb_stream
 from helpers import ROOT, pslb
 from pslb_adapters.cli import app
-from pslb_adapters.live.definition import Definition, Settings
 from pslb_adapters.monitoring import families
-from pslb_stream.declarations import Calendar, Paper, Regimes
-from pslb_stream.experiment import Experiment
-from pslb_stream.reporting import rejections
+from pslb_adapters.runtime.definition import Definition, Settings
+from pslb_stream.diagnostics import rejections
 from pslb_stream.simulation.scenario import Scenario, World
+from pslb_stream.spec.declarations import Calendar, Paper, Regimes
+from pslb_stream.spec.experiment import Experiment
 from servers import Service
 
 GUIDES = ("shop.md", "canary.md", "analysis.md")

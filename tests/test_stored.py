@@ -15,11 +15,11 @@ import pytest
 
 from helpers import MONDAY, as_events, experiment, fed
 from pslb_adapters.kafka import checkpoints
-from pslb_adapters.kafka.merge import Place
+from pslb_adapters.kafka.merge import PartitionPosition
 from pslb_adapters.kafka.merging_consumer import Progress
-from pslb_adapters.live.definition import Definition
-from pslb_adapters.live.running import RunningExperiments
-from pslb_adapters.live.store import Store
+from pslb_adapters.runtime.definition import Definition
+from pslb_adapters.runtime.running import RunningExperiments
+from pslb_adapters.runtime.store import Store
 from pslb_stream import Engine, StateError
 from pslb_stream.support.saving import FORMAT
 
@@ -121,7 +121,9 @@ def test_a_service_that_read_kafka_keeps_its_position(folder, tmp_path):
     shutil.copy(folder / "kafka.sqlite", tmp_path / "state.sqlite")
     running = RunningExperiments(Store(tmp_path), {"test": SERVICE})
     progress = msgspec.convert(running.store.get("kafka events"), Progress, str_keys=True)
-    assert progress == Progress({0: Place(7, [(9, 11)]), 1: Place(3)}, {"tombstone": 1}, 2)
+    assert progress == Progress(
+        {0: PartitionPosition(7, [(9, 11)]), 1: PartitionPosition(3)}, {"tombstone": 1}, 2
+    )
     assert running.experiments["test"].intake.counters.stream_time == 1_700_000_000
 
 
@@ -179,7 +181,7 @@ def add_kafka_samples(folder):
     (folder / "progress.zlib").write_bytes(checkpoints.pack(progress))
     with tempfile.TemporaryDirectory() as state:
         running = RunningExperiments(Store(Path(state)), {"test": SERVICE})
-        position = {0: Place(7, [(9, 11)]), 1: Place(3)}
+        position = {0: PartitionPosition(7, [(9, 11)]), 1: PartitionPosition(3)}
         running.store.put("kafka events", Progress(position, {"tombstone": 1}, 2))
         running.intake("test").counters.stream_time = 1_700_000_000
         asyncio.run(running.view("test"))

@@ -7,8 +7,8 @@ from typing import Any
 
 from pslb_adapters.errors import InputError, Question
 from pslb_adapters.formats.experiment_file import blaming
-from pslb_adapters.live.history import History
 from pslb_adapters.logs.tables.frames import library_of
+from pslb_adapters.runtime.history import History
 from pslb_adapters.tasks.replay import Analysis, each_part, numbered
 from pslb_adapters.tasks.settings import log_settings
 from pslb_stream import Batch, run

@@ -14,7 +14,7 @@ from pslb_adapters.monitoring.figure import figure
 from pslb_adapters.monitoring.notebook import as_html
 from pslb_adapters.monitoring.series import Series
 from pslb_stream import Status
-from pslb_stream.reporting.metric_table import metric_rows
+from pslb_stream.report.metric_table import metric_rows
 
 _FIGURES = ("difference", "lower", "upper", "lift", "lift_lower", "lift_upper")
 _SCHEMA = pa.schema(

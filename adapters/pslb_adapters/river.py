@@ -8,7 +8,7 @@ from river import bandit, base
 
 from pslb_stream import Engine, EventError, Experiment
 from pslb_stream.support.config import require
-from pslb_stream.tracking.segments import SegmentTracker
+from pslb_stream.tracking.spells import SpellTracker
 from pslb_stream.tracking.windows import Windows
 
 __all__ = ["Policy", "RegimeDetector"]
@@ -75,7 +75,7 @@ class RegimeDetector(base.DriftDetector):  # type: ignore[misc]
             -np.inf < low < high < np.inf and clock >= 1, "Give low < high, and a clock from 1 up."
         )
         self.low, self.high, self.clock = low, high, clock
-        self._tracker = SegmentTracker(1, Windows(1))
+        self._tracker = SpellTracker(1, Windows(1))
         self._values: list[float] = []
 
     @property

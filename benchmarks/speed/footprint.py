@@ -5,12 +5,12 @@ import os
 import time
 
 from helpers import coins, fed
+from pslb_adapters.ingest.counters import Counters
+from pslb_adapters.ingest.deduplication import RecentIds, hash_ids
 from pslb_adapters.kafka.checkpoints import REMEMBERED_IDS, save_intake
-from pslb_adapters.live.counters import Counters
-from pslb_adapters.live.definition import Definition
-from pslb_adapters.live.history import MAX_POINTS, History
-from pslb_adapters.live.intake import Intake
-from pslb_adapters.live.recent_ids import RecentIds, hash_ids
+from pslb_adapters.runtime.definition import Definition
+from pslb_adapters.runtime.history import MAX_POINTS, History
+from pslb_adapters.runtime.ingestor import Ingestor
 
 from ..report import table
 from .measure import megabytes
@@ -32,13 +32,13 @@ def _measured() -> list[list[str]]:
         [n * 350, *(round(0.05 + n / 7e6 * k, 8) for k in range(6))] for n in range(MAX_POINTS)
     ]
 
-    def filled(number: int) -> Intake:
+    def filled(number: int) -> Ingestor:
         definition, ids = (
             Definition.from_dict(KEYS | {"name": str(number)}),
             RecentIds(REMEMBERED_IDS),
         )
         ids.add(hashes)
-        intake = Intake(
+        intake = Ingestor(
             definition, fed(definition.experiment, *events), History(points), ids, Counters()
         )
         intake.snapshot()

@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from forking import PSLB
 from pslb_stream.simulation.catalog import builtin
-from pslb_stream.simulation.simulator import Rewards
+from pslb_stream.simulation.simulator import RewardSampler
 
 from ..report import table
 from .measure import in_turns, megabytes, seconds
@@ -26,7 +26,7 @@ print(time.perf_counter() - start)"""
 
 
 def write_log(path: Path, rows: int) -> None:
-    world, random = Rewards(builtin("shop"), 0), np.random.default_rng(0)
+    world, random = RewardSampler(builtin("shop"), 0), np.random.default_rng(0)
     with path.open("wb") as file:
         for begin in range(0, rows, 1_000_000):
             arms = random.integers(2, size=1_000_000)

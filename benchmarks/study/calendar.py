@@ -10,12 +10,12 @@ import numpy as np
 from helpers import MONDAY, calendar_world, codes, in_arrival_order
 from pslb_adapters.tasks.parallel import in_parallel
 from pslb_stream import Batch, Engine
-from pslb_stream.experiment import HOLDS, revised
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.ordinary import run_ordinary, run_t_test
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.simulator import Simulator
-from pslb_stream.sums.tallies import bin_numbers, tally
+from pslb_stream.spec.experiment import HOLDS, revised
+from pslb_stream.stats.tallies import bin_numbers, tally
 
 from ..report import table
 from .runs import error_rate, ordinary, ours, rate, repeat

@@ -11,11 +11,11 @@ from helpers import coins, experiment
 from pslb_adapters.tasks.parallel import in_parallel
 from pslb_stream import Engine
 from pslb_stream.design.measures import measures_of
-from pslb_stream.rules.versus import Versus
+from pslb_stream.rules.control_comparison import ControlComparison
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.simulator import Simulator
-from pslb_stream.sums.cells import Scorer
+from pslb_stream.stats.cells import Scorer
 
 from ..report import table
 from .calendar import traps
@@ -35,11 +35,11 @@ WORLDS = {
 }
 
 
-def cells_of(declared, arms, rewards, logged=None) -> tuple[Versus, np.ndarray]:
+def cells_of(declared, arms, rewards, logged=None) -> tuple[ControlComparison, np.ndarray]:
     """The sums at the end of every cell, for looking at each without a status."""
     design = Engine(declared)._design
     runs = Scorer(design).score(arms, design.rescale(rewards), logged, design.weights, CELL)
-    return Versus(design, 0), np.concatenate([cells.running for cells in runs])
+    return ControlComparison(design, 0), np.concatenate([cells.running for cells in runs])
 
 
 def misses(world: str, intervals: str, seed: int) -> bool:

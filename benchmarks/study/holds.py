@@ -8,8 +8,8 @@ import numpy as np
 from broken import LATENCY, late_conversions, slow_canary
 from helpers import coins, experiment
 from pslb_adapters.kafka.checkpoints import new_intake
-from pslb_adapters.live.definition import Definition, Settings
-from pslb_adapters.live.intake import Intake
+from pslb_adapters.runtime.definition import Definition, Settings
+from pslb_adapters.runtime.ingestor import Ingestor
 from pslb_adapters.tasks.parallel import in_parallel
 from pslb_stream import Experiment
 from pslb_stream.simulation.catalog import builtin
@@ -23,11 +23,11 @@ HEALTHY = {"shop": 250, "weekly": 150, "small-shop": 250, "flat": 250, "paper": 
 BAD_ROWS, LATE_REWARDS, STRAGGLERS, RUNS = 0.003, 0.02, 0.01, 200
 
 
-def intake_for(declared: Experiment) -> Intake:
+def intake_for(declared: Experiment) -> Ingestor:
     return new_intake(Definition(declared, Settings()), 0)
 
 
-def lose(intake: Intake, cause: str, arms: np.ndarray, rewards, counted=None) -> None:
+def lose(intake: Ingestor, cause: str, arms: np.ndarray, rewards, counted=None) -> None:
     declared = intake.engine.experiment
     intake.counters.reject(cause, len(arms))
     for (arm, reward), times in Counter(zip(arms.tolist(), rewards, strict=True)).items():
@@ -78,12 +78,12 @@ def healthy() -> None:
     table("Holds", ["healthy, with blemishes", "runs", "decision held", "held at any time"], rows)
 
 
-def rejected_canary(seed: int) -> Intake:
+def rejected_canary(seed: int) -> Ingestor:
     intake, (arms, rewards) = intake_for(experiment(**LATENCY)), slow_canary(20_000, seed)
     return in_parts(intake, arms, rewards, rewards > 2000, "reward_out_of_range")
 
 
-def missed_window(seed: int) -> Intake:
+def missed_window(seed: int) -> Ingestor:
     intake, (arms, rewards) = (
         intake_for(experiment(target="observed", epsilon=0.005)),
         coins([0.05, 0.08], 60_000, seed),
@@ -92,7 +92,7 @@ def missed_window(seed: int) -> Intake:
     return in_parts(intake, arms, rewards, late, "late_reward", 0.0)
 
 
-def in_parts(intake: Intake, arms, rewards, lost, cause: str, counted=None) -> Intake:
+def in_parts(intake: Ingestor, arms, rewards, lost, cause: str, counted=None) -> Ingestor:
     for part in np.array_split(np.arange(len(arms)), 100):
         gone = part[lost[part]]
         lose(intake, cause, arms[gone], rewards[gone].tolist(), counted)
@@ -104,18 +104,18 @@ def in_parts(intake: Intake, arms, rewards, lost, cause: str, counted=None) -> I
     return intake
 
 
-def whole(declared: Experiment, *columns) -> Intake:
+def whole(declared: Experiment, *columns) -> Ingestor:
     intake = intake_for(declared)
     intake.engine.observe_many(*columns)
     intake.settle(0)
     return intake
 
 
-def six_hours_late(seed: int) -> Intake:
+def six_hours_late(seed: int) -> Ingestor:
     return whole(experiment(target="observed", epsilon=0.01), *late_conversions(seed=seed))
 
 
-def lost_exposures(seed: int) -> Intake:
+def lost_exposures(seed: int) -> Ingestor:
     arms, rewards = coins([0.1, 0.11], 150_000, seed)
     kept = np.random.default_rng([seed, 1]).random(len(arms)) > 0.25 * (1 - arms) * (1 - rewards)
     return whole(experiment(target="observed", epsilon=0.005), arms[kept], rewards[kept])

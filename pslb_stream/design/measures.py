@@ -1,7 +1,7 @@
 """Each metric of an experiment, as an experiment of its own."""
 
-from ..experiment import Experiment
-from ..metric import UNBOUNDED, Metric
+from ..spec.experiment import Experiment
+from ..spec.metric_table import UNBOUNDED, MetricTable
 
 
 def measures_of(experiment: Experiment) -> dict[str, Experiment]:
@@ -11,7 +11,7 @@ def measures_of(experiment: Experiment) -> dict[str, Experiment]:
     return {experiment.metric: experiment, **others}
 
 
-def _measure(experiment: Experiment, name: str, metric: Metric) -> Experiment:
+def _measure(experiment: Experiment, name: str, metric: MetricTable) -> Experiment:
     intervals, bounds = metric.intervals or experiment.intervals, metric.reward_range
     if metric.threshold is not None or (bounds is None and intervals == "exact"):
         bounds = (0.0, 1.0)

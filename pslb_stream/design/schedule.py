@@ -4,7 +4,7 @@ import math
 from datetime import datetime, timedelta
 from functools import lru_cache
 
-from ..experiment import Experiment, daily_traffic
+from ..spec.experiment import Experiment, daily_traffic
 from ..support.config import DAY, seconds
 from ..support.times import WEEKDAYS, iso, local, time_zone
 

@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 
 from ..errors import ConfigError
-from ..experiment import Experiment, control_of, in_events
-from ..metric import UNBOUNDED
+from ..spec.experiment import Experiment, control_of, in_events
+from ..spec.metric_table import UNBOUNDED
 from ..support.arrays import Flags, Floats, Ints
 from .optimal import g_optimal, hat_matrix, span_coordinates, xy_optimal
 from .schedule import Schedule

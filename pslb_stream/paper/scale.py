@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..design import Design
-from ..sums.cells import COUNT, TOTAL
+from ..stats.cells import COUNT, TOTAL
 from ..support.arrays import Floats
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..design import Design
 from ..rules.base import TOO_MANY
-from ..sums.cells import COUNT, Cells
-from ..sums.tallies import tally
+from ..stats.cells import COUNT, Cells
+from ..stats.tallies import tally
 from ..support.arrays import Floats, Ints, first, running_sum
-from ..tracking.base import KEPT_CHANGEPOINTS, Findings, Tracker
+from ..tracking.base import KEPT_CHANGEPOINTS, TrackedRegimes, Tracker
 from .scale import PaperConstants
 
 OFF_DESIGN = "its proof needs one fixed split of the traffic, and these events have another"
@@ -71,11 +71,11 @@ class PaperTracker(Tracker):
     def reach(self, cell: int) -> int:
         return self.constants.window * self.constants.every + self.constants.alignment
 
-    def findings(self) -> Findings:
+    def findings(self) -> TrackedRegimes:
         tallies = self._tallies[: len(self._signatures)]
         current = None if self.off or not len(tallies) else self._current
         sizes = tallies[:, COUNT].sum(axis=1)
-        return Findings(tallies, sizes, current, self._changepoints, self.changes)
+        return TrackedRegimes(tallies, sizes, current, self._changepoints, self.changes)
 
     def update(self, cells: Cells) -> None:
         self.stretches = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..design import Design
 from ..rules.base import CellRule, Rule, may_decide
-from ..sums.cells import COUNT, Cells
+from ..stats.cells import COUNT, Cells
 from ..support.arrays import Floats
 from .radii import explored_enough
 from .tracker import PaperTracker, Stretch

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..design import Design
-from ..sums.cells import COUNT, Cells
+from ..stats.cells import COUNT, Cells
 from ..support.arrays import Flags, Floats, Ints
 from ..support.saving import Stateful
 

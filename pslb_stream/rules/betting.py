@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..design import Design
-from ..sums.cells import SCORE, SPREAD, Cells, estimate
+from ..stats.cells import SCORE, SPREAD, Cells, estimate
 from ..support.arrays import Floats, Ints, first
 from .base import CellRule, Rule, may_decide
 from .safe_gaps import SafeGaps

@@ -7,9 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from ..design import Design
-from ..sums.cells import COUNT, SPREAD, WEIGHT, estimate
-from ..sums.closed_period import Period
-from ..sums.rounds import COUNTED
+from ..stats.cells import COUNT, SPREAD, WEIGHT, estimate
+from ..stats.closed_period import Period
+from ..stats.rounds import COUNTED
 from ..support.arrays import Floats, first, log_sum_exp, running_sum
 from .base import Rule
 from .calendar_stakes import CalendarStakes, deciding_gap, period_terms

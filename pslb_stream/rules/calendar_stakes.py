@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..design import Design
-from ..sums.closed_period import Period
+from ..stats.closed_period import Period
 from ..support.arrays import Flags, Floats, log_sum_exp, running_sum
 from .stakes import LEAST_FACTOR, worst_deficits
 

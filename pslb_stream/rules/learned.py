@@ -6,11 +6,11 @@ import numpy as np
 
 from ..design import Design
 from ..errors import ConfigError
-from ..sums.cells import SCORE, SPREAD, Cells, estimate
+from ..stats.cells import SCORE, SPREAD, Cells, estimate
 from ..support.arrays import Floats, Ints, log_sum_exp
 from .base import TOO_MANY, CellRule, Rule, may_decide
 from .boundary import Boundary
-from .census import Census
+from .regime_counter import RegimeCounter
 
 # With more, the boxes would cost more time than they could save.
 _MOST_ARMS = 32
@@ -55,7 +55,7 @@ class Learned(CellRule):
         if not self.window:
             raise ConfigError(learning_needs(design))
         self._epsilon, count = design.experiment.epsilon, design.count
-        self.census = Census(count, design.experiment.regimes.max_count or 0)
+        self.census = RegimeCounter(count, design.experiment.regimes.max_count or 0)
         self._before: Floats = np.zeros((2, count))
         # Entry (a, b) of a table is the product of this with the pulled arms' means.
         self._contrasts = design.matrix[:, None] - design.matrix * (1 - np.eye(count))[..., None]

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from ..design import Design
-from ..sums.closed_period import Period
-from ..sums.rounds import COUNTED
+from ..stats.closed_period import Period
+from ..stats.rounds import COUNTED
 from ..support.arrays import Floats
 from ..support.saving import Stateful
 from .calendar_stakes import Stakes, deciding_gap, period_terms

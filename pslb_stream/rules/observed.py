@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..design import Design
-from ..sums.cells import COUNT, SCORE, SPREAD, Cells, estimate
+from ..stats.cells import COUNT, SCORE, SPREAD, Cells, estimate
 from ..support.arrays import Floats, Ints, first
 from .base import ALMOST, CellRule, gaps_to, may_decide, worst_rival
 from .boundary import Boundary

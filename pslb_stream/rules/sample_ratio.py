@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..design import Design
-from ..sums.cells import COUNT, ROWS, WEIGHT, WEIGHT_SQUARE, Cells
-from ..sums.closed_period import Period
+from ..stats.cells import COUNT, ROWS, WEIGHT, WEIGHT_SQUARE, Cells
+from ..stats.closed_period import Period
 from ..support.arrays import Flags, Floats, Ints, first, running_sum
 from ..support.saving import Stateful
 from .boundary import Boundary

@@ -9,7 +9,7 @@ import numpy as np
 from ..design import Design
 from ..design.schedule import Schedule
 from ..errors import ConfigError
-from ..experiment import Experiment, daily_traffic
+from ..spec.experiment import Experiment, daily_traffic
 from ..support.arrays import Floats, Ints
 from ..support.config import DAY, require, suggest
 

@@ -11,8 +11,8 @@ import numpy as np
 from ..design import Design
 from ..rules.base import CellRule
 from ..rules.calendar import CalendarRule
-from ..sums.cells import Scorer
-from ..sums.periods import PeriodTable
+from ..stats.cells import Scorer
+from ..stats.periods import PeriodTable
 from ..support.arrays import Floats, Ints
 from .scenario import Scenario
 from .timeline import Timeline

@@ -9,12 +9,12 @@ import msgspec
 import numpy as np
 
 from ..design import Design
-from ..experiment import Experiment, daily_traffic, revised
 from ..rule_set import risk_shares
 from ..rules.betting import Betting
 from ..rules.calendar import CalendarRule
 from ..rules.learned import Learned
 from ..rules.observed import Observed
+from ..spec.experiment import Experiment, daily_traffic, revised
 from ..support.checks import MAX_EVENTS
 from ..support.config import require
 from .by_sums import run_by_periods, run_by_sums

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..declarations import MAX_SLOTS
 from ..design import Design
-from ..experiment import Experiment, daily_traffic, in_events, revised
 from ..rule_set import risk_shares
+from ..spec.declarations import MAX_SLOTS
+from ..spec.experiment import Experiment, daily_traffic, in_events, revised
 from ..support.arrays import Floats
 from ..support.checks import MAX_EVENTS
-from ..support.config import DAY, Table, read_table, require, seconds
+from ..support.config import DAY, ConfigTable, read_table, require, seconds
 from .almanac import Almanac, as_shares
 
 # Gaussian noise is clipped to this many standard deviations, as in the paper's runs.
 CLIP = 3.0
 
 
-class RegimeSpec(Table, frozen=True):
+class RegimeSpec(ConfigTable, frozen=True):
     """Under a calendar, a regime can have its own `traffic` and be confined to some `slots`."""
 
     share: float
@@ -28,7 +28,7 @@ class RegimeSpec(Table, frozen=True):
     slots: tuple[str | int, ...] | None = None
 
 
-class World(Table, frozen=True):
+class World(ConfigTable, frozen=True):
     """The `[simulation]` table. Without `noise_sd`, each reward is one end of the reward range."""
 
     regimes: tuple[RegimeSpec, ...]

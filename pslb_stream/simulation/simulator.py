@@ -18,7 +18,7 @@ class Simulator:
     """A source that closes the loop: it pulls the arms that `engine` recommends."""
 
     def __init__(self, scenario: Scenario, engine: Engine, seed: int, limit: int) -> None:
-        self._engine, self.world = engine, Rewards(scenario, seed)
+        self._engine, self.world = engine, RewardSampler(scenario, seed)
         self._limit = limit
 
     def batches(self, position: int | None = None) -> Iterator[Batch]:
@@ -38,7 +38,7 @@ class Simulator:
             yield Batch(arms, rewards, logged, done, times)
 
 
-class Rewards:
+class RewardSampler:
     """Answers pulls with rewards. Event n's regime and noise depend only on the seed and n."""
 
     def __init__(self, scenario: Scenario, seed: int) -> None:

@@ -16,7 +16,7 @@ DAY = 86_400.0
 _SECONDS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": DAY, "w": 7 * DAY}
 
 
-class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class ConfigTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """One table of a configuration file."""
 
 
@@ -80,7 +80,7 @@ def _check_keys(data: object, kind: type[msgspec.Struct], prefix: str) -> None:
         for table in (field.type, *get_args(field.type))
         if get_origin(field.type) is not dict
         and isinstance(table, type)
-        and issubclass(table, Table)
+        and issubclass(table, ConfigTable)
     }
     for key, value in data.items():
         if key in tables:

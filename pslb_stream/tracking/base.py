@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from ..sums.cells import Cells
+from ..stats.cells import Cells
 from ..support.arrays import Floats
 from ..support.saving import Stateful
 
@@ -11,7 +11,7 @@ KEPT_CHANGEPOINTS = 200
 
 
 @dataclass(frozen=True)
-class Findings:
+class TrackedRegimes:
     """The regimes seen so far, numbered in order of first appearance.
 
     `tallies` has a row for each regime and `sizes` the events given to it. `changepoints` holds the
@@ -39,5 +39,5 @@ class Tracker(Stateful, ABC):
         """Take the next cells."""
 
     @abstractmethod
-    def findings(self) -> Findings:
+    def findings(self) -> TrackedRegimes:
         """Reading changes nothing."""

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..declarations import MAX_REGIMES
 from ..design import Design
-from ..sums.cells import COUNT, TOTAL
-from ..sums.extremes import excesses, worst
+from ..spec.declarations import MAX_REGIMES
+from ..stats.cells import COUNT, TOTAL
+from ..stats.extremes import excesses, worst
 from ..support.arrays import Floats
 from ..support.saving import Stateful
-from .base import Findings
+from .base import TrackedRegimes
 from .contrast import chi_square_level, contrast
 
 # Of min_length. Changes are placed only roughly.
@@ -26,13 +26,13 @@ _SLIVER = 1e-12
 _MISPLACED = (2 * 5.0) ** 2
 
 
-class Segment(NamedTuple):
+class Spell(NamedTuple):
     """`findings` include it, and `inflation` is the factor for correlated events."""
 
     tallies: Floats
     start: int
     length: int
-    findings: Findings
+    findings: TrackedRegimes
     inflation: float
 
 
@@ -59,7 +59,7 @@ class Breaches(Stateful):
         self._suspects: Floats = np.zeros((0, 3, design.count))
         self._starts: Floats = np.zeros(0)
 
-    def close(self, segment: Segment, events: int) -> None:
+    def close(self, segment: Spell, events: int) -> None:
         self.short, self.too_many = self.along_with(segment)
         if self.since is None and (self.short or self.too_many):
             self.since = events
@@ -67,7 +67,7 @@ class Breaches(Stateful):
         self._lengths = [*self._lengths[-1:], segment.length]
         self._suspects, self._starts = self.suspects(segment)
 
-    def suspects(self, segment: Segment) -> tuple[Floats, Floats]:
+    def suspects(self, segment: Spell) -> tuple[Floats, Floats]:
         """Their tallies and the events before each, if the next segment were to end like this."""
         if len(segment.findings.sizes) <= MAX_REGIMES:
             return self._suspects, self._starts
@@ -75,12 +75,12 @@ class Breaches(Stateful):
         rows = worst(excesses(self._design, tallies))
         return tallies[rows], np.append(self._starts, segment.start)[rows]
 
-    def along_with(self, segment: Segment) -> tuple[int | None, bool]:
+    def along_with(self, segment: Spell) -> tuple[int | None, bool]:
         """`short` and `too_many`, if the next segment were to end like this."""
         too_many = self.too_many or exceeds_count(self._design, segment.findings)
         return self.short or self._short_before(segment), too_many
 
-    def _short_before(self, after: Segment) -> int | None:
+    def _short_before(self, after: Spell) -> int | None:
         """The last closed segment is short if it is so even with its changes misplaced, which is
         the more likely the closer it is to its neighbours."""
         if len(self._lengths) < 2:
@@ -104,12 +104,12 @@ def least_length(design: Design) -> float:
     return _SHORT * (design.min_length or 0) - 2 * design.cell
 
 
-def exceeds_count(design: Design, findings: Findings) -> bool:
+def exceeds_count(design: Design, findings: TrackedRegimes) -> bool:
     limit = design.experiment.regimes.max_count
     return bool(limit and len(findings.sizes) > limit and solid_regimes(design, findings) > limit)
 
 
-def solid_regimes(design: Design, findings: Findings) -> int:
+def solid_regimes(design: Design, findings: TrackedRegimes) -> int:
     """A false alarm can leave a sliver that looks like a regime, and a change that is placed a cell
     or two off can leave a segment that is tinged with its neighbour."""
     length = design.min_length or 64 * design.cell

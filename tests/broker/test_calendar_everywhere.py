@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from helpers import MONDAY, as_events, codes, coins, fed, pslb, pslb_json, write_experiment
-from pslb_adapters.live.files import Files
+from pslb_adapters.runtime.files import Files
 from servers import Service, eventually
 from topics import Topic
 

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 from helpers import experiment
 from pslb_adapters.errors import InputError
+from pslb_adapters.ingest.validation import RecordReader
 from pslb_adapters.kafka.dead_letters import DeadLetters
 from pslb_adapters.kafka.delivery import Delivery
 from pslb_adapters.kafka.messages import Decoder
 from pslb_adapters.kafka.readability import Readability
 from pslb_adapters.kafka.settings import KafkaSettings
-from pslb_adapters.live.json_events import EventReader
 
 ROW = {"arm": "b", "reward": 7}
 SOURCE = {"source": {"connector": "postgresql"}}
@@ -194,5 +194,5 @@ def test_the_quick_ways_give_what_the_careful_one_does(items, keys):
         return [(key, getattr(e, "cause", None) or str(list(map(float, e)))) for key, e in events]
 
     quick = read(items), read({"events": items})
-    with mock.patch.object(EventReader, "_plain", return_value=None):
+    with mock.patch.object(RecordReader, "_plain", return_value=None):
         assert quick == (read({"events": items}),) * 2

@@ -14,10 +14,10 @@ from kafka.record import MemoryRecords
 
 from helpers import codes, pslb, write_experiment
 from pslb_adapters.kafka import clients
-from pslb_adapters.kafka.continuity import Inspector, Mark
+from pslb_adapters.kafka.continuity import ContinuityCheck, Mark
 from pslb_adapters.kafka.event_log import EventLog
 from pslb_adapters.kafka.settings import KafkaSettings
-from pslb_adapters.kafka.topics import Layout
+from pslb_adapters.kafka.topics import TopicLayout
 from pslb_stream import StateError
 from servers import Service, eventually, with_startup_code
 from topics import Topic
@@ -72,7 +72,7 @@ def test_a_truncation_that_the_client_reports(topic, monkeypatch):
         raise LogTruncationError({TopicPartition(topic.name, 0): None})
 
     settings = KafkaSettings.from_flags(topic.address, topic.name)
-    with closing(EventLog(settings, Layout(4, None, False))) as reader:
+    with closing(EventLog(settings, TopicLayout(4, None, False))) as reader:
         reader.follow({0: 0})
         monkeypatch.setattr(reader.client, "poll", truncated)
         with pytest.raises(StateError, match="truncated"):
@@ -85,7 +85,7 @@ def test_where_the_mark_is_gone_only_the_topics_id_tells(topic):
     with topic.admin() as admin:
         admin.delete_records({TopicPartition(topic.name, 0): 5})
     with closing(
-        Inspector(KafkaSettings.from_flags(topic.address, topic.name), "new")
+        ContinuityCheck(KafkaSettings.from_flags(topic.address, topic.name), "new")
     ) as inspector:
         found = [inspector.rewritten({0: Mark(4, 0, 0, old)}) for old in (None, "new", "old")]
     assert found == [set(), set(), {0}]

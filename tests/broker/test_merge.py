@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pslb_adapters.kafka.latecomers import Latecomers
-from pslb_adapters.kafka.merge import Place, Position, TimeMerge
+from pslb_adapters.kafka.merge import PartitionPosition, TimeMerge, TopicPosition
 from pslb_adapters.kafka.messages import Message
 
 NOW = 1e9
@@ -31,7 +31,7 @@ def record(chance, offset, partition):
 def test_every_message_comes_once_and_in_order(seed):
     chance = random.Random(seed)
     logs = {p: [record(chance, offset, p) for offset in range(200)] for p in range(3)}
-    position, released = {p: Place(0) for p in logs}, []
+    position, released = {p: PartitionPosition(0) for p in logs}, []
     merge, read_to = TimeMerge(5, position), dict.fromkeys(logs, 0)
     while any(place.first < 200 for place in position.values()):
         partition = chance.choice(list(logs))
@@ -41,7 +41,7 @@ def test_every_message_comes_once_and_in_order(seed):
         released += merge.release([p for p in logs if read_to[p] < 200])
         position = merge.position(read_to, {})
         if chance.random() < 0.1:
-            position = msgspec.json.decode(msgspec.json.encode(position), type=Position)
+            position = msgspec.json.decode(msgspec.json.encode(position), type=TopicPosition)
             merge, read_to = TimeMerge(5, position), {p: at.first for p, at in position.items()}
     assert released == sorted(m for log in logs.values() for items in log for m in items)
 

@@ -16,7 +16,7 @@ from pslb_adapters.kafka.checkpoint_log import CheckpointLog
 from pslb_adapters.kafka.membership import Membership
 from pslb_adapters.kafka.settings import KafkaSettings
 from pslb_adapters.kafka.topics import prepare_topics
-from pslb_adapters.live.files import Files
+from pslb_adapters.runtime.files import Files
 from servers import Service, eventually, with_startup_code
 from topics import Topic
 

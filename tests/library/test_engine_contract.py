@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from helpers import fed, timed_stream, world
 from pslb_stream import Engine, EventError, run
-from pslb_stream.experiment import RULES
 from pslb_stream.simulation.simulator import Simulator
+from pslb_stream.spec.experiment import RULES
 
 TWO = [(0.6, [0.1, 0.9]), (0.4, [0.85, 0.75])]
 LINEAR = [(0.5, [0.9, 0.1, 0.5]), (0.5, [0.8, 0.9, 0.85])]

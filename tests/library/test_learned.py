@@ -8,8 +8,8 @@ import pytest
 from helpers import codes, experiment, fed, stream, world
 from pslb_stream import ConfigError, Engine
 from pslb_stream.design import Design
-from pslb_stream.rules.census import Census
 from pslb_stream.rules.learned import Learned
+from pslb_stream.rules.regime_counter import RegimeCounter
 from pslb_stream.simulation.by_sums import run_by_sums
 from pslb_stream.simulation.catalog import builtin, paper_epsilon
 from pslb_stream.simulation.trials import run_trial
@@ -57,7 +57,7 @@ def test_a_first_window_across_a_change_hides_no_regime():
 
 
 def test_a_hull_across_two_regimes_is_never_counted_as_a_third():
-    census = Census(1, 3)
+    census = RegimeCounter(1, 3)
     for mean in (0, 0, 0.5, 1, 1, 0.7, 0, 0, 0.2, 1, 1):
         census.add(np.array([mean - 0.01, mean + 0.01]).reshape(2, 1, 1))
     assert (census.complete, len(census.boxes)) == (False, 2)

@@ -6,7 +6,7 @@ import pytest
 from helpers import MONDAY, as_totals, codes, experiment, fed, timed_stream
 from pslb_stream import Engine, EventError
 from pslb_stream.simulation.catalog import builtin
-from pslb_stream.sums import receipts
+from pslb_stream.stats import total_ids
 
 DAY = 86_400
 CALENDAR = {"events_per_day": 2000, "calendar": {"period": "1d"}, "regimes": {"max_gap": 0.2}}
@@ -168,7 +168,7 @@ def test_events_and_totals_do_not_mix():
 
 
 def test_a_forgotten_id_is_never_counted_again(monkeypatch):
-    monkeypatch.setattr(receipts, "MOST_RECEIPTS", 10)
+    monkeypatch.setattr(total_ids, "MOST_RECEIPTS", 10)
     engine = Engine(experiment(**CALENDAR))
     engine.observe_totals([total for number in range(20) for total in day(number)])
     with pytest.raises(EventError, match="may be a repeat"):

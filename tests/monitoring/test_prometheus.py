@@ -8,9 +8,8 @@ import yaml
 from prometheus_client import generate_latest
 
 from helpers import HOSTILE, ROOT, as_events, coins, write_experiment
-from pslb_adapters.live.snapshot import Feed, Snapshot
-from pslb_adapters.live.snapshot import Process as ProcessState
 from pslb_adapters.monitoring.metrics import registry
+from pslb_adapters.runtime.snapshot import ConsumerHealth, ProcessHealth, Snapshot
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.trials import run_trial
 from servers import Process, Service, eventually, free_port, program
@@ -60,7 +59,7 @@ def test_promtool_accepts_the_rules_and_their_tests():
 def test_promtool_accepts_every_metric():
     status = run_trial(builtin("example-2").revised(target="per-regime"), 0)[1]
     text = generate_latest(
-        registry(lambda: [Snapshot(status)], lambda: ProcessState(Feed(None)))
+        registry(lambda: [Snapshot(status)], lambda: ProcessHealth(ConsumerHealth(None)))
     ).decode()
     assert text.count("pslb_regime_recommended_arm{") == 3
     promtool("check", "metrics", input=text)

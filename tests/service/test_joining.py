@@ -5,7 +5,7 @@ import random
 import pytest
 
 from helpers import MONDAY, codes
-from pslb_adapters.live.reports import read_exposure, read_outcome
+from pslb_adapters.runtime.reports import read_exposure, read_outcome
 from rig import Rig
 
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import as_events, codes, coins
 from pslb import analyze
 from pslb_adapters.errors import Conflict
-from pslb_adapters.live.export import export
+from pslb_adapters.runtime.export import export
 from pslb_stream import ConfigError
 from rig import Rig
 

@@ -7,7 +7,7 @@ import pytest
 
 from helpers import MONDAY
 from pslb_stream import EventError, Experiment
-from pslb_stream.reporting.losses import Losses
+from pslb_stream.diagnostics.losses import Losses
 from rig import Rig
 
 AMOUNT, RATE = {"reward_range": [0, 100]}, {}

@@ -112,7 +112,7 @@ def serve(
     from pslb_stream.support.config import seconds
 
     from ..errors import InputError
-    from ..live.files import Files
+    from ..runtime.files import Files
     from ..tasks.serve import read_access, run_service
     from .output.console import start_logging
 

@@ -77,8 +77,8 @@ def export(
     import sqlite3
     import sys
 
-    from ..live.export import export as write
-    from ..live.store import explain
+    from ..runtime.export import export as write
+    from ..runtime.store import explain
 
     try:
         written, total = write(state, name, phase, sys.stdout.buffer)

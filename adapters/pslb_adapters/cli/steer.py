@@ -30,7 +30,7 @@ def put(
 ) -> None:
     """Create an experiment in a running service, or change its definition."""
     from ..formats.experiment_file import blaming, read_toml
-    from ..live.definition import Definition
+    from ..runtime.definition import Definition
 
     with blaming(file):
         definition = Definition.from_dict(read_toml(file))
@@ -110,11 +110,11 @@ def archive(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) 
 
 def record(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) -> None:
     """List an experiment's changes, decisions and holds."""
-    from ..live.record import Entry
+    from ..runtime.audit_log import AuditEntry
     from ..service.client import call, path_of
     from .output.console import print_json, say
 
-    entries = call(url, f"{path_of(experiment)}/record", list[Entry])
+    entries = call(url, f"{path_of(experiment)}/record", list[AuditEntry])
     if as_json:
         print_json(entries)
     for entry in () if as_json else entries:

@@ -7,7 +7,7 @@ import msgspec
 
 from pslb_stream import Status
 
-from ..live.counters import Counters
+from ..ingest.counters import Counters
 from .clients import Outgoing
 
 

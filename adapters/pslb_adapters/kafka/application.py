@@ -11,7 +11,7 @@ from kafka.errors import KafkaError
 from pslb_stream.design import Design
 from pslb_stream.design.sampler import choose
 from pslb_stream.simulation.scenario import Scenario
-from pslb_stream.simulation.simulator import Rewards
+from pslb_stream.simulation.simulator import RewardSampler
 from pslb_stream.simulation.trials import Trial, judged
 
 from ..errors import InputError
@@ -81,7 +81,7 @@ def _play(
             f"The service's experiment {name!r} already has events, or has other arms. Use a new "
             "name."
         )
-    world, random = Rewards(scenario, seed), np.random.default_rng(seed)
+    world, random = RewardSampler(scenario, seed), np.random.default_rng(seed)
     while (decision := listener.latest["decision"]) is None and listener.latest["events"] < limit:
         if held := listener.latest.get("held"):
             raise InputError(f"The service holds {name!r} ({', '.join(held)}). Its page says why.")

@@ -7,11 +7,11 @@ import msgspec
 
 from pslb_stream import Engine, StateError
 
-from ..live.counters import Counters
-from ..live.definition import Definition
-from ..live.history import History
-from ..live.intake import Intake
-from ..live.recent_ids import PLACES, RecentIds
+from ..ingest.counters import Counters
+from ..ingest.deduplication import PLACES, RecentIds
+from ..runtime.definition import Definition
+from ..runtime.history import History
+from ..runtime.ingestor import Ingestor
 from .continuity import Mark
 
 S = TypeVar("S", bound="Saved")
@@ -65,16 +65,16 @@ def unpack(value: bytes, kind: type[S]) -> S:
         ) from None
 
 
-def restore_intake(saved: SavedIntake, definition: Definition) -> Intake:
+def restore_intake(saved: SavedIntake, definition: Definition) -> Ingestor:
     """Under the stored definition, if this one would void its evidence."""
     engine, ids = Engine.restore(bytes(saved.engine)), RecentIds(REMEMBERED_IDS, saved.ids)
     ids.widen(PLACES * saved.counters.longest_list)
     if definition.changes_from(saved.fingerprint):
         definition = Definition.recovered(engine.experiment, saved.fingerprint)
-    return Intake(definition, engine, History(saved.history), ids, saved.counters)
+    return Ingestor(definition, engine, History(saved.history), ids, saved.counters)
 
 
-def save_intake(intake: Intake, waiting: list[list[Any]] | None = None) -> bytes:
+def save_intake(intake: Ingestor, waiting: list[list[Any]] | None = None) -> bytes:
     engine, history = msgspec.Raw(intake.engine.save()), intake.history.dump()
     return pack(
         SavedIntake(
@@ -89,6 +89,6 @@ def save_intake(intake: Intake, waiting: list[list[Any]] | None = None) -> bytes
     )
 
 
-def new_intake(definition: Definition, remembered: int = REMEMBERED_IDS) -> Intake:
+def new_intake(definition: Definition, remembered: int = REMEMBERED_IDS) -> Ingestor:
     engine, counters = Engine(definition.experiment, 0), Counters(compares_ids=True)
-    return Intake(definition, engine, History(), RecentIds(remembered), counters)
+    return Ingestor(definition, engine, History(), RecentIds(remembered), counters)

@@ -26,7 +26,7 @@ class Mark(msgspec.Struct, array_like=True, frozen=True):
     topic_id: str | None = None
 
 
-class Inspector:
+class ContinuityCheck:
     """A second consumer, which also sees the records of transactions that are still open."""
 
     def __init__(self, settings: KafkaSettings, topic_id: str | None) -> None:

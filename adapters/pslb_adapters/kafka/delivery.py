@@ -6,8 +6,8 @@ from typing import Any
 
 from pslb_stream import EventError
 
-from ..live.json_events import Parsed
-from ..live.reports import Exposure, Outcome, Report
+from ..ingest.validation import Parsed
+from ..runtime.reports import Exposure, Outcome, Report
 from .messages import Message, Total, fault_of
 
 

@@ -10,10 +10,10 @@ from kafka.errors import LogTruncationError
 from pslb_stream import StateError
 
 from . import clients
-from .continuity import Inspector, Mark
+from .continuity import ContinuityCheck, Mark
 from .partitions import PartitionReader
 from .settings import KafkaSettings
-from .topics import Layout
+from .topics import TopicLayout
 
 log = logging.getLogger("pslb")
 
@@ -29,10 +29,12 @@ class EventLog(PartitionReader):
     `rewritten` collects the partitions that went on in another log. The caller empties it.
     """
 
-    def __init__(self, settings: KafkaSettings, layout: Layout, group: str | None = None) -> None:
+    def __init__(
+        self, settings: KafkaSettings, layout: TopicLayout, group: str | None = None
+    ) -> None:
         super().__init__(settings, settings.topic, group_id=group)
         try:
-            self._inspector = Inspector(settings, layout.topic_id)
+            self._inspector = ContinuityCheck(settings, layout.topic_id)
         except BaseException:
             clients.close(self.client)
             raise

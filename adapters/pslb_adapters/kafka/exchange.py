@@ -8,16 +8,20 @@ from typing import Any
 from .checkpoints import SavedProgress
 from .forwarding import Bundle, Forwarded, as_forwarded, bundles, read_bundle
 from .gathering import Gathering
-from .homes import Homes
 from .merge import MAX_WAITING
 from .messages import NO_TIME, Message
+from .ownership import PartitionOwnership
 
 
 class Exchange:
     """It keeps its places in `progress`."""
 
     def __init__(
-        self, partition: int, homes: Homes, names: Collection[str], progress: SavedProgress
+        self,
+        partition: int,
+        homes: PartitionOwnership,
+        names: Collection[str],
+        progress: SavedProgress,
     ) -> None:
         self._partition, self._homes, self._progress = partition, homes, progress
         self._names = {name.encode(): name for name in names}

@@ -6,7 +6,7 @@ from typing import Any
 
 from pslb_stream import EventError
 
-from ..live.json_events import LostEvent
+from ..ingest.validation import LostEvent
 from .merge import BEGINNING, CLOCK_SKEW
 from .messages import Message
 

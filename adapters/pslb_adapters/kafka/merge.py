@@ -21,7 +21,7 @@ CLOCK_SKEW = 2.0
 BEGINNING = -1e299
 
 
-class Place(msgspec.Struct, array_like=True):
+class PartitionPosition(msgspec.Struct, array_like=True):
     """Where a partition stands: the first offset that is not wholly released, and the released
     runs [from, to) beyond it. For each list under way, `cuts` has the time up to which it is out.
     """
@@ -32,7 +32,7 @@ class Place(msgspec.Struct, array_like=True):
     mark: Mark | None = None
 
 
-Position = dict[int, Place]
+TopicPosition = dict[int, PartitionPosition]
 
 
 class TimeMerge:
@@ -41,7 +41,7 @@ class TimeMerge:
     Messages with the same time are released together.
     """
 
-    def __init__(self, lateness: float, position: Position) -> None:
+    def __init__(self, lateness: float, position: TopicPosition) -> None:
         self._lateness, self._resumed = lateness, dict(position)
         self.waiting: list[Message] = []
         self._latest: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_LATEST))
@@ -85,12 +85,12 @@ class TimeMerge:
         share = _PAUSE_AT / len(counts)
         return {p for p, count in counts.items() if self._reached(p) > horizon and count >= share}
 
-    def position(self, read_to: Mapping[int, int], marks: Mapping[int, Mark]) -> Position:
+    def position(self, read_to: Mapping[int, int], marks: Mapping[int, Mark]) -> TopicPosition:
         """Where to resume, given each partition's next offset to be read."""
         held: dict[int, dict[int, Message]] = {partition: {} for partition in read_to}
         for message in reversed(self.waiting):  # So that each list's earliest is left.
             held[message.partition][message.offset] = message
-        position: Position = {}
+        position: TopicPosition = {}
         for partition, end in read_to.items():
             offsets = [*sorted(held[partition]), end]
             runs = [(a + 1, b) for a, b in pairwise(offsets) if a + 1 < b]
@@ -101,7 +101,7 @@ class TimeMerge:
                 runs, cuts = runs + ahead, cuts + unread
                 if not (ahead or unread):
                     del self._resumed[partition]
-            position[partition] = Place(offsets[0], runs, cuts, marks.get(partition))
+            position[partition] = PartitionPosition(offsets[0], runs, cuts, marks.get(partition))
         # A time far in the future would keep the position where it is.
         self._pinned = sum(read_to[p] - at.first for p, at in position.items()) > 5 * MAX_WAITING
         return position

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from .event_log import EventLog
-from .merge import Position, TimeMerge
+from .merge import TimeMerge, TopicPosition
 from .messages import Decoder, Message
 from .settings import KafkaSettings
 
@@ -25,7 +25,7 @@ class MergedTopic:
     """
 
     def __init__(
-        self, settings: KafkaSettings, decoder: Decoder, reader: EventLog, position: Position
+        self, settings: KafkaSettings, decoder: Decoder, reader: EventLog, position: TopicPosition
     ) -> None:
         self._settings, self._decoder = settings, decoder
         self.reader, self.position, self.rewrites = reader, position, 0

@@ -13,23 +13,23 @@ import msgspec
 
 from pslb_stream import StateError, Status
 
-from ..live.definition import Definition
-from ..live.experiment import LiveExperiment
-from ..live.phase import Phase
-from ..live.running import RunningExperiments
-from ..live.snapshot import Feed
+from ..runtime.definition import Definition
+from ..runtime.experiment import LiveExperiment
+from ..runtime.phase import Phase
+from ..runtime.running import RunningExperiments
+from ..runtime.snapshot import ConsumerHealth
 from . import clients
 from .announcements import announcements, mark_announced
 from .delivery import Delivery
 from .errors import Retry
 from .event_log import EventLog
 from .latecomers import Latecomers
-from .merge import Position
+from .merge import TopicPosition
 from .merged_topic import MergedTopic
 from .messages import Decoder
 from .reconnecting import ReconnectingConsumer
 from .settings import KafkaSettings
-from .topics import Layout
+from .topics import TopicLayout
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ _ANNOUNCE_SECONDS, _SECONDS_PER_EXPERIMENT = 0.5, 0.02
 class Progress(msgspec.Struct):
     """Stored under "kafka TOPIC"."""
 
-    position: Position = {}
+    position: TopicPosition = {}
     strays: dict[str, int] = {}
     lost: int = 0
     proven: bool = False
@@ -56,7 +56,7 @@ class MergingConsumer(ReconnectingConsumer):
         self._announced: dict[str, object] = {}
         running.read_up_to = -math.inf
 
-    def _session(self, stack: ExitStack, layout: Layout) -> None:
+    def _session(self, stack: ExitStack, layout: TopicLayout) -> None:
         progress, self._read_for = self._on_loop(lambda: (self._recall(), self._experiments()))
         definitions, default = self._read_for
         times = self._on_loop(self._stream_times)
@@ -101,7 +101,9 @@ class MergingConsumer(ReconnectingConsumer):
                     _ANNOUNCE_SECONDS, _SECONDS_PER_EXPERIMENT * count
                 )
             self._running.read_up_to = topic.complete_until
-            self._report(Feed(None, topic.lag, len(reader.next), progress.lost, progress.strays))
+            self._report(
+                ConsumerHealth(None, topic.lag, len(reader.next), progress.lost, progress.strays)
+            )
 
     def _recall(self) -> Progress:
         return msgspec.convert(self._running.store.get(self._key) or {}, Progress, str_keys=True)

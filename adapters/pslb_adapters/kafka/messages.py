@@ -10,11 +10,11 @@ import msgspec
 
 from pslb_stream import EventError, Experiment
 from pslb_stream.design import Design
-from pslb_stream.sums.totals import KEYS, TotalsCheck
+from pslb_stream.stats.total_validation import KEYS, TotalValidator
 
-from ..live.json_events import Event, EventReader, LostEvent
-from ..live.reports import Report, read_exposure, read_outcome
-from ..live.totals import read_total
+from ..ingest.validation import Event, LostEvent, RecordReader
+from ..runtime.reports import Report, read_exposure, read_outcome
+from ..runtime.totals import read_total
 from .decoding.items import REVISED, Unpacker
 from .decoding.plain_lists import PlainLists, as_events
 from .readability import Readability
@@ -63,10 +63,10 @@ class Decoder:
         metrics = {name for e in experiments.values() for name in (e.metric, *e.metrics)}
         self.unpacker = Unpacker(settings, sorted(metrics))
         self._lists = PlainLists(settings)
-        self._readers: dict[str, EventReader] = {}
-        self._checks: dict[str, TotalsCheck] = {}
+        self._readers: dict[str, RecordReader] = {}
+        self._checks: dict[str, TotalValidator] = {}
         # By the name in an item and its record's key, for those that lead to an experiment.
-        self._routes: dict[tuple[str | None, bytes | None], tuple[tuple[str], EventReader]] = {}
+        self._routes: dict[tuple[str | None, bytes | None], tuple[tuple[str], RecordReader]] = {}
 
     def decode_all(self, records: Iterable[Any]) -> list[Message]:
         now, messages, skipped = clock(), list[Message](), 0
@@ -94,9 +94,9 @@ class Decoder:
         names = (key if key in self._experiments else sure and self._default for key in keys)
         return Counter(name for name in names if name)
 
-    def reader(self, name: str) -> EventReader:
+    def reader(self, name: str) -> RecordReader:
         if name not in self._readers:
-            self._readers[name] = EventReader(self._experiments[name], self._fields)
+            self._readers[name] = RecordReader(self._experiments[name], self._fields)
         return self._readers[name]
 
     def _plain(self, record: Any, now: float) -> list[Message] | None:
@@ -162,7 +162,7 @@ class Decoder:
         if beside and type(row.setdefault("metrics", {})) is dict:
             row["metrics"] = beside | row["metrics"]
         if name not in self._checks:
-            self._checks[name] = TotalsCheck(Design.of(experiment))
+            self._checks[name] = TotalValidator(Design.of(experiment))
         try:
             time = self._checks[name].one(read_total(row, self.reader(name), now)).time
         except EventError as error:
@@ -188,7 +188,7 @@ class Decoder:
                 raise EventError("unknown_experiment", message)
         return self._route(named, key)[0]
 
-    def _route(self, named: Any, key: bytes | None) -> tuple[tuple[str], EventReader]:
+    def _route(self, named: Any, key: bytes | None) -> tuple[tuple[str], RecordReader]:
         named = self._default if named is None else str(named)
         if named is not None and not self._settings.scale_out:
             key = None
@@ -216,7 +216,7 @@ _REVISION = EventError(
 )
 
 
-def _revised(event: Event, reader: EventReader) -> LostEvent:
+def _revised(event: Event, reader: RecordReader) -> LostEvent:
     return LostEvent(_REVISION, reader.names[int(event[0])], (event[1], *event[4:]))
 
 

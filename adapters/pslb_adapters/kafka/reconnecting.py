@@ -13,13 +13,13 @@ from kafka.errors import KafkaError
 
 from pslb_stream import PslbError
 
-from ..live.snapshot import Feed
-from ..live.stream_notices import COMPACTED
+from ..runtime.snapshot import ConsumerHealth
+from ..runtime.stream_notices import COMPACTED
 from .dead_letters import DeadLetters
 from .errors import Retry
 from .readability import Readability
 from .settings import KafkaSettings
-from .topics import Layout, prepare_topics
+from .topics import TopicLayout, prepare_topics
 
 log = logging.getLogger("pslb")
 
@@ -34,9 +34,9 @@ class ReconnectingConsumer(ABC):
         self._readability = Readability()
         self._compacted: bool | None = False
         self._stopping = threading.Event()
-        self._feed, self._reported_at = Feed("Connecting to Kafka."), time.monotonic()
+        self._feed, self._reported_at = ConsumerHealth("Connecting to Kafka."), time.monotonic()
 
-    def feed(self) -> Feed:
+    def feed(self) -> ConsumerHealth:
         if self._feed.problem is None and time.monotonic() > self._reported_at + _SILENCE_SECONDS:
             return replace(self._feed, problem="Kafka does not answer.")
         return self._feed
@@ -53,11 +53,11 @@ class ReconnectingConsumer(ABC):
             await asyncio.wait_for(asyncio.shield(ended), _STOP_SECONDS)
 
     @abstractmethod
-    def _session(self, stack: ExitStack, layout: Layout) -> None:
+    def _session(self, stack: ExitStack, layout: TopicLayout) -> None:
         """Consume until `_stopping` is set or the experiments change. `stack` closes the clients
         afterwards."""
 
-    def _report(self, feed: Feed) -> None:
+    def _report(self, feed: ConsumerHealth) -> None:
         feed = replace(
             feed, unreadable=self._readability.problem, skipped=self._readability.skipped
         )
@@ -99,7 +99,7 @@ class ReconnectingConsumer(ABC):
                 log.debug("%s", problem, exc_info=True)
             self._report(replace(self._feed, problem=problem))
 
-    def _prepare(self) -> Layout:
+    def _prepare(self) -> TopicLayout:
         layout, topic = prepare_topics(self._settings), self._settings.topic
         self._letters.room = min(self._letters.room, layout.room)
         if layout.compacted != self._compacted and layout.compacted is None:

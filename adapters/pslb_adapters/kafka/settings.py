@@ -9,7 +9,7 @@ from pslb_stream import EventError
 from pslb_stream.support.config import seconds, suggest
 
 from ..errors import InputError
-from ..live.json_events import Fields, read_time
+from ..ingest.validation import Fields, read_time
 from ..outbound import check_address
 from .decoding.paths import Filter
 from .security import Security

@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from pslb_stream import EventError
-from pslb_stream.reporting.annotation import annotated
+from pslb_stream.report.annotation import annotated
 from pslb_stream.status import Notice
 
-from ..live.definition import Definition
-from ..live.intake import Intake
-from ..live.recent_ids import PLACES
-from ..live.snapshot import Snapshot
+from ..ingest.deduplication import PLACES
+from ..runtime.definition import Definition
+from ..runtime.ingestor import Ingestor
+from ..runtime.snapshot import Snapshot
 from .announcements import announcements, mark_announced
 from .checkpoint_log import CheckpointLog
 from .checkpoints import (
@@ -31,8 +31,8 @@ from .clients import MOST_BYTES, Outgoing
 from .dead_letters import DeadLetters
 from .delivery import Delivery
 from .exchange import Exchange
-from .homes import Homes
 from .messages import NO_TIME, Decoder, Message
+from .ownership import PartitionOwnership
 from .readability import Readability
 from .settings import KafkaSettings
 
@@ -55,7 +55,7 @@ class Shard:
 
     def __init__(
         self, settings: KafkaSettings, definitions: Mapping[str, Definition], partition: int,
-        homes: Homes, letters: DeadLetters, readability: Readability,
+        homes: PartitionOwnership, letters: DeadLetters, readability: Readability,
     ) -> None:  # fmt: skip
         self._settings, self._definitions, self._partition = settings, dict(definitions), partition
         self._homes, self._letters, self.compacted = homes, letters, False
@@ -145,7 +145,7 @@ class Shard:
         self.exchange = Exchange(self._partition, self._homes, self._definitions, self.progress)
         states = {key.decode(): value for key, value in saved.items() if b"/" not in key}
         self._homes.enrol(self._partition, states)
-        self.intakes: dict[str, Intake] = {}
+        self.intakes: dict[str, Ingestor] = {}
         for name, value in states.items():
             if (home := self._homes.of[name]) != self._partition:
                 log.error("%s also has a checkpoint in partition %d, which goes on.", name, home)
@@ -203,7 +203,7 @@ class Shard:
                 self.progress.strays["too_large"] = self.progress.strays.get("too_large", 0) + 1
         return messages
 
-    def _intake(self, name: str) -> Intake:
+    def _intake(self, name: str) -> Ingestor:
         """For changing."""
         if name not in self.intakes:
             counters = self.intakes.setdefault(name, new_intake(self._definitions[name])).counters

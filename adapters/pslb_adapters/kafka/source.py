@@ -13,20 +13,20 @@ import numpy as np
 from kafka.errors import KafkaError
 
 from pslb_stream import Batch, Experiment
-from pslb_stream.reporting.losses import Losses
+from pslb_stream.diagnostics.losses import Losses
 
 from ..errors import InputError
-from ..live.counters import Counters
-from ..live.definition import Definition, Settings
-from ..live.recent_ids import MAX_IDS, PLACES
-from ..live.rows import as_batches, row_width
-from ..live.stream_notices import COMPACTED
-from ..live.totals import read_total, with_refused
+from ..ingest.counters import Counters
+from ..ingest.deduplication import MAX_IDS, PLACES
+from ..runtime.definition import Definition, Settings
+from ..runtime.rows import as_batches, row_width
+from ..runtime.stream_notices import COMPACTED
+from ..runtime.totals import read_total, with_refused
 from .checkpoints import new_intake
 from .delivery import Delivery
 from .errors import Retry
 from .event_log import EventLog
-from .merge import Position
+from .merge import TopicPosition
 from .merged_topic import MergedTopic
 from .messages import Decoder, Message
 from .readability import Readability
@@ -77,7 +77,7 @@ class KafkaSource:
                 log.warning("%s", COMPACTED.message)
             with closing(EventLog(settings, layout)) as reader:
                 yield from self._read(
-                    reader, msgspec.convert(position or {}, Position, str_keys=True)
+                    reader, msgspec.convert(position or {}, TopicPosition, str_keys=True)
                 )
         except Retry as error:
             raise InputError(settings.describe(error)) from None
@@ -88,7 +88,7 @@ class KafkaSource:
                 problem.replace("Pass --schema-registry URL", "Add ?schema-registry=URL")
             )
 
-    def _read(self, reader: EventLog, position: Position) -> Iterator[Batch]:
+    def _read(self, reader: EventLog, position: TopicPosition) -> Iterator[Batch]:
         ends = {
             partition: reader.start_of(partition, "latest") for partition in reader.partitions()
         }

@@ -25,7 +25,7 @@ _COMPACT = {"cleanup.policy": "compact"}
 _SMALL_SEGMENTS = {"segment.bytes": str(64 << 20)}
 
 
-class Layout(NamedTuple):
+class TopicLayout(NamedTuple):
     """The facts about the topic of events, and the size of the largest dead letter.
 
     `compacted` is None if the cluster does not say. `shards` counts the partitions that have room
@@ -39,12 +39,12 @@ class Layout(NamedTuple):
     shards: int = 0
 
 
-def look_at_events(settings: KafkaSettings) -> Layout:
+def look_at_events(settings: KafkaSettings) -> TopicLayout:
     with _admin(settings) as admin:
         return _events(admin, settings.topic)
 
 
-def prepare_topics(settings: KafkaSettings) -> Layout:
+def prepare_topics(settings: KafkaSettings) -> TopicLayout:
     """Create those that are missing."""
     with _admin(settings) as admin:
         layout, existing = _events(admin, settings.topic), set(admin.list_topics())
@@ -103,12 +103,12 @@ def _admin(settings: KafkaSettings) -> Iterator[Any]:
         clients.close(admin)
 
 
-def _events(admin: Any, name: str) -> Layout:
+def _events(admin: Any, name: str) -> TopicLayout:
     if name not in admin.list_topics():
         raise Retry(f"The topic {name} does not exist, or pslb may not describe it.")
     (topic,), policy = admin.describe_topics([name]), _config(admin, name, "cleanup.policy")
     topic_id = topic.get("topic_id") and str(topic["topic_id"])
-    return Layout(len(topic["partitions"]), topic_id, policy and "compact" in policy)
+    return TopicLayout(len(topic["partitions"]), topic_id, policy and "compact" in policy)
 
 
 def _create(admin: Any, name: str, partitions: int, choices: list[dict[str, str]]) -> None:

@@ -9,19 +9,19 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack, closing
 
-from ..live.definition import Definition
-from ..live.history import History
-from ..live.record import Entry
-from ..live.snapshot import Feed, Snapshot
+from ..runtime.audit_log import AuditEntry
+from ..runtime.definition import Definition
+from ..runtime.history import History
+from ..runtime.snapshot import ConsumerHealth, Snapshot
 from .clients import FENCED
 from .event_log import EventLog
-from .homes import Homes
 from .membership import Membership
+from .ownership import PartitionOwnership
 from .partitions import PartitionReader
 from .reconnecting import ReconnectingConsumer
 from .settings import KafkaSettings
 from .shard import Shard
-from .topics import Layout, add_shards
+from .topics import TopicLayout, add_shards
 
 log = logging.getLogger("pslb")
 
@@ -56,7 +56,7 @@ class Worker(ReconnectingConsumer):
     def archived(self) -> list[str]:
         return []
 
-    def history_of(self, name: str, most: int) -> list[Entry]:
+    def history_of(self, name: str, most: int) -> list[AuditEntry]:
         return []
 
     async def reload(self, files: Mapping[str, Definition]) -> None:
@@ -73,9 +73,9 @@ class Worker(ReconnectingConsumer):
 
         return await asyncio.to_thread(read) if phase in (None, 1) else None
 
-    def _session(self, stack: ExitStack, layout: Layout) -> None:
+    def _session(self, stack: ExitStack, layout: TopicLayout) -> None:
         settings, self._definitions = self._settings, self._files
-        self._homes = stack.enter_context(closing(Homes(settings)))
+        self._homes = stack.enter_context(closing(PartitionOwnership(settings)))
         self._homes.open(layout.shards)
         add_shards(settings, layout.partitions)
         self._member = stack.enter_context(closing(Membership(settings)))
@@ -109,7 +109,7 @@ class Worker(ReconnectingConsumer):
             progress = [shard.progress for shard in self._shards.values()]
             strays = sum((Counter(p.strays) for p in progress), Counter[str]())
             lost = sum(p.lost for p in progress)
-            self._report(Feed(self._member.problem, lag, len(progress), lost, strays))
+            self._report(ConsumerHealth(self._member.problem, lag, len(progress), lost, strays))
         self._checkpoint(set(self._shards))
 
     def _rebalance(self, assigned: set[int]) -> None:

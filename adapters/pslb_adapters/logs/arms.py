@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from pslb_stream.experiment import MAX_ARMS
+from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.checks import MAX_NAME
 
 from ..errors import InputError

@@ -7,7 +7,7 @@ from typing import TextIO
 from scipy.special import bdtrc
 
 from pslb_stream import Experiment
-from pslb_stream.reporting.losses import Losses
+from pslb_stream.diagnostics.losses import Losses
 from pslb_stream.status import Notice
 
 from ..errors import InputError

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pslb_stream import Experiment
-from pslb_stream.declarations import Calendar
 from pslb_stream.design.schedule import EDGE, Schedule
+from pslb_stream.spec.declarations import Calendar
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Floats, Ints
 from pslb_stream.support.config import DAY, read_table

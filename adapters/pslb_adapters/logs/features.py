@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pslb_stream.experiment import MAX_FEATURES
+from pslb_stream.spec.experiment import MAX_FEATURES
 from pslb_stream.support.arrays import Floats
 
 from ..errors import InputError

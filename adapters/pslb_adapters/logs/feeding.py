@@ -8,7 +8,7 @@ import numpy as np
 
 from pslb_stream import Batch, Experiment
 from pslb_stream.design.measures import above_threshold, measures_of
-from pslb_stream.sums.events import Position, as_positions
+from pslb_stream.stats.event_validation import Position, as_positions
 from pslb_stream.support.arrays import Floats
 
 from .inference import Inference

@@ -7,7 +7,7 @@ import numpy as np
 
 from pslb_stream import Experiment
 from pslb_stream.design import ROUNDING, Design
-from pslb_stream.experiment import revised, with_amounts
+from pslb_stream.spec.experiment import revised, with_amounts
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Floats
 from pslb_stream.support.config import seconds

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
-from pslb_stream.experiment import MAX_ARMS
+from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.arrays import Flags, Ints
 
 from ..errors import InputError

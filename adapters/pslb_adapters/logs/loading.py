@@ -6,7 +6,7 @@ from typing import Any
 
 from pslb_stream import Experiment
 from pslb_stream.design.measures import measures_of
-from pslb_stream.experiment import with_amounts
+from pslb_stream.spec.experiment import with_amounts
 from pslb_stream.support.times import time_zone
 
 from .arms import Arms
@@ -16,9 +16,9 @@ from .names import NONE, metric_role
 from .options import LogOptions
 from .reader import LogReader
 from .reshape.shaped import Shaped
-from .reshape.totals import Totals
+from .reshape.total_rows import Totals
 from .reshape.units import PerUnit
-from .roles.layout import Layout
+from .roles.layout import LogLayout
 from .side_metrics import stand_ins, usual_range
 
 
@@ -37,7 +37,7 @@ class Loading:
     """`rewards` is the table that has them. `declared` gains what only totals can tell."""
 
     def __init__(
-        self, layout: Layout, options: LogOptions, declared: dict[str, Any], stack: ExitStack,
+        self, layout: LogLayout, options: LogOptions, declared: dict[str, Any], stack: ExitStack,
         on_read: Callable[[int], object],
     ) -> None:  # fmt: skip
         known, out, self.declared = checked(declared), None, declared

@@ -4,9 +4,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from pslb_stream import Experiment, Status
-from pslb_stream.reporting.losses import CHANCE
+from pslb_stream.diagnostics.losses import CHANCE
+from pslb_stream.stats.tallies import tally
 from pslb_stream.status import Arm, Notice
-from pslb_stream.sums.tallies import tally
 from pslb_stream.support.arrays import Flags, Floats
 
 from .splits import Strata

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from pslb_stream import Experiment
-from pslb_stream.experiment import MAX_ARMS
-from pslb_stream.sums.events import MIN_PROPENSITY
+from pslb_stream.spec.experiment import MAX_ARMS
+from pslb_stream.stats.event_validation import MIN_PROPENSITY
 from pslb_stream.support.arrays import Flags, Ints
 from pslb_stream.support.checks import MAX_EVENTS, MAX_MAGNITUDE
 

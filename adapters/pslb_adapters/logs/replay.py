@@ -12,10 +12,10 @@ from msgspec.structs import replace
 
 from pslb_stream import Batch, PslbError, Status
 from pslb_stream.design.measures import measures_of
-from pslb_stream.reporting.annotation import annotated, without_order
-from pslb_stream.reporting.losses import Standing
-from pslb_stream.reporting.rejections import judge_rejections
-from pslb_stream.reporting.withholding import withheld
+from pslb_stream.diagnostics.losses import Standing
+from pslb_stream.diagnostics.rejections import judge_rejections
+from pslb_stream.report.annotation import annotated, without_order
+from pslb_stream.report.withholding import withheld
 from pslb_stream.status import Notice
 from pslb_stream.support.names import usual_control
 
@@ -31,8 +31,8 @@ from .names import ANY, FILE, plain
 from .options import LogOptions
 from .ordered import OrderedLog
 from .parts import Part
-from .roles.layout import Layout
-from .side_metrics import SideMetrics
+from .roles.layout import LogLayout
+from .side_metrics import InferredMetrics
 from .spool import Chunk, pick
 from .tables.table import POLL_SECONDS
 
@@ -62,7 +62,7 @@ class Replay:
             # The service took its events in the order of the export, whatever their times.
             options = dataclasses.replace(options, passed_over=(EXPORTED_TIME,))
         layout, self.stopping = (
-            Layout(part.tables, part.outcomes, options, part.known),
+            LogLayout(part.tables, part.outcomes, options, part.known),
             threading.Event(),
         )
         self.kind, questions = layout.kind, layout.questions
@@ -84,7 +84,7 @@ class Replay:
             raise Question.merged(questions)
 
     def _prepare(
-        self, loading: Loading, layout: Layout, options: LogOptions, stack: ExitStack
+        self, loading: Loading, layout: LogLayout, options: LogOptions, stack: ExitStack
     ) -> None:
         log, shaped, declared = loading.log, loading.shaped, loading.declared
         order = self._order = OrderedLog(log, shaped, stack)
@@ -118,7 +118,7 @@ class Replay:
         if usual is None:
             self.notes.append("No arm is named like a control, so there are no lifts (--control).")
         place = log.names.index(usual) if usual in log.names else None
-        side = SideMetrics(declared, shaped.chunks(), place, options.as_served)
+        side = InferredMetrics(declared, shaped.chunks(), place, options.as_served)
         declared = declared | {"arms": arms, "calendar": dating.calendar}
         declared |= {"control": control, "metrics": side.tables}
         name = _metric_name(rewards.columns["reward"], rewards.inspector.metric_name)

@@ -30,7 +30,7 @@ def stand_ins(metrics: Any) -> Any:
     }
 
 
-class SideMetrics:
+class InferredMetrics:
     """`tables` are complete. `estimated` names those whose range came from the log."""
 
     def __init__(

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from pslb_stream.reporting.rejections import CAUSES
+from pslb_stream.diagnostics.rejections import CAUSES
 from pslb_stream.support.config import DAY
 
-from ..live.snapshot import Snapshot
+from ..runtime.snapshot import Snapshot
 
 # Series for these exist at 0 from the start, so that an alert sees them rise.
 WARNINGS = (

@@ -8,7 +8,7 @@ from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamil
 from prometheus_client.registry import Collector
 
 from ..errors import InputError
-from ..live.snapshot import Feed, Process, Snapshot
+from ..runtime.snapshot import ConsumerHealth, ProcessHealth, Snapshot
 from .families import FAMILIES
 
 FEED_CAUSES = (
@@ -24,7 +24,7 @@ NAN = float("nan")
 
 class Metrics(Collector):
     def __init__(
-        self, snapshots: Callable[[], Iterable[Snapshot]], process: Callable[[], Process]
+        self, snapshots: Callable[[], Iterable[Snapshot]], process: Callable[[], ProcessHealth]
     ) -> None:
         self._snapshots, self._process = snapshots, process
 
@@ -52,7 +52,7 @@ class Metrics(Collector):
         yield from _feed_metrics(process.feed)
 
 
-def _feed_metrics(feed: Feed | None) -> Iterator[Metric]:
+def _feed_metrics(feed: ConsumerHealth | None) -> Iterator[Metric]:
     yield GaugeMetricFamily(
         "pslb_consumer_lag_messages", "Kafka messages not yet applied.", feed.lag if feed else 0
     )
@@ -80,7 +80,8 @@ def _feed_metrics(feed: Feed | None) -> Iterator[Metric]:
 
 
 def registry(
-    snapshots: Callable[[], Iterable[Snapshot]], process: Callable[[], Process] = Process
+    snapshots: Callable[[], Iterable[Snapshot]],
+    process: Callable[[], ProcessHealth] = ProcessHealth,
 ) -> CollectorRegistry:
     collectors = CollectorRegistry(auto_describe=False)
     collectors.register(Metrics(snapshots, process))

@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 
 from pslb_stream import Status
-from pslb_stream.reporting.metric_table import metric_rows
+from pslb_stream.report.metric_table import metric_rows
 from pslb_stream.support.arrays import Floats
 
 from .series import COLOURS, Series

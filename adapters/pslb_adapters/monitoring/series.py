@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pslb_stream import Status
-from pslb_stream.reporting.phrases import label
+from pslb_stream.report.phrases import label
 from pslb_stream.support.arrays import Floats
 
 COLOURS = ("#2563eb", "#d97706", "#0d9488", "#c026d3", "#dc2626", "#4d7c0f", "#7c3aed", "#64748b")

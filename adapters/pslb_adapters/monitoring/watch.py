@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pslb_stream import Status
 
-from ..live.history import History
-from ..live.snapshot import Snapshot
+from ..runtime.history import History
+from ..runtime.snapshot import Snapshot
 
 _METRICS_SECONDS = 0.2
 

@@ -18,9 +18,9 @@ import msgspec
 from pslb_stream import StateError
 
 from ..errors import InputError
-from ..live.record import Entry
-from ..live.running import RunningExperiments
 from ..outbound import check_address, fetch
+from ..runtime.audit_log import AuditEntry
+from ..runtime.running import RunningExperiments
 
 log = logging.getLogger("pslb")
 
@@ -86,7 +86,7 @@ class Webhook:
             with suppress(TimeoutError):
                 await asyncio.wait_for(stopping.wait(), wait)
 
-    async def _next(self) -> Entry | None:
+    async def _next(self) -> AuditEntry | None:
         running = self._running
         # Through `apply`, so that nothing is told before it is on disk.
         entries = await running.apply(
@@ -101,7 +101,7 @@ class Webhook:
     async def _advance(self, number: int) -> None:
         await self._running.apply(lambda: self._running.store.put(self._name, number))
 
-    async def _send(self, entry: Entry) -> int:
+    async def _send(self, entry: AuditEntry) -> int:
         """The answer's status, or 0 for none."""
         key = f"{hashlib.sha256(self._running.store.secret).hexdigest()[:12]}-{entry.id}"
         # Slack reads only "text", and takes < and > in it for markup.

@@ -12,9 +12,9 @@ from starlette.types import ASGIApp
 from pslb_stream import EventError, PslbError, StateError
 
 from ..errors import Conflict
-from ..live.files import Files
-from ..live.running import RunningExperiments
-from ..live.snapshot import Process
+from ..runtime.files import Files
+from ..runtime.running import RunningExperiments
+from ..runtime.snapshot import ProcessHealth
 from .answers import Refusal, refuse
 from .control_routes import control_routes
 from .guard import Access, Guard
@@ -24,7 +24,7 @@ from .write_routes import write_routes
 
 
 def build_app(
-    directory: Directory, process: Callable[[], Process], access: Access, files: Files
+    directory: Directory, process: Callable[[], ProcessHealth], access: Access, files: Files
 ) -> ASGIApp:
     if isinstance(directory, RunningExperiments):
         writing = [

@@ -6,10 +6,10 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from ..live.definition import Definition
-from ..live.files import Files
-from ..live.lifecycle import Change
-from ..live.running import RunningExperiments
+from ..runtime.definition import Definition
+from ..runtime.files import Files
+from ..runtime.lifecycle_state import Change
+from ..runtime.running import RunningExperiments
 from .answers import Refusal, answer, read_body, unknown_experiment
 from .read_routes import entry_of
 

@@ -9,8 +9,8 @@ from starlette.routing import Route
 
 from pslb_stream import EventError
 
-from ..live.json_events import read_key
-from ..live.running import RunningExperiments
+from ..ingest.validation import read_key
+from ..runtime.running import RunningExperiments
 from .answers import Refusal, answer, read_body
 
 

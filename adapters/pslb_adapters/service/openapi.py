@@ -7,9 +7,9 @@ import msgspec
 
 from pslb_stream import Status
 
-from ..live.json_events import MAX_ID
-from ..live.lifecycle import Change
-from ..live.record import Entry
+from ..ingest.validation import MAX_ID
+from ..runtime.audit_log import AuditEntry
+from ..runtime.lifecycle_state import Change
 from .answers import MAX_BATCH
 
 Schema = dict[str, Any]
@@ -102,7 +102,7 @@ def _operation(path: str, summary: str, result: Schema | None, body: Schema | No
 @cache
 def description() -> Schema:
     (status, entry, change), components = msgspec.json.schema_components(
-        [Status, Entry, Change], ref_template="#/components/schemas/{name}"
+        [Status, AuditEntry, Change], ref_template="#/components/schemas/{name}"
     )
     one, closed = "/v1/experiments/{name}", {"additionalProperties": False}
     routes: dict[str, tuple[str, Schema | None, Schema | None]] = {

@@ -11,12 +11,12 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from ..live.history import History
-from ..live.record import Entry
-from ..live.running import RunningExperiments
-from ..live.snapshot import Process, Snapshot
 from ..monitoring.dashboard.page import ASSETS, POLICY, asset, live_page, report_page
 from ..monitoring.metrics import registry
+from ..runtime.audit_log import AuditEntry
+from ..runtime.history import History
+from ..runtime.running import RunningExperiments
+from ..runtime.snapshot import ProcessHealth, Snapshot
 from .answers import Refusal, answer, unknown_experiment
 from .openapi import description
 
@@ -39,10 +39,10 @@ class Directory(Protocol):
 
     def archived(self) -> list[str]: ...
 
-    def history_of(self, name: str, most: int) -> list[Entry]: ...
+    def history_of(self, name: str, most: int) -> list[AuditEntry]: ...
 
 
-def read_routes(directory: Directory, process: Callable[[], Process]) -> list[Route]:
+def read_routes(directory: Directory, process: Callable[[], ProcessHealth]) -> list[Route]:
     async def one(request: Request) -> tuple[Snapshot, History]:
         name, phase = request.path_params["name"], request.query_params.get("phase")
         number = None if phase is None else int(phase) if re.fullmatch(r"[0-9]{1,4}", phase) else 0

@@ -8,9 +8,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from ..live.experiment import LiveExperiment
-from ..live.json_events import read_key
-from ..live.running import RunningExperiments
+from ..ingest.validation import read_key
+from ..runtime.experiment import LiveExperiment
+from ..runtime.running import RunningExperiments
 from .answers import MAX_BATCH, Refusal, answer, read_body, unknown_experiment
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from pslb_stream.simulation.catalog import shop
 from pslb_stream.simulation.ordinary import run_ordinary
 from pslb_stream.simulation.planning import quick_trial
 from pslb_stream.simulation.scenario import Scenario
-from pslb_stream.simulation.simulator import Rewards
+from pslb_stream.simulation.simulator import RewardSampler
 from pslb_stream.simulation.trials import DEFAULT_LIMIT, Trial, run_trial
 
 from ..monitoring.watch import Watch
@@ -67,18 +67,18 @@ def _rates(trials: tuple[Trial, ...]) -> dict[str, Any]:
 
 
 def serve_demo(port: int, seed: int, on_ready: Callable[[str], None]) -> None:
-    from ..live.definition import Definition
-    from ..live.files import Files
-    from ..live.running import RunningExperiments
-    from ..live.snapshot import Process
-    from ..live.store import Store
+    from ..runtime.definition import Definition
+    from ..runtime.files import Files
+    from ..runtime.running import RunningExperiments
+    from ..runtime.snapshot import ProcessHealth
+    from ..runtime.store import Store
     from ..service.app import build_app
     from ..service.guard import Access
     from ..service.server import listen, serve
 
     scenario = starting_on_a_sale()
     running = RunningExperiments(Store(None), {"shop": Definition.from_dict(shop())})
-    world = Rewards(scenario, seed)
+    world = RewardSampler(scenario, seed)
     visitors = Engine(scenario.experiment, seed)
 
     def sell() -> None:
@@ -97,4 +97,4 @@ def serve_demo(port: int, seed: int, on_ready: Callable[[str], None]) -> None:
 
     listener, url = listen("127.0.0.1", port)
     on_ready(url)
-    serve(build_app(running, Process, Access(), Files(())), listener, [run_shop])
+    serve(build_app(running, ProcessHealth, Access(), Files(())), listener, [run_shop])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pslb_stream import Batch, Status, run
-from pslb_stream.reporting.recommendation import explain_gate
+from pslb_stream.report.recommendation import explain_gate
 from pslb_stream.status import Gate
 from pslb_stream.support.config import suggest
 from pslb_stream.support.direction import has_plain_direction
@@ -27,7 +27,7 @@ _RESULTS = {"pass": "pass", "fail": "fail", "open": "inconclusive"}
 
 
 @dataclass(frozen=True)
-class Outcome:
+class GateAnswer:
     """`result` is "pass", "fail" or "inconclusive"."""
 
     result: str
@@ -41,13 +41,13 @@ class _TimedOut(BaseException):
     pass
 
 
-def gate_service(url: str, name: str | None, candidate: str | None, seconds: float) -> Outcome:
+def gate_service(url: str, name: str | None, candidate: str | None, seconds: float) -> GateAnswer:
     deadline = time.monotonic() + seconds
     while True:
         try:
             statuses = fetch_statuses(url, name)
         except Unreachable as error:
-            outcome = Outcome("inconclusive", candidate, str(error))
+            outcome = GateAnswer("inconclusive", candidate, str(error))
         else:
             if len(statuses) != 1:
                 names = (status.experiment for status in statuses)
@@ -60,10 +60,12 @@ def gate_service(url: str, name: str | None, candidate: str | None, seconds: flo
 
 def gate_log(
     logs: Sequence[str], options: LogOptions, declared: dict[str, Any], watch: Watch, seconds: float
-) -> Outcome:
+) -> GateAnswer:
     """A log is judged at its end, and a followed one whenever it pauses."""
     _check_directions(declared.get("metrics"))
-    latest = Outcome("inconclusive", options.candidate, "The log was not read in time (--timeout).")
+    latest = GateAnswer(
+        "inconclusive", options.candidate, "The log was not read in time (--timeout)."
+    )
     try:
         with _alarm(seconds), ExitStack() as stack:
             analysis = Analysis(logs, options, declared, stack, lambda _: None)
@@ -93,13 +95,13 @@ def _check_directions(metrics: Any) -> None:
             )
 
 
-def _final(outcome: Outcome) -> bool:
+def _final(outcome: GateAnswer) -> bool:
     return outcome.result != "inconclusive" or bool(outcome.status and outcome.status.held)
 
 
-def _outcome(status: Status, candidate: str | None, notes: Sequence[str] = ()) -> Outcome:
+def _outcome(status: Status, candidate: str | None, notes: Sequence[str] = ()) -> GateAnswer:
     gate = _gate_of(status, candidate)
-    return Outcome(_RESULTS[gate.result], gate.arm, explain_gate(status, gate), status, notes)
+    return GateAnswer(_RESULTS[gate.result], gate.arm, explain_gate(status, gate), status, notes)
 
 
 def _gate_of(status: Status, candidate: str | None) -> Gate:

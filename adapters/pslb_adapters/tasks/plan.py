@@ -6,7 +6,6 @@ import msgspec
 
 from pslb_stream import ConfigError, Experiment
 from pslb_stream.design import Design
-from pslb_stream.experiment import daily_traffic, revised
 from pslb_stream.rule_set import risk_shares
 from pslb_stream.simulation.hardness import hardness
 from pslb_stream.simulation.planning import (
@@ -16,6 +15,7 @@ from pslb_stream.simulation.planning import (
     steady_world,
 )
 from pslb_stream.simulation.scenario import Scenario, simulated
+from pslb_stream.spec.experiment import daily_traffic, revised
 from pslb_stream.support.checks import in_units
 from pslb_stream.support.config import require
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pslb_stream import Engine, Experiment, PslbError, Source, Status
-from pslb_stream.reporting.annotation import annotated
-from pslb_stream.reporting.rejections import judge_rejections
-from pslb_stream.reporting.withholding import withheld
+from pslb_stream.diagnostics.rejections import judge_rejections
+from pslb_stream.report.annotation import annotated
+from pslb_stream.report.withholding import withheld
 
 from ..errors import InputError, Question
 from ..logs.loading import checked

@@ -16,12 +16,12 @@ from pslb_stream.design import Design
 from pslb_stream.rule_set import risk_shares
 
 from ..errors import InputError
-from ..live.definition import Definition
-from ..live.files import Files
-from ..live.running import RunningExperiments
-from ..live.snapshot import Feed, Process
-from ..live.store import FILE, Store, explain
 from ..monitoring.webhooks import Webhook, check_webhooks, signing_key
+from ..runtime.definition import Definition
+from ..runtime.files import Files
+from ..runtime.running import RunningExperiments
+from ..runtime.snapshot import ConsumerHealth, ProcessHealth
+from ..runtime.store import FILE, Store, explain
 from ..service.app import build_app
 from ..service.guard import Access, is_loopback
 from ..service.read_routes import Directory
@@ -65,7 +65,7 @@ class Service:
         webhooks: Sequence[str], stack: ExitStack,
     ) -> None:  # fmt: skip
         self._files = files
-        self._feed: Callable[[], Feed | None] = lambda: None
+        self._feed: Callable[[], ConsumerHealth | None] = lambda: None
         self._webhooks: list[Webhook] = []
         self.jobs: list[Job] = [self._reload_on_hangup]
         self._hung_up = False
@@ -86,9 +86,9 @@ class Service:
             self._start_alone(definitions, state, kafka, urls, stack)
         self._warn(definitions)
 
-    def process(self) -> Process:
+    def process(self) -> ProcessHealth:
         refused = len(self._problems) + len(self.directory.refusals)
-        return Process(self._feed(), refused, sum(hook.unsent for hook in self._webhooks))
+        return ProcessHealth(self._feed(), refused, sum(hook.unsent for hook in self._webhooks))
 
     def _refuse_to_idle(self, definitions: Mapping[str, Definition]) -> None:
         if self._problems and not definitions:

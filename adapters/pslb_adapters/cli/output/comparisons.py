@@ -3,8 +3,8 @@
 import math
 
 from pslb_stream import Status
-from pslb_stream.reporting.metric_table import metric_rows
-from pslb_stream.reporting.phrases import level
+from pslb_stream.report.metric_table import metric_rows
+from pslb_stream.report.phrases import level
 
 from .console import print_table, say
 

@@ -1,6 +1,6 @@
 """A gate's answer in the terminal."""
 
-from ...tasks.gate import Outcome
+from ...tasks.gate import GateAnswer
 from .comparisons import print_comparisons
 from .console import print_json, say
 from .status import print_warnings
@@ -8,7 +8,7 @@ from .status import print_warnings
 _STYLES = {"pass": "bold green", "fail": "bold red", "inconclusive": "bold yellow"}
 
 
-def show_gate(outcome: Outcome, as_json: bool) -> None:
+def show_gate(outcome: GateAnswer, as_json: bool) -> None:
     if as_json:
         print_json(
             {key: getattr(outcome, key) for key in ("result", "candidate", "reason", "status")}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import msgspec
 
 from pslb_stream import Status
-from pslb_stream.reporting.phrases import label, level, percent
+from pslb_stream.report.phrases import label, level, percent
 from pslb_stream.status import PeriodStatus, Slot
 from pslb_stream.support.times import spoken
 

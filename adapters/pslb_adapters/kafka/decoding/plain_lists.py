@@ -8,7 +8,7 @@ import msgspec
 
 from pslb_stream import Experiment
 
-from ...live.json_events import MAX_ID, OWN_TIME, Event
+from ...ingest.validation import MAX_ID, OWN_TIME, Event
 from ..settings import KafkaSettings
 from .payloads import SCHEMA_HEADER
 

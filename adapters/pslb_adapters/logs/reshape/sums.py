@@ -5,7 +5,7 @@ import numpy as np
 from pslb_stream.support.arrays import Floats
 from pslb_stream.support.names import words
 
-from ..roles.totals import spread_kind
+from ..roles.count_columns import spread_kind
 from ..spool import Chunk
 
 _RATES = {"rate", "ctr", "cvr", "cr", "ratio", "share", "proportion", "quote"}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pslb_stream.experiment import MAX_ARMS
+from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.names import usual_control, words
 
 from ..arms import fold

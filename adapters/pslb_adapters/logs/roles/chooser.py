@@ -32,6 +32,7 @@ from .arms import (
     looks_like_arms,
     same_partition,
 )
+from .count_columns import count_column, divides, size_columns, squares_column, subtotal_value
 from .rewards import (
     could_be_rewards,
     exposure_value,
@@ -41,7 +42,6 @@ from .rewards import (
     view_value,
 )
 from .times import clock_column, time_columns
-from .totals import count_column, divides, size_columns, squares_column, subtotal_value
 from .units import repeating_unit
 
 # The tables whose first rows are looked at.

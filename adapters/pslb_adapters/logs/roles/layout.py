@@ -18,7 +18,7 @@ _NEEDS = {
 }
 
 
-class Layout:
+class LogLayout:
     """Each row of `log` is an event, one of several rows of a unit, or a total.
 
     `outcomes` is the second table of a join. Beside totals, it lists orders.

@@ -10,7 +10,7 @@ from pslb_stream.support.names import words
 
 from ..names import plain, usual_rank
 from ..sample import Column, is_success
-from .totals import names_failures, names_sizes, size_columns, spread_kind
+from .count_columns import names_failures, names_sizes, size_columns, spread_kind
 
 _KEYS = {"id", "key", "index", "idx", "no", "nr", "uuid", "hash", "zip", "row", "weight"}
 _OUTCOMES = {"reward", "outcome", "value", "score", "amount", "response", "result", "y", "umsatz",

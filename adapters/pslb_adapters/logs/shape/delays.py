@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
-from pslb_stream.reporting.losses import Standing
+from pslb_stream.diagnostics.losses import Standing
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Floats
 from pslb_stream.support.config import DAY

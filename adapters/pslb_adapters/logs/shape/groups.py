@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pslb_stream.experiment import MAX_ARMS
+from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Floats
 

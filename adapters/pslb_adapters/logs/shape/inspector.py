@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pslb_stream.experiment import HOLDS
-from pslb_stream.reporting.losses import Standing
+from pslb_stream.diagnostics.losses import Standing
+from pslb_stream.spec.experiment import HOLDS
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Flags
 
@@ -19,8 +19,8 @@ from ..survey import Survey
 from ..tables.rows import Format, Rows
 from ..tables.table import Table
 from .delays import Delays, could_date_rewards
+from .disguised_totals import missing_zeros, totals
 from .groups import Groups, could_name_groups, names_experiments
-from .totals import missing_zeros, totals
 from .units import Units, could_name_units
 
 # Each watched column is parsed on every row, so only the likeliest of each kind are.

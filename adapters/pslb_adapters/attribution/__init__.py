@@ -1,0 +1,1 @@
+"""The two executors of the attribution policy: DuckDB for files, and SQLite for live streams."""

@@ -1,0 +1,1 @@
+"""The steps that every source shares: named records, validation, de-duplication and stream time."""

@@ -1,0 +1,175 @@
+"""One metric's arms against the control, on average over the events so far.
+
+docs/guarantees.md has the proofs. Features play no part: an arm is judged by its own events.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..design import Design
+from ..spec.metric_table import UNBOUNDED
+from ..stats.cells import COUNT, SCORE, SPREAD, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE, WEIGHTED
+from ..support.arrays import Flags, Floats
+from .boundary import Boundary
+
+# Of δ, for the differences. The rest bounds the means, which a lift is divided by.
+_DIFFERENCES = 0.8
+# The asymptotic sequence is tightest near this many events.
+_TUNED_AT = 5000
+# A normal approximation needs this many events in each arm, and as many with weight in its total.
+_LEAST_EVENTS, _LEAST_SIGNALS = 500, 20
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """For each arm, in the user's units and direction. What is unknown is NaN or infinite.
+
+    `difference` and `lift` have the rows estimate, lower and upper.
+    """
+
+    means: Floats
+    difference: Floats
+    lift: Floats
+    asymptotic: Flags
+
+
+class ControlComparison:
+    """`sums` may be one table of sums, or have one for each cell."""
+
+    def __init__(self, design: Design, control: int) -> None:
+        self._design, self._control = design, control
+        measure, count = design.experiment, design.count
+        self._ranged = measure.reward_range != UNBOUNDED
+        step = design.span * float(design.inverse(design.floors).max())
+        focus = (
+            measure.epsilon
+            * 2
+            / (design.span**2 * design.usual_spread[design.weights > 0].mean() + 1e-300)
+        )
+        self._pairs = Boundary(step, focus, _DIFFERENCES * measure.delta / (2 * (count - 1)))
+        self._arms = Boundary(step, focus, (1 - _DIFFERENCES) * measure.delta / (2 * count))
+
+    def within(self, sums: Floats, shrink: float, margin: float) -> Flags:
+        """The arms that are shown to be less than `margin` behind the control."""
+        return self._shown(sums, shrink, 1, -1, -margin)
+
+    def behind(self, sums: Floats, shrink: float, margin: float) -> Flags:
+        """The arms that are shown to be more than `margin` behind the control."""
+        return self._shown(sums, shrink, -1, 1, margin)
+
+    def behind_by_half(self, sums: Floats, shrink: float) -> Flags:
+        """The same for half of the control's mean, whichever its sign."""
+        return self._shown(sums, shrink, -1, 0.5, 0) & self._shown(sums, shrink, -1, 1.5, 0)
+
+    def bounds(self, sums: Floats, shrink: float) -> Bounds:
+        design, control, known = self._design, self._control, self._known(sums)
+        means, normal = design.sign * self._means(sums), self._normal(sums)
+        base, gaps = means[control], means - means[control]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lifts = gaps / abs(base)
+            open_ends = np.array([[-np.inf], [np.inf]]) + 0 * known
+            difference, lift = self._exact(sums, shrink, means) if self._ranged else [open_ends] * 2
+            if normal.any():
+                variances, reach = self._variances(sums), self._reach(sums) * np.array([[-1], [1]])
+                error = np.sqrt(variances + variances[control])
+                relative = np.sqrt(variances + (means / base) ** 2 * variances[control]) / abs(base)
+                difference = np.where(normal, gaps + reach * error, difference)
+                signed = abs(base) > reach[1] * np.sqrt(variances[control])
+                lift = np.where(normal, np.where(signed, lifts + reach * relative, open_ends), lift)
+        tables = (
+            np.where(known, [value, np.minimum(lower, value), np.maximum(upper, value)], np.nan)
+            for value, (lower, upper) in ((gaps, difference), (lifts, lift))
+        )
+        return Bounds(means, next(tables), next(tables), normal)
+
+    def _exact(self, sums: Floats, shrink: float, means: Floats) -> tuple[Floats, Floats]:
+        """A lift is bounded twice: by the difference, and by the arm's mean, over the control's."""
+        design, control, events = self._design, self._control, max(sums[COUNT].sum(), 1)
+        centres = design.sign * (design.low + design.span * sums[SCORE] / events)
+        spreads, ends = design.span**2 * sums[SPREAD], np.array([[-1], [1]]) / events
+        low, high = design.experiment.reward_range
+        own = centres + ends * self._arms.radius(spreads, shrink)
+        own = np.array([np.fmin(own[0], means), np.fmax(own[1], means)]).clip(low, high)
+        gaps = (
+            centres
+            - centres[control]
+            + ends * self._pairs.radius(spreads + spreads[control], shrink)
+        )
+        base = own[:, control]
+        gaps = gaps.clip(own[0] - base[1], own[1] - base[0])
+        # A mean that cannot be negative may come as near to 0 as it likes, from above.
+        sign = 1 if base[0] >= 0 else -1 if base[1] <= 0 else 0
+        sizes = np.abs(base).clip(1e-300)[:, None, None]
+        ways = np.array([gaps / sizes, own / sizes - sign])
+        lift = np.array(
+            [ways[:, :, 0].min(axis=1).max(axis=0), ways[:, :, 1].max(axis=1).min(axis=0)]
+        )
+        return gaps, np.where((np.abs(lift) < 1e100) & bool(sign), lift, np.inf * ends)
+
+    def _shown(self, sums: Floats, shrink: float, own: float, other: float, least: float) -> Flags:
+        """Whether `own` times an arm's value plus `other` times the control's exceeds `least`."""
+        design, control, scale = self._design, [self._control], max(abs(own), abs(other))
+        own, other, least = own / scale, other / scale, least / scale
+        shown: Flags = np.zeros(sums[..., COUNT, :].shape, bool)
+        if self._ranged:
+            events = sums[..., COUNT, :].sum(axis=-1, keepdims=True)
+            totals = design.low * events + design.span * sums[..., SCORE, :]
+            spreads = design.span**2 * sums[..., SPREAD, :]
+            shown = self._pairs.crossed(
+                own * totals + other * totals[..., control] - least * events,
+                own**2 * spreads + other**2 * spreads[..., control],
+                shrink,
+            )
+        if (normal := self._normal(sums)).any():
+            means, variances = self._means(sums), self._variances(sums)
+            error = np.sqrt(own**2 * variances + other**2 * variances[..., control])
+            lead = own * means + other * means[..., control] - least
+            shown = np.where(normal, lead > self._reach(sums) * error, shown)
+        return shown & self._known(sums)
+
+    def _known(self, sums: Floats) -> Flags:
+        seen = (sums[..., COUNT, :] > 0) & self._design.used
+        known: Flags = seen & seen[..., [self._control]]
+        return known
+
+    def _means(self, sums: Floats) -> Floats:
+        weights = sums[..., WEIGHT, :]
+        shares = sums[..., WEIGHTED, :] / np.where(weights > 0, weights, np.nan)
+        return self._design.low + self._design.span * shares
+
+    def _normal(self, sums: Floats) -> Flags:
+        """Where the asymptotic sequence is wanted, and both arms have enough data for it."""
+        count = sums[..., COUNT, :]
+        if self._design.experiment.intervals == "exact":
+            return np.zeros(count.shape, bool)
+        total, square = sums[..., TOTAL, :], sums[..., SQUARE, :]
+        enough = count >= _LEAST_EVENTS
+        # Rare rewards lie at one end of the range, so measure from both. Without a range, from 0.
+        for origin in (0, 1) if self._ranged else (0,):
+            squares = square - origin * (2 * total - count)
+            enough &= (total - origin * count) ** 2 > _LEAST_SIGNALS * squares + 1e-18
+        normal: Flags = enough & enough[..., [self._control]]
+        return normal
+
+    def _variances(self, sums: Floats) -> Floats:
+        """Of each arm's mean: the textbook's under a constant split, and else the scores'."""
+        count, weight = sums[..., COUNT, :].clip(2), sums[..., WEIGHT, :].clip(1)
+        spread = (sums[..., SQUARE, :] - sums[..., TOTAL, :] ** 2 / count).clip(0)
+        constant = sums[..., WEIGHT_SQUARE, :] * count < 1.001 * weight**2
+        plain = spread / (count * (count - 1))
+        variances: Floats = np.where(constant, plain, sums[..., SPREAD, :] / weight**2)
+        return self._design.span**2 * variances
+
+    def _reach(self, sums: Floats) -> Floats:
+        """In standard errors: the asymptotic confidence sequence of Waudby-Smith et al."""
+        delta, count = self._design.experiment.delta, sums[..., COUNT, :]
+        level = -2 * math.log(delta)
+        time = (
+            (count + count[..., [self._control]]).clip(1)
+            * (level + math.log(level + 1))
+            / _TUNED_AT
+        )
+        reach: Floats = np.sqrt((time + 1) / time * (np.log(time + 1) + level))
+        return reach

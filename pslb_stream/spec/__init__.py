@@ -1,0 +1,1 @@
+"""What the user declares: the experiment, its metrics, its attribution policy and its steering."""

@@ -1,0 +1,323 @@
+"""What the user declares: the arms, the question and what is known about the regimes."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+from unicodedata import category
+
+import msgspec
+
+from ..errors import ConfigError
+from ..support.checks import (
+    MAX_MAGNITUDE,
+    check_choice,
+    check_length,
+    check_name,
+    check_positive,
+    in_units,
+)
+from ..support.config import DAY, ConfigTable, read_table, require, seconds, suggest
+from ..support.direction import lower_is_better
+from ..support.names import usual_control
+from .declarations import Calendar, Length, Paper, Regimes
+from .metric_table import MetricTable, check_measure, read_metric
+
+MAX_ARMS = 500
+MAX_FEATURES = 200
+MAX_METRICS = 20
+MIN_EXPOSURE = 1e-4
+
+TARGETS = ("long-run", "observed", "per-regime")
+RULES = ("calendar", "betting", "learned", "psebai", "naive")
+SAMPLERS = ("g-optimal", "xy", "adaptive")
+
+# The warnings that can hold an answer back.
+HOLDS = (
+    "sample_ratio_mismatch", "no_rewards", "lost_rewards", "late_rewards", "looks_like_totals",
+    "repeated_units", "mixed_experiments", "missing_zeros", "open_windows", "arm_absent",
+    "split_experiment", "too_many_regimes", "short_regime",
+)  # fmt: skip
+
+# Tables of the experiment file that configure something other than the statistics.
+OTHER_TABLES = ("service", "simulation", "replay")
+
+
+class Experiment(ConfigTable, frozen=True, kw_only=True):
+    """A validated experiment. The keys are those of the experiment file.
+
+    >>> Experiment.from_dict({"arms": ["control", "one-click"], "epsilon": 0.002}).names
+    ('control', 'one-click')
+    """
+
+    name: str = "experiment"
+    arms: tuple[str, ...] | dict[str, tuple[float, ...]]
+    epsilon: float
+    delta: float = 0.05
+    reward_range: tuple[float, float] = (0.0, 1.0)
+    goal: str = "max"
+    target: str = "long-run"
+    rules: str | tuple[str, ...] = "default"
+    sampler: str | tuple[float, ...] | dict[str, float] = "g-optimal"
+    min_propensity: float | None = None
+    min_events: Length = 0
+    events_per_day: float | None = None
+    check_every: int | None = None
+    regimes: Regimes = Regimes()
+    paper: Paper = Paper()
+    baseline: float | None = None
+    calendar: Calendar | None = None
+    out_of_range: str = "reject"
+    accept_warnings: tuple[str, ...] = ()
+    control: str | None = None
+    metric: str = "reward"
+    threshold: float | None = None
+    harm: float | None = None
+    intervals: str = "exact"
+    metrics: dict[str, MetricTable] = msgspec.field(default_factory=dict)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Experiment":
+        """Validate `data`, or raise a `ConfigError` that names the key and the remedy."""
+        require(isinstance(data, Mapping), "An experiment is a table of keys and values.")
+        keys = {k: v for k, v in data.items() if k not in OTHER_TABLES}
+        if lower_is_better(str(keys.get("metric", ""))):
+            keys.setdefault("goal", "min")
+        if keys.get("threshold") is not None:  # Any value may come, and each counts as 0 or 1.
+            keys["reward_range"] = (0, 1)
+        if isinstance(metrics := keys.get("metrics"), Mapping):
+            keys["metrics"] = {name: read_metric(name, table) for name, table in metrics.items()}
+        return read_table(with_amounts(keys, keys.get("baseline")), cls)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its value, in the form that `from_dict` reads."""
+        data: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
+        return data
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The arms' names, in the order that arm indices refer to."""
+        return tuple(self.arms)
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.names, self.epsilon))
+
+    def __post_init__(self) -> None:
+        check_name("name", self.name)
+        for character in self.name:
+            require(
+                character != "/" and (character.isprintable() or category(character) == "Zs"),
+                f"name becomes part of a URL, so it cannot hold {character!r} "
+                f"(U+{ord(character):04X}). Leave out slashes and invisible characters.",
+            )
+        require(
+            bool(self.name.strip(".")), "name becomes part of a URL, so it cannot be only dots."
+        )
+        _check_arms(self.arms)
+        check_positive("epsilon", self.epsilon)
+        require(1e-12 <= self.delta < 1, f"delta must lie between 0 and 1, not {self.delta}.")
+        check_measure(
+            "",
+            MetricTable(
+                **{
+                    key: getattr(self, key)
+                    for key in MetricTable.__struct_fields__
+                    if key not in ("tolerance", "combine")
+                }
+            ),
+        )
+        _check_comparisons(self)
+        for code in self.accept_warnings:
+            require(
+                code in HOLDS,
+                f"accept_warnings: {code!r:.60} never holds a decision. {suggest(code, HOLDS)}",
+            )
+        check_choice("target", self.target, TARGETS)
+        check_length("min_events", self.min_events, least=0)
+        check_positive("events_per_day", self.events_per_day)
+        require(
+            self.check_every is None or 1 <= self.check_every <= 65_536,
+            "check_every must be from 1 to 65,536 events.",
+        )
+        low, high = self.regimes.mean_range or self.reward_range
+        require(
+            self.baseline is None or low <= self.baseline <= high,
+            f"baseline is the control's usual mean, so it must lie inside "
+            f"{'regimes.mean_range' if self.regimes.mean_range else 'reward_range'}, which is "
+            f"[{low:g}, {high:g}]. Correct it, or widen the range.",
+        )
+        require(
+            self.calendar is None or daily_traffic(self) is not None,
+            "[calendar] needs to know your traffic. Add events_per_day (that of your busiest day), "
+            "or calendar.full_weight.",
+        )
+        _check_sampler(self)
+        _check_regimes(self)
+        _check_rules(self)
+
+
+def control_of(experiment: Experiment) -> str | None:
+    return experiment.control or usual_control(experiment.names)
+
+
+def revised(experiment: Experiment, **changes: Any) -> Experiment:
+    """A validated copy. A table such as `regimes={...}` is merged into the existing one."""
+    data = experiment.to_dict()
+    for key, value in changes.items():
+        merged = key in ("regimes", "paper", "calendar") and data[key] and value is not None
+        data[key] = data[key] | value if merged else value
+    return Experiment.from_dict(data)
+
+
+def with_amounts(keys: Mapping[str, Any], baseline: Any) -> dict[str, Any]:
+    """An experiment's keys, with percentages of `baseline` in reward units."""
+    keys, regimes = dict(keys), keys.get("regimes")
+    for key in keys.keys() & {"epsilon", "harm"}:
+        keys[key] = in_units(keys[key], baseline, key)
+    if isinstance(regimes, Mapping) and "max_gap" in regimes:
+        gap = in_units(regimes["max_gap"], baseline, "regimes.max_gap")
+        keys["regimes"] = {**regimes, "max_gap": gap}
+    return keys
+
+
+def daily_traffic(experiment: Experiment) -> float | None:
+    """Events on the busiest day, from `events_per_day` or else from the calendar."""
+    calendar = experiment.calendar
+    if experiment.events_per_day is None and calendar and calendar.full_weight:
+        return calendar.full_weight * DAY / calendar.seconds
+    return experiment.events_per_day
+
+
+def in_events(experiment: Experiment, length: Length, key: str) -> int:
+    """A length as a number of events. Durations are converted with `events_per_day`."""
+    if isinstance(length, int):
+        return length
+    if (traffic := daily_traffic(experiment)) is None:
+        raise ConfigError(
+            f"{key} is the duration {length!r}, but regimes are counted in events. Add "
+            "events_per_day (the traffic of your busiest day), or give a number of events."
+        )
+    events = math.ceil(seconds(length, key) / DAY * traffic)
+    check_length(key, events)
+    return events
+
+
+def _check_comparisons(experiment: Experiment) -> None:
+    control, names, metrics = experiment.control, experiment.names, experiment.metrics
+    if control is not None and control not in names:
+        raise ConfigError(f"control: {control!r:.80} is not an arm. {suggest(control, names[:20])}")
+    check_positive("harm", experiment.harm)
+    require(
+        experiment.threshold is None
+        or (experiment.reward_range == (0, 1) and experiment.epsilon < 1),
+        "With a threshold each reward is 0 or 1, so epsilon is a share, such as 0.002, and "
+        "reward_range is [0, 1].",
+    )
+    require(len(metrics) <= MAX_METRICS, f"metrics: give at most {MAX_METRICS}.")
+    check_name("metric", experiment.metric)
+    for name, metric in metrics.items():
+        prefix, (low, high) = f"metrics.{name}.", metric.reward_range or (0, 1)
+        check_name("metrics", name)
+        require(name != experiment.metric, f"metrics: {name!r} is the main metric's name.")
+        check_measure(prefix, metric)
+        check_positive(prefix + "tolerance", metric.tolerance)
+        free = metric.threshold is not None or (
+            metric.reward_range is None and (metric.intervals or experiment.intervals) != "exact"
+        )
+        require(
+            metric.baseline is None or free or low <= metric.baseline <= high,
+            f"{prefix}baseline must lie inside its reward_range, which is [{low:g}, {high:g}].",
+        )
+    if experiment.harm or any(metric.tolerance for metric in metrics.values()):
+        require(
+            control_of(experiment) is not None,
+            "harm and guardrails are measured against the control, and no arm has a usual name "
+            "for it. Name it with control (--control).",
+        )
+
+
+def _check_arms(arms: tuple[str, ...] | dict[str, tuple[float, ...]]) -> None:
+    require(2 <= len(arms) <= MAX_ARMS, f"arms: give 2 to {MAX_ARMS} arms, not {len(arms):,}.")
+    seen: set[str] = set()
+    for name in arms:
+        check_name("arms", name)
+        require(name not in seen, f"arms: {name!r} is listed twice. Give each arm its own name.")
+        seen.add(name)
+    if isinstance(arms, dict):
+        sizes = {len(vector) for vector in arms.values()}
+        values = [value for vector in arms.values() for value in vector]
+        require(len(sizes) == 1, f"arms: give every arm as many features, not {sorted(sizes)}.")
+        constant = all(vector[:1] == (1,) for vector in arms.values())
+        require(
+            max(sizes) - constant <= MAX_FEATURES,
+            f"arms: give at most {MAX_FEATURES} features, after a constant 1 if there is one.",
+        )
+        require(all(abs(v) < MAX_MAGNITUDE for v in values), "arms: features must be finite.")
+        require(any(values), "arms: every feature is zero. List the arms by name instead.")
+
+
+def _check_sampler(experiment: Experiment) -> None:
+    sampler, count = experiment.sampler, len(experiment.arms)
+    require(
+        experiment.min_propensity is None or 1e-9 <= experiment.min_propensity <= 1 / count,
+        f"min_propensity must lie between 1e-9 and 1/{count}, the share of an even split.",
+    )
+    if isinstance(sampler, str):
+        check_choice("sampler", sampler, SAMPLERS)
+        return
+    named = isinstance(sampler, dict)
+    require(
+        set(sampler) == set(experiment.arms) if named else len(sampler) == count,
+        f"sampler: give one weight for each of the {count} arms.",
+    )
+    weights = list(sampler.values() if isinstance(sampler, dict) else sampler)
+    for weight in weights:
+        check_positive("sampler: each weight", weight)
+    require(min(weights) >= 1e-9 * sum(weights), "sampler: no share may be below 1e-9.")
+
+
+def _check_regimes(experiment: Experiment) -> None:
+    regimes, (low, high) = experiment.regimes, experiment.reward_range
+    require(
+        regimes.mean_range is None or low <= regimes.mean_range[0] < regimes.mean_range[1] <= high,
+        f"regimes.mean_range must lie inside reward_range, which is [{low:g}, {high:g}].",
+    )
+    shortest, longest = regimes.min_length, regimes.max_length
+    ordered = True  # A duration and a number of events are compared once both are numbers.
+    if isinstance(shortest, str) and isinstance(longest, str):
+        ordered = seconds(shortest, "") <= seconds(longest, "")
+    elif (
+        isinstance(shortest, int)
+        and longest
+        and (isinstance(longest, int) or daily_traffic(experiment))
+    ):
+        ordered = shortest <= in_events(experiment, longest, "regimes.max_length")
+    require(ordered, "regimes.min_length is above regimes.max_length. Swap or correct them.")
+
+
+def _check_rules(experiment: Experiment) -> None:
+    rules, regimes = experiment.rules, experiment.regimes
+    if isinstance(rules, str):
+        check_choice("rules", rules, ("default", "paper", *RULES))
+        asked = {"default": (), "paper": ("psebai", "naive")}.get(rules, (rules,))
+    else:
+        require(0 < len(rules) == len(set(rules)), "rules: list one or more rules, each once.")
+        for rule in rules:
+            check_choice("rules", rule, RULES)
+        asked = rules
+    require(
+        "calendar" not in asked or experiment.calendar is not None,
+        "The calendar rule needs a [calendar] table. `pslb init` writes an example.",
+    )
+    asked = tuple(rule for rule in asked if rule != "calendar")
+    detection = ("max_length", "min_length", "max_count")
+    needs = {f"The {r} rule": detection[: 3 if r in ("learned", "psebai") else 1] for r in asked}
+    if experiment.target == "per-regime":
+        needs["The per-regime target"] = detection
+    if regimes.tracker == "paper":
+        needs["The paper tracker"] = detection
+    for who, keys in needs.items():
+        missing = [f"regimes.{key}" for key in keys if getattr(regimes, key) is None]
+        require(
+            not missing,
+            f"{who} needs {' and '.join(missing)}. Declare what is missing (--config).",
+        )

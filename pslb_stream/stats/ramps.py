@@ -1,0 +1,53 @@
+"""What share of the traffic entered the experiment, and when."""
+
+import numpy as np
+
+from ..support.arrays import Floats
+from ..support.saving import Stateful
+from .clock import NEVER
+
+
+class RampHistory(Stateful):
+    """`_shares[i]` holds from `_times[i]` on. A share of 0 is a pause."""
+
+    saved = ("_times", "_shares")
+
+    def __init__(self) -> None:
+        self._times: Floats = np.array([NEVER])
+        self._shares: Floats = np.ones(1)
+
+    @property
+    def whole(self) -> bool:
+        return len(self._shares) == 1 and self._shares[0] == 1
+
+    def change(self, share: float, time: float) -> None:
+        earlier = self._times < time
+        if not earlier.any() or self._shares[earlier][-1] != share:
+            self._times = np.append(self._times[earlier], time)
+            self._shares = np.append(self._shares[earlier], share)
+        else:
+            self._times, self._shares = self._times[earlier], self._shares[earlier]
+
+    def at(self, times: Floats) -> Floats:
+        """An event that is dated inside a pause was on its way, and has the share from before."""
+        running = self._shares > 0
+        if not running.any():
+            return np.ones(len(times))
+        places = np.searchsorted(self._times[running], times, side="right") - 1
+        shares: Floats = self._shares[running][places.clip(0)]
+        return shares
+
+    def paused_part(self, start: float, end: float) -> float:
+        lengths = np.diff(np.append(self._times, np.inf).clip(start, end))
+        return float(lengths[self._shares == 0].sum()) / max(end - start, 1e-9)
+
+    def is_steady(self, start: float, end: float) -> bool:
+        inside = self._times[(self._times > start) & (self._times < end)]
+        return not np.ptp(self.at(np.append(start, inside)))
+
+    def forget(self, before: float) -> None:
+        """Nothing earlier will be asked about."""
+        kept = np.flatnonzero((self._times <= before) & (self._shares > 0))
+        if len(kept):
+            self._times, self._shares = self._times[kept[-1] :].copy(), self._shares[kept[-1] :]
+            self._times[0] = NEVER
