@@ -33,6 +33,10 @@ class Keywords(msgspec.Struct):
     window: Text = None
     as_of: Text = None
     exposure: Text = None
+    several_arms: Literal["first", "exclude"] | None = None
+    late_outcomes: Literal["hold", "ignore"] | None = None
+    repeated_outcomes: Literal["hold", "ignore"] | None = None
+    steering: list[str] | None = None
     outcome_time: Text = None
     where: Text = None
     by: Text = None
@@ -72,7 +76,7 @@ class Keywords(msgspec.Struct):
 
 
 KNOWN = (*Keywords.__struct_fields__, "config", "outcomes")
-_LISTS = ("sheet", "guardrail", "show", "accept")
+_LISTS = ("sheet", "guardrail", "show", "accept", "steering")
 _NAMES = ("arm", "reward", "time", "propensity", "id", "count", "squares", "unit", "by", "control")
 
 

@@ -69,6 +69,22 @@ def replay(
     exposure: Annotated[
         str | None, Option(metavar="COL=VALUE", help="Only these rows are exposures; or none.")
     ] = None,
+    several_arms: Annotated[
+        Literal["first", "exclude"] | None,
+        Option(help="A unit seen in two arms keeps its first, or is left out."),
+    ] = None,
+    late_outcomes: Annotated[
+        Literal["hold", "ignore"] | None,
+        Option(help="Whether outcomes after the window can hold the answer."),
+    ] = None,
+    repeated_outcomes: Annotated[
+        Literal["hold", "ignore"] | None,
+        Option(help="Whether outcomes after a unit's first can hold the answer."),
+    ] = None,
+    steering: Annotated[
+        list[str] | None,
+        Option(metavar="'TIME CHANGE'", help="A ramp, pause or drop: '2026-03-09 exposure=50%'."),
+    ] = None,
     outcomes: Annotated[
         list[str] | None, Option(metavar="FILE", help="A table of outcomes or orders to join.")
     ] = None,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,10 @@ class LogOptions:
     window: str | None = None
     as_of: str | None = None
     exposure: str | None = None
+    several_arms: Literal["first", "exclude"] | None = None
+    late_outcomes: Literal["hold", "ignore"] | None = None
+    repeated_outcomes: Literal["hold", "ignore"] | None = None
+    steering: tuple[str, ...] = ()
     # Paths or data frames.
     outcomes: tuple[Any, ...] = ()
     outcome_time: str | None = None

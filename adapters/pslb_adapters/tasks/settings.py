@@ -20,6 +20,7 @@ _OPTIONS = (
     "arm", "reward", "time", "propensity", "id", "encoding", "decimal", "date_order", "features",
     "bad_rows", "strict", "follow", "missing_reward", "count", "squares", "reward_is", "running",
     "unit", "per_unit", "window", "as_of", "exposure", "outcome_time", "where", "by",
+    "several_arms", "late_outcomes", "repeated_outcomes",
 )  # fmt: skip
 
 
@@ -46,6 +47,7 @@ def log_settings(
         **{key: flags[key] for key in _OPTIONS},
         outcomes=outcomes,
         sheet=tuple(flags["sheet"] or ()),
+        steering=tuple(flags["steering"] or ()),
         candidate=candidate,
         as_served=config is not None,
     )
