@@ -255,13 +255,23 @@ class Engine:
 
     def complete_until(self, time: float | date | np.datetime64) -> None:
         """Say that every event before `time` is in, so that its periods close without a wait."""
-        until = self._check.time(time)
+        self._close(self._check.time(time))
+
+    def finish(self) -> None:
+        """Say that no more events will come, so that every whole period closes without a wait.
+
+        The last period stays open, and uncounted, if it was cut short. Without a calendar, totals
+        that were waiting for another arm's are scored. Calling it again changes nothing.
+        """
         self._catch_up()
-        if self._totals.taken:
-            self._totals.close(until)
-        else:
-            self._timekeeper.close(until, self._events)
-        self._status = self._holds = None
+        table, totals = self._timekeeper.table, self._totals
+        if table is not None:
+            summed = totals.open_periods if totals.taken else None
+            until = table.whole_until(self._timekeeper.clock.latest, summed)
+            if until is not None:
+                self._close(until)
+        elif totals.taken:
+            self._close(np.inf)
 
     def status(self) -> Status:
         """Where the experiment stands. Reading changes nothing."""
@@ -326,6 +336,14 @@ class Engine:
         for name, part in self._parts().items():
             if name in state or name not in _ADDED:
                 part.load(state[name])
+
+    def _close(self, until: float) -> None:
+        self._catch_up()
+        if self._totals.taken:
+            self._totals.close(until)
+        else:
+            self._timekeeper.close(until, self._events)
+        self._status = self._holds = None
 
     def _refuse_dropped(self, arms: Ints, logged: Floats | None) -> None:
         """With its propensity, such an event still counts as one that the other arms did not

@@ -16,7 +16,7 @@ class Batch:
 
     `position` is a JSON value that tells the source where to resume after this batch. A source
     that knows that no event before some time will follow says so with `complete_until`.
-    A source of `totals` leaves the arms and rewards empty.
+    A source of `totals` leaves the arms and rewards empty. `final` says that the stream has ended.
     """
 
     arms: ArrayLike
@@ -27,6 +27,7 @@ class Batch:
     complete_until: float | date | None = None
     metrics: Mapping[str, ArrayLike] | None = None
     totals: Sequence[Mapping[str, Any]] = ()
+    final: bool = False
 
 
 class Source(Protocol):
@@ -62,6 +63,8 @@ def run(
             engine.observe_totals(batch.totals)
         if batch.complete_until is not None:
             engine.complete_until(batch.complete_until)
+        if batch.final:
+            engine.finish()
         position = batch.position
         if on_batch is not None:
             on_batch(batch)

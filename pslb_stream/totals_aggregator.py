@@ -54,6 +54,11 @@ class TotalsAggregator(Stateful):
     def incomplete(self) -> list[Slice]:
         return [piece for piece in self._pieces() if not piece.whole]
 
+    @property
+    def open_periods(self) -> list[int]:
+        """The numbers of the calendar's periods whose totals have not been scored."""
+        return [int(number) for number in self._open]
+
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"open": [[n, self._open[n].dump()] for n in sorted(self._open)]}
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..design import ROUNDING, Design
 from ..support.arrays import Flags, Floats, Ints
-from ..support.saving import Stateful
+from ..support.saving import Stateful, stored
 from .cells import COUNT, SQUARE, TOTAL, WEIGHT, score_rows
 from .clock import NEVER
 from .tallies import tally_hits
@@ -24,10 +24,12 @@ class OpenPeriod(Stateful):
     """
 
     saved = ("first", "shrink", "_plain", "_others")
+    added = stored(last="last")
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self.first, self.shrink = -NEVER, 1.0
+        self.first, self.last = -NEVER, NEVER
+        self.shrink = 1.0
         self._plain: Floats = np.zeros((3, design.count))
         self._others: Floats = np.zeros((9, design.count))
         self.thinned: dict[float, OpenPeriod] = {}
@@ -48,6 +50,12 @@ class OpenPeriod(Stateful):
     @property
     def events(self) -> int:
         return int(sum(self._plain[COUNT].tolist()) + sum(self._others[COUNT].tolist()))
+
+    @property
+    def full_events(self) -> float:
+        """The events that full traffic would have brought."""
+        parts = sorted(self.thinned.items())
+        return self.events + sum((1 / share - 1) * part.events for share, part in parts)
 
     def add(self, arms: Ints, rewards: Floats, logged: Floats | None, first: float) -> None:
         """`rewards` are rescaled. `logged` is None if the design's weights apply."""

@@ -1,17 +1,18 @@
 """The period table: events summed by calendar period, whatever their order within it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..design import Design
 from ..support.arrays import Flags, Floats, Ints
-from ..support.saving import Stateful
-from .cells import ROWS, WEIGHT_SQUARE
+from ..support.saving import Stateful, stored
+from .cells import COUNT, ROWS, WEIGHT_SQUARE
 from .clock import NEVER, QUORUM
 from .closed_period import FullTraffic, Period, score_periods
 from .extremes import Extremes
+from .last_period import Extent, SlotHistory, last_real_period
 from .open_period import OpenPeriod
 from .ramps import RampHistory
 from .rounds import Rounds
@@ -65,7 +66,7 @@ class PeriodTable(Stateful):
         "rounds",
         "exposure",
     )
-    added = ("extremes",)
+    added = stored(extremes="extremes", slot_history="_history")
 
     def __init__(self, design: Design) -> None:
         assert design.schedule is not None
@@ -79,6 +80,7 @@ class PeriodTable(Stateful):
         self.labels: Floats = np.zeros((0, 2))
         self.rounds, self.exposure = Rounds(self._schedule), RampHistory()
         self.extremes = Extremes(design)
+        self._history = SlotHistory(self._schedule)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"open": [[n, self.open[n].dump()] for n in sorted(self.open)]}
@@ -87,6 +89,10 @@ class PeriodTable(Stateful):
         super().load(state)
         for number, saved in state["open"]:
             self.period(number).load(saved)
+        if "slot_history" not in state:  # Formats 1 and 2 tell only the latest periods' sizes.
+            for number, events in self._recent_counts().items():
+                last_second = self._schedule.start(number + 1) - 1
+                self._history.add(Extent(number, events, last_time=last_second))
 
     def period(self, number: int) -> OpenPeriod:
         if number not in self.open:
@@ -125,6 +131,7 @@ class PeriodTable(Stateful):
             self.late += total.count
         elif total.count:
             period, (share,) = self.period(number), self.exposure.at(np.array([time])).tolist()
+            period.last = max(period.last, time)
             for part in (period, period.at_share(share)) if share < 1 else (period,):
                 part.add_total(total.arm, total.tallies[0], total.propensity, time)
 
@@ -133,6 +140,33 @@ class PeriodTable(Stateful):
         if self.oldest is None and not self.open:
             return []
         return self._scored(list(self._close(until, seen)))
+
+    def whole_until(self, latest: float | None, summed: Iterable[int] | None) -> float | None:
+        """Return the time up to which the periods are whole, given that the stream has ended.
+
+        `latest` is the clock's latest time. For totals, `summed` has the numbers of the periods
+        for which some are waiting, even with a count of 0. Returns None if no period has begun.
+        """
+        schedule = self._schedule
+        counts = dict.fromkeys(summed or (), 0) | self._recent_counts()
+        counts |= {number: period.events for number, period in self.open.items()}
+        if not counts:
+            return None
+        total = self.covered + sum(period.events for period in self.open.values())
+        if self.dropped:  # They lay beyond every open period.
+            counts[max(counts)] += self.dropped
+        number = last_real_period(counts, total + self.dropped, schedule)
+        start, end = schedule.start(number), schedule.start(number + 1)
+        last = _extent(number, self.open.get(number) or OpenPeriod(self._design))
+        if latest is not None and max(start, last.last_time) <= latest < end:
+            last = last._replace(last_time=latest)  # Formats 1 and 2 lack a period's last time.
+        earlier = [_extent(n, self.open[n]) for n in sorted(self.open) if n < number]
+        return end if self._history.is_whole(last, earlier, summed is not None) else start
+
+    def _recent_counts(self) -> dict[int, int]:
+        """Return the events of each recent closed period that had any, by its number."""
+        counts = zip(self.labels[:, 0], self.recent[:, COUNT].sum(axis=1), strict=True)
+        return {int(number): int(events) for number, events in counts if events}
 
     def _reach(self, event: int, times: Floats, reached: Floats) -> int:
         """Where to stop after this event. The rest of its period can go with it, in one piece, if
@@ -153,8 +187,9 @@ class PeriodTable(Stateful):
             self.late += int(np.count_nonzero(times < opens))
             times = np.maximum(times, opens)
         whole = self.exposure.whole
-        for number, first, rows in self._groups(times, events.in_order):
+        for number, first, last, rows in self._groups(times, events.in_order):
             period = self.period(number)
+            period.last = max(period.last, last)
             if not (
                 whole
                 and events.hits is not None
@@ -177,20 +212,24 @@ class PeriodTable(Stateful):
             own = None if logged is None else logged[rows]
             period.at_share(share).add(arms[rows], rewards[rows], own, period.first)
 
-    def _groups(self, times: Floats, in_order: bool) -> Iterator[tuple[int, float, slice | Ints]]:
-        """Each period among these times, its earliest time, and its rows in their order."""
+    def _groups(
+        self, times: Floats, in_order: bool
+    ) -> Iterator[tuple[int, float, float, slice | Ints]]:
+        """Each period among these times, its first and last time, and its rows in order."""
         ordered, found, begin = times if in_order else np.sort(times), [], 0
         while begin < len(times):
             number = self._schedule.number(float(ordered[begin]))
             end = int(ordered.searchsorted(self._schedule.start(number + 1)))
-            found.append((number, float(ordered[begin]), slice(begin, end)))
+            found.append(
+                (number, float(ordered[begin]), float(ordered[end - 1]), slice(begin, end))
+            )
             begin = end
         if in_order or len(found) == 1:
             yield from found
             return
-        places = np.searchsorted([first for _, first, _ in found], times, side="right")
+        places = np.searchsorted([first for _, first, _, _ in found], times, side="right")
         order = np.argsort(places.astype(np.min_scalar_type(len(found))), kind="stable")
-        yield from ((number, first, order[rows]) for number, first, rows in found)
+        yield from ((number, first, last, order[rows]) for number, first, last, rows in found)
 
     def _close(self, until: float, seen: int) -> Iterator[_Due]:
         schedule, silent = self._schedule, 0
@@ -210,6 +249,7 @@ class PeriodTable(Stateful):
     def _closed(self, number: int, seen: int) -> _Due:
         period = self.open.pop(number, None) or OpenPeriod(self._design)
         self.covered += (events := period.events)
+        self._history.add(_extent(number, period))
         # A shop that opens at nine is not late if it opens at nine in the next period too.
         start, following = self._schedule.start, self.open.get(number + 1)
         opening = 0.0 if following is None else following.first - start(number + 1)
@@ -246,3 +286,7 @@ class PeriodTable(Stateful):
                 self.extremes.add(sums[:-KEPT_PERIODS], labels[:-KEPT_PERIODS, 0])
             self.recent, self.labels = sums[-KEPT_PERIODS:].copy(), labels[-KEPT_PERIODS:].copy()
         return closed
+
+
+def _extent(number: int, period: OpenPeriod) -> Extent:
+    return Extent(number, period.full_events, period.first, period.last)

@@ -9,25 +9,35 @@ import numpy as np
 
 from ..errors import StateError
 
-FORMAT = 2
+FORMAT = 3
+
+
+def stored(**attributes: str) -> dict[str, str]:
+    """Pair each stored key with its attribute, as in `stored(events="_events_seen")`."""
+    return attributes
 
 
 class Stateful:
-    """A part of the engine that changes with the stream.
+    """A part of the engine that changes with the stream, and so is saved with it.
 
-    `saved` names the attributes that do. The names are part of the stored format. Those under
-    `added` came after format 1, and keep their starting values if an older state lacks them.
+    `saved` maps each stored key to the attribute that holds its value. A key is part of the
+    format and never changes, while its attribute may be renamed freely. Keys under `added` came
+    in a later format, and their attributes keep their starting values if a state lacks them.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ()
-    added: ClassVar[tuple[str, ...]] = ()
+    saved: ClassVar[Any] = {}
+    added: ClassVar[Any] = {}
 
     def dump(self) -> dict[str, Any]:
-        return {name.lstrip("_"): _encode(getattr(self, name)) for name in self.saved + self.added}
+        """Return the state as JSON values, by stored key."""
+        attributes = _by_key(self.saved) | _by_key(self.added)
+        return {key: _encode(getattr(self, name)) for key, name in attributes.items()}
 
     def load(self, state: dict[str, Any]) -> None:
-        for name in (*self.saved, *(name for name in self.added if name.lstrip("_") in state)):
-            current, value = getattr(self, name), state[name.lstrip("_")]
+        """Take over a state that `dump` gave, in this release or an earlier one."""
+        present = {key: name for key, name in _by_key(self.added).items() if key in state}
+        for key, name in (_by_key(self.saved) | present).items():
+            current, value = getattr(self, name), state[key]
             if isinstance(current, Stateful):
                 current.load(value)
             elif isinstance(current, np.ndarray):
@@ -35,6 +45,10 @@ class Stateful:
                 setattr(self, name, flat.astype(current.dtype).reshape(value["shape"]))
             else:
                 setattr(self, name, value)
+
+
+def _by_key(names: dict[str, str] | tuple[str, ...]) -> dict[str, str]:
+    return names if isinstance(names, dict) else {name.lstrip("_"): name for name in names}
 
 
 def _encode(value: object) -> Any:
