@@ -7,12 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import BinaryIO
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.csv
 
 from pslb_stream.support.arrays import Floats, Ints
 
-EXPORTED_TIME, EXPORTED_HOLDS = "occurred", "pslb_held"
+EXPORTED_TIME, EXPORTED_HOLDS, EXPORTED_STEERING = "occurred", "pslb_held", "pslb_steering"
 # Where a spreadsheet may begin a cell: at the start, or after any separator but the comma, which
 # quoting deals with. A plain negative number there is no formula.
 _CELL_START = r"(^|[;\t|\r\n])([ \"]*)"
@@ -44,6 +42,9 @@ def write_events(
     metrics: Mapping[str, Floats] | None = None, units: Sequence[str] | None = None,
 ) -> None:  # fmt: skip
     """`times` are Unix times in seconds."""
+    import pyarrow as pa  # It is slow to import, and the service needs only `without_marks`.
+    import pyarrow.csv
+
     labels = [as_text(name) for name in names]
     columns = {"arm": pa.array(labels).take(arms), "reward": rewards, "propensity": propensities}
     if times is not None:

@@ -1,0 +1,260 @@
+"""The attribution policy: how a unit's exposures and outcomes become one event.
+
+`MetricAttribution.attribute` is the definition. The service calls it for each unit, and replay
+carries it out in SQL, which a test compares with it.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from .metrics import Metric
+
+# An outcome that is dated this little before its exposure may owe that to two clocks that differ.
+CLOCK_SKEW = 60.0
+
+SeveralArms = Literal["first", "exclude"]
+# Whether outcomes of some kind, which do not count, are lost rewards that can hold the answer.
+Treatment = Literal["hold", "ignore"]
+
+
+class Report(NamedTuple):
+    """One value that was reported for a unit.
+
+    The `value` is None if it could not be read. A report without a `time` lies inside the window.
+    One that `missed` its unit came after the unit had been counted, which only a stream knows.
+    """
+
+    value: float | None
+    time: float | None = None
+    id: str | None = None
+    missed: bool = False
+
+
+@dataclass(frozen=True)
+class Attribution:
+    """What one unit's reports of one metric come to.
+
+    `value` is what the engine gets, and `reported` says that it is not the default. `intended` is
+    what the unit would have had with the reports that were lost, or None if that changes nothing.
+    `clipped` says that a total lay outside the range, and `unreadable` that a report which may
+    have mattered could not be read. `rejected` counts the lost reports by cause.
+    """
+
+    value: float
+    reported: bool
+    intended: float | None = None
+    clipped: bool = False
+    unreadable: bool = False
+    rejected: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class MetricAttribution:
+    """The policy for one metric.
+
+    A report counts from the unit's first exposure until `window` seconds later, both ends
+    included. Those that count are combined, and a unit with none takes the `default`.
+    """
+
+    metric: Metric
+    window: float = math.inf
+    combine: str = "first"
+    default: float = 0.0
+    late_outcomes: Treatment = "hold"
+    repeated_outcomes: Treatment = "hold"
+
+    @property
+    def adds(self) -> bool:
+        """Return whether reports are added up, so that only their result must lie in the range."""
+        return self.combine in ("sum", "mean")
+
+    def accepts(self, value: float) -> bool:
+        """Return whether a single report may have this value. A refund may lie below the range."""
+        low, high = self.metric.accepted_range
+        return self.adds or low <= value <= high
+
+    def attribute(self, exposed_at: float, reports: Sequence[Report]) -> Attribution:
+        """Return what a unit's reports, in the order in which they arrived, come to.
+
+        >>> revenue = Metric("revenue", "main", "max", (0, 100), threshold=None, caps=False)
+        >>> policy = MetricAttribution(revenue, window=60, combine="sum")
+        >>> result = policy.attribute(0, [Report(30, 5), Report(-10, 9), Report(50, 300)])
+        >>> result.value, result.intended, result.rejected
+        (20.0, 70.0, {'late_reward': 1})
+        """
+        originals, corrections = self._without_repeated_ids(reports)
+        counted: list[Report] = []
+        lost: list[tuple[Report, str]] = []
+        unreadable = False
+        for report in originals:
+            place = self.place(exposed_at, report)
+            if place == "unrelated":
+                continue
+            if report.value is None:
+                unreadable |= place == "inside"
+            elif place != "inside":
+                lost.append((report, place))
+            elif not self.accepts(report.value):
+                lost.append((report, "reward_out_of_range"))
+            else:
+                counted.append(report)
+
+        if self.combine == "first" and counted:
+            first = _earliest(counted)
+            lost = self._repeats_of(first, counted, lost)
+            counted, unreadable = [first], False
+        lost = self._without_retries(lost)
+        return self._result(counted, lost, corrections, unreadable)
+
+    def place(self, exposed_at: float, report: Report) -> str:
+        """Return "inside" the window, "unrelated" to the exposure, or the cause of its loss."""
+        age = 0.0 if report.time is None else report.time - exposed_at
+        if age < 0:
+            return "before_exposure" if age >= -CLOCK_SKEW else "unrelated"
+        if age > self.window:
+            return "late_reward" if self.late_outcomes == "hold" else "unrelated"
+        return "late_reward" if report.missed else "inside"
+
+    def _without_repeated_ids(
+        self, reports: Sequence[Report]
+    ) -> tuple[list[Report], dict[str, list[float]]]:
+        """Return the first report with each id, and by id the other values that came later."""
+        originals: list[Report] = []
+        versions: dict[str, list[float]] = {}
+        for report in reports:
+            # A refused report leaves its id free for the corrected one.
+            if report.id is None or report.value is None or not self.accepts(report.value):
+                originals.append(report)
+            elif report.id not in versions:
+                versions[report.id] = [report.value]
+                originals.append(report)
+            elif report.value not in versions[report.id]:
+                versions[report.id].append(report.value)
+        return originals, {key: values[1:] for key, values in versions.items() if values[1:]}
+
+    def _repeats_of(
+        self, first: Report, inside: list[Report], lost: list[tuple[Report, str]]
+    ) -> list[tuple[Report, str]]:
+        """Return what a unit loses once its `first` report is final.
+
+        An equal report is a retry unless it has an id of its own. Even then it is no loss if it
+        can add nothing, as to a conversion.
+        """
+        if self.repeated_outcomes == "ignore" or first.value is None:
+            return []
+        later = [report for report in inside if report is not first]
+        later += [report for report, cause in lost if cause != "before_exposure"]
+        twice = self._first_with(first.value, [first.value])
+        adds_to_itself = twice != self.metric.clip(first.value)
+        return [
+            (report, "repeated_reward")
+            for report in later
+            if report.value != first.value or (report.id is not None and adds_to_itself)
+        ]
+
+    def _without_retries(self, lost: list[tuple[Report, str]]) -> list[tuple[Report, str]]:
+        """Return each lost report once. Where reports add up, their times tell them apart too."""
+        distinct: dict[object, tuple[Report, str]] = {}
+        for report, cause in lost:
+            time = report.time if self.adds and report.id is None else None
+            distinct.setdefault((cause, report.value, report.id, time), (report, cause))
+        return list(distinct.values())
+
+    def _result(
+        self,
+        counted: list[Report],
+        lost: list[tuple[Report, str]],
+        corrections: dict[str, list[float]],
+        unreadable: bool,
+    ) -> Attribution:
+        metric = self.metric
+        total = self._combined(_values(counted, {})) if counted else self.default
+        clipped = not metric.caps and metric.clip(total) != total
+        value = metric.clip(total) if clipped else total
+        if not (lost or corrections or clipped):
+            return Attribution(value, bool(counted), unreadable=unreadable)
+
+        rejected = Counter(cause for _, cause in lost)
+        if corrections:
+            rejected["conflicting_id"] = sum(map(len, corrections.values()))
+        kept = _values(counted, corrections)
+        extra = _values([report for report, _ in lost], corrections)
+        if self.combine == "first":
+            intended = self._first_with(kept[0] if kept else None, extra)
+        else:
+            intended = self._combined(kept + extra) if kept or extra else self.default
+        if metric.caps:
+            intended = metric.clip(intended)
+        changes = intended != metric.clip(value)
+        return Attribution(
+            value, bool(counted), intended if changes else None, clipped, unreadable, dict(rejected)
+        )
+
+    def _combined(self, values: list[float]) -> float:
+        if self.combine == "first":
+            return values[0]
+        if self.combine == "max":
+            return max(values)
+        total = _total(values)
+        return total if self.combine == "sum" else total / len(values)
+
+    def _first_with(self, first: float | None, extra: list[float]) -> float:
+        """Return what a first value and further ones may have meant together.
+
+        They add up, and a 0 takes the first back. Under a threshold, the largest stands.
+        """
+        metric = self.metric
+        if first is None and len(extra) == 1:
+            return extra[0]  # It is not clipped, since the range may be why it was lost.
+        if first is not None and 0 not in extra:
+            extra = [metric.clip(first), *extra]
+        if not extra:
+            return self.default
+        return metric.clip(_total(extra) if metric.threshold is None else max(extra))
+
+
+@dataclass(frozen=True)
+class AttributionPolicy:
+    """The policy for a whole experiment.
+
+    `metrics` has each metric's part, the main one first. `several_arms` says whether a unit that
+    sees a second arm keeps its first, or is left out.
+    """
+
+    metrics: Mapping[str, MetricAttribution]
+    several_arms: SeveralArms = "first"
+
+    @property
+    def window(self) -> float:
+        """Return how many seconds after its exposure a unit has all its values."""
+        return max(each.window for each in self.metrics.values())
+
+    @property
+    def first_report_is_final(self) -> bool:
+        """Return whether nothing can change a unit once it has a value for every metric."""
+        firsts = all(each.combine == "first" for each in self.metrics.values())
+        return firsts and self.several_arms == "first"
+
+
+def _earliest(reports: list[Report]) -> Report:
+    """Return the earliest dated, or the first to arrive if some have no time."""
+    if any(report.time is None for report in reports):
+        return reports[0]
+    return min(reports, key=lambda report: report.time or 0.0)
+
+
+def _values(reports: list[Report], corrections: Mapping[str, list[float]]) -> list[float]:
+    """Return the reports' values, with the latest correction in the place of each that has one."""
+    return [
+        corrections.get(report.id or "", [report.value])[-1]
+        for report in reports
+        if report.value is not None
+    ]
+
+
+def _total(values: list[float]) -> float:
+    """Return the sum, rounded so that a full refund leaves exactly 0."""
+    return round(math.fsum(values), 9) if len(values) > 1 else float(values[0])
