@@ -11,8 +11,9 @@ import numpy as np
 
 from ..errors import ConfigError
 from ..spec.experiment import Experiment, control_of, in_events
-from ..spec.metric_table import UNBOUNDED
+from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Flags, Floats, Ints
+from .measures import measures_of
 from .optimal import g_optimal, hat_matrix, span_coordinates, xy_optimal
 from .schedule import Schedule
 
@@ -62,7 +63,7 @@ class Design:
         self.used, self.dropped = self.weights > 0, np.zeros(self.count, bool)
         self.learns = True
         self.floors = self._floors()
-        self._set_scale(experiment)
+        self._set_metric(metrics_of(experiment)[experiment.metric])
         self.mixing: Floats | None = None
         if self.rank < self.count:
             self.mixing = hat_matrix(self.features, self.weights) * self.weights
@@ -79,11 +80,11 @@ class Design:
         """A shared design: repeated trials should not solve for the same weights again."""
         return _named(msgspec.json.encode(experiment))
 
-    def for_metric(self, measure: Experiment) -> "Design":
+    def for_metric(self, metric: Metric) -> "Design":
         """The same arms and split, on another metric's scale and without features."""
         design = copy.copy(self)
-        design.experiment, design.mixing = measure, None
-        design._set_scale(measure)
+        design.experiment, design.mixing = measures_of(self.experiment)[metric.name], None
+        design._set_metric(metric)
         return design
 
     def without(self, arms: Sequence[int]) -> "Design":
@@ -115,11 +116,7 @@ class Design:
         return np.divide(1.0, probabilities, out=out, where=probabilities > 0)
 
     def rescale(self, rewards: Floats) -> Floats:
-        if (self.sign, self.low, self.span) == (1, 0, 1):
-            return rewards
-        shifted = rewards - self.low if self.sign > 0 else -self.low - rewards
-        shifted /= self.span
-        return shifted
+        return self.metric.rescale(rewards)
 
     def mix(self, pulled: Floats) -> Floats:
         """Apply H along the last axis. Unlike BLAS, einsum rounds alike for any batch size."""
@@ -156,24 +153,18 @@ class Design:
         lacking: Flags = counts == 0
         return ~lacking if self.mixing is None else lacking @ np.abs(self.mixing).T < 1e-9
 
-    def _set_scale(self, experiment: Experiment) -> None:
-        regimes, ranged = experiment.regimes, experiment.reward_range != UNBOUNDED
-        self.sign = 1.0 if experiment.goal == "max" else -1.0
-        self.low, high = self._signed(experiment.reward_range) if ranged else (0.0, 1.0)
-        self.span = high - self.low
-        self.mean_range = self._signed(regimes.mean_range or experiment.reward_range)
-        usual = experiment.baseline
-        if usual is None and regimes.mean_range is not None:
-            usual = sum(regimes.mean_range) / 2
+    def _set_metric(self, metric: Metric) -> None:
+        self.metric = metric
+        self.sign, self.low, self.span = metric.sign, metric.low, metric.span
+        self.mean_range = metric.signed(metric.mean_range or metric.reward_range)
+        usual = metric.baseline
+        if usual is None and metric.mean_range is not None:
+            usual = sum(metric.mean_range) / 2
         # Rescaled. With nothing to go by, predict a reward of zero: most rates lie near it.
         self.first_guess = float(self.rescale(np.array(usual or 0.0)).clip(0, 1))
         # That of two-valued rewards, or else a quarter of the most that the range allows.
         variance = 1 / 16 if usual is None else self.first_guess * (1 - self.first_guess)
         self.usual_spread: Floats = variance * self.inverse(self.weights)
-
-    def _signed(self, bounds: tuple[float, float]) -> tuple[float, float]:
-        low, high = sorted(self.sign * bound for bound in bounds)
-        return low, high
 
     def _default_cell(self) -> int:
         """Long enough to make the work per event constant, and short beside a regime."""

@@ -1,20 +1,48 @@
-"""An experiment's metrics as objects, which say how a reported value comes to count."""
+"""An experiment's metrics as objects, which say how a value counts and how a mean is estimated.
+
+A value takes three forms. It is *reported* by the user, *counted* once a cap or a threshold has
+been applied, and *rescaled* to [0, 1], with larger always better, before it is summed.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
+import numpy as np
+
+from ..support.arrays import Floats
 from ..support.checks import MAX_MAGNITUDE
 from .experiment import Experiment
 from .metric_table import UNBOUNDED, MetricTable
+from .moments import Moments
 
 Role = Literal["main", "guardrail", "shown"]
+
+_LEAST_DELTA = 1e-12
 
 
 @dataclass(frozen=True)
 class Metric:
-    """One quantity that is measured for every event.
+    """One quantity that is measured for every event, and compared among the arms by its mean.
 
-    `reward_range` is where a counted value lies, which is 0 to 1 under a `threshold`.
+    Attributes:
+        name: The key under which its values are reported.
+        role: The main metric decides, a guardrail can veto, and any other is only shown.
+        goal: "max" or "min".
+        reward_range: Where a counted value lies. It is 0 to 1 under a threshold, and may be
+            `UNBOUNDED` under asymptotic intervals.
+        threshold: If given, a value counts as 1 if it exceeds this, and otherwise as 0.
+        caps: Whether a value outside the range counts as the nearer end, and is not rejected.
+        delta: The chance that its intervals may miss.
+        tolerance: The shortfall that is acceptable, which is epsilon for the main metric.
+        intervals: "exact" or "asymptotic".
+        baseline: The control's usual mean, if it was declared.
+        mean_range: Where an arm's mean can lie, if that was declared.
+
+    >>> keys = {"arms": ["a", "b"], "epsilon": 0.01, "metrics": {"latency": {"threshold": 750}}}
+    >>> slow = metrics_of(Experiment.from_dict(keys))["latency"]
+    >>> slow.role, slow.goal, slow.transform(np.array([120.0, 900.0]))
+    ('shown', 'min', array([0., 1.]))
     """
 
     name: str
@@ -23,17 +51,27 @@ class Metric:
     reward_range: tuple[float, float]
     threshold: float | None
     caps: bool
+    delta: float = 0.05
+    tolerance: float | None = None
+    intervals: str = "exact"
+    baseline: float | None = None
+    mean_range: tuple[float, float] | None = None
+
+    # From reported values to counted ones.
+
+    @property
+    def transforms(self) -> bool:
+        """Whether a value can count as something other than what was reported."""
+        return self.caps or self.threshold is not None
 
     @property
     def accepted_range(self) -> tuple[float, float]:
-        """Return where a reported value must lie. A cap or a threshold accepts any number."""
-        if self.caps or self.threshold is not None:
-            return -MAX_MAGNITUDE, MAX_MAGNITUDE
-        return self.reward_range
+        """Where a reported value must lie. A cap or a threshold accepts any number."""
+        return (-MAX_MAGNITUDE, MAX_MAGNITUDE) if self.transforms else self.reward_range
 
     @property
     def reported_range(self) -> tuple[float, float]:
-        """Return the range in the units that are reported, which a threshold does not limit."""
+        """The range in the units that are reported, which a threshold does not limit."""
         return self.reward_range if self.threshold is None else UNBOUNDED
 
     def clip(self, value: float) -> float:
@@ -45,6 +83,83 @@ class Metric:
         """Return a reported value on the metric's own scale: 0 or 1 under a threshold."""
         return value if self.threshold is None else float(value > self.threshold)
 
+    def transform_one(self, value: float) -> float:
+        """Return what one reported value counts as."""
+        if self.threshold is not None:
+            return float(value > self.threshold)
+        low, high = self.reward_range
+        return min(max(value, low), high)
+
+    def transform(self, values: Floats) -> Floats:
+        """Return what each of these reported values counts as."""
+        if self.threshold is not None:
+            return (values > self.threshold).astype(float)
+        return values.clip(*self.reward_range)
+
+    # From counted values to rescaled ones.
+
+    @property
+    def bounded(self) -> bool:
+        """Whether it has a range, which exact intervals need."""
+        return self.reward_range != UNBOUNDED
+
+    @cached_property
+    def sign(self) -> float:
+        """1 if higher is better and otherwise -1. A *signed* value is one multiplied by this."""
+        return 1.0 if self.goal == "max" else -1.0
+
+    @cached_property
+    def low(self) -> float:
+        """The signed value that is rescaled to 0."""
+        return self.signed(self.reward_range)[0] if self.bounded else 0.0
+
+    @cached_property
+    def span(self) -> float:
+        """The difference in counted values that is rescaled to 1."""
+        return self.reward_range[1] - self.reward_range[0] if self.bounded else 1.0
+
+    def signed(self, bounds: tuple[float, float]) -> tuple[float, float]:
+        """Return a range as signed values, with the worse end first."""
+        worse, better = sorted(self.sign * bound for bound in bounds)
+        return worse, better
+
+    def rescale(self, values: Floats) -> Floats:
+        """Return counted values in [0, 1], with larger better. It may be the same array."""
+        if (self.sign, self.low, self.span) == (1, 0, 1):
+            return values
+        shifted = values - self.low if self.sign > 0 else -self.low - values
+        shifted /= self.span
+        return shifted
+
+    # From moments to estimates.
+
+    @property
+    def required_moments(self) -> tuple[str, ...]:
+        """The sums that a total must give beside its count. A range bounds the squares."""
+        return ("sum",) if self.bounded else ("sum", "squares")
+
+    @property
+    def resolution(self) -> float:
+        """The size of difference for which its exact intervals are tuned."""
+        return self.tolerance or (self.span / 100 if self.bounded else 1.0)
+
+    def means(self, moments: Moments) -> Floats:
+        """Estimate each arm's signed mean, weighting events by 1/p. It is NaN without events."""
+        weight = np.where(moments.weight > 0, moments.weight, np.nan)
+        return self.low + self.span * (moments.weighted_total / weight)
+
+    def variances(self, moments: Moments) -> Floats:
+        """Estimate the variance of each arm's mean.
+
+        It is the textbook's under a constant split of traffic, and otherwise that of the scores.
+        """
+        count, weight = moments.count.clip(2), moments.weight.clip(1)
+        deviations = (moments.squares - moments.total**2 / count).clip(0)
+        constant_split = moments.weight_squares * count < 1.001 * weight**2
+        textbook = deviations / (count * (count - 1))
+        variances: Floats = np.where(constant_split, textbook, moments.spread / weight**2)
+        return self.span**2 * variances
+
 
 def metrics_of(experiment: Experiment) -> dict[str, Metric]:
     """Return the experiment's metrics by name, with the main one first."""
@@ -55,16 +170,25 @@ def metrics_of(experiment: Experiment) -> dict[str, Metric]:
         reward_range=experiment.reward_range,
         threshold=experiment.threshold,
         caps=experiment.out_of_range == "cap",
+        delta=experiment.delta,
+        tolerance=experiment.epsilon,
+        intervals=experiment.intervals,
+        baseline=experiment.baseline,
+        mean_range=experiment.regimes.mean_range,
     )
     others = {name: _other(experiment, name, table) for name, table in experiment.metrics.items()}
     return {main.name: main, **others}
 
 
 def _other(experiment: Experiment, name: str, table: MetricTable) -> Metric:
+    intervals = table.intervals or experiment.intervals
     reward_range = table.reward_range
-    exact = (table.intervals or experiment.intervals) == "exact"
-    if table.threshold is not None or (reward_range is None and exact):
+    if table.threshold is not None or (reward_range is None and intervals == "exact"):
         reward_range = (0.0, 1.0)
+    delta = experiment.delta
+    if table.tolerance:  # The guardrails share half of delta.
+        guardrails = sum(other.tolerance is not None for other in experiment.metrics.values())
+        delta = max(delta / (2 * guardrails), _LEAST_DELTA)
     return Metric(
         name=name,
         role="guardrail" if table.tolerance else "shown",
@@ -72,4 +196,8 @@ def _other(experiment: Experiment, name: str, table: MetricTable) -> Metric:
         reward_range=reward_range or UNBOUNDED,
         threshold=table.threshold,
         caps=table.out_of_range == "cap",
+        delta=delta,
+        tolerance=table.tolerance,
+        intervals=intervals,
+        baseline=table.baseline,
     )

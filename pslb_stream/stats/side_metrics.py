@@ -10,6 +10,7 @@ from ..design import Design
 from ..design.measures import measures_of
 from ..errors import EventError
 from ..spec.experiment import Experiment
+from ..spec.metrics import metrics_of
 from ..support.arrays import Floats, Ints
 from ..support.config import suggest
 from ..support.saving import Stateful
@@ -58,7 +59,7 @@ class SideMetric(Stateful):
 class SideMetrics(Stateful):
     def __init__(self, design: Design) -> None:
         self.check = MetricCheck(design.experiment)
-        measures = measures_of(design.experiment)
+        measures = metrics_of(design.experiment)
         self.each = [
             SideMetric(design.for_metric(measures[name]), check.adjusts)
             for name, check in self.check.checks.items()

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..design import Design
-from ..design.measures import measures_of
 from ..errors import EventError
 from ..spec.metric_table import UNBOUNDED
+from ..spec.metrics import metrics_of
 from ..support.arrays import Floats
 from ..support.checks import MAX_EVENTS, MAX_MAGNITUDE
 from ..support.config import suggest
@@ -44,7 +44,7 @@ class TotalValidator:
         self._check = EventValidator(design.experiment)
         self._design = design
         self._valid_reward = design.experiment.reward_range[0]
-        _, *others = measures_of(design.experiment).values()
+        _, *others = metrics_of(design.experiment).values()
         self.designs = [design, *map(design.for_metric, others)]
 
     def one(self, row: Any) -> Total:

@@ -1,13 +1,23 @@
 """What every regime tracker offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..stats.cells import Cells
 from ..support.arrays import Floats
 from ..support.saving import Stateful
 
 KEPT_CHANGEPOINTS = 200
+
+
+class Change(NamedTuple):
+    """A changepoint: the first `event` of a spell, when it was detected, and the spell's regime."""
+
+    event: int
+    detected_at: int
+    regime: int
 
 
 @dataclass(frozen=True)
@@ -21,7 +31,7 @@ class TrackedRegimes:
     tallies: Floats
     sizes: Floats
     current: int | None
-    changepoints: list[list[int]]
+    changepoints: Sequence[Sequence[int]]
     changes: int
 
 

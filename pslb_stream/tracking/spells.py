@@ -98,7 +98,7 @@ class SpellTracker(Tracker):
             segment = Spell(tallies, self._start, length, closed, self._matching)
             self._breaches.close(segment, self._events)
         self._tallies, self._sizes, self._start = closed.tallies, closed.sizes, change
-        self._changepoints = [*closed.changepoints, [change + 1, self._events, 0]]
+        self._changepoints = [*map(list, closed.changepoints), [change + 1, self._events, 0]]
         del self._changepoints[:-KEPT_CHANGEPOINTS]
         self.changes += 1
         self._sums = sums[:, :, split + 1 :] - sums[:, :, split + 1, None]
