@@ -6,6 +6,7 @@ import shlex
 import tomllib
 
 import pytest
+import yaml
 from typer.main import get_command
 
 import pslb_stream
@@ -14,6 +15,7 @@ from pslb_adapters.cli import app
 from pslb_adapters.monitoring import families
 from pslb_adapters.runtime.definition import Definition, Settings
 from pslb_stream.diagnostics import rejections
+from pslb_stream.findings import HOLDS, LIVE_CODES, REGISTRY
 from pslb_stream.simulation.scenario import Scenario, World
 from pslb_stream.spec.declarations import Calendar, Paper, Regimes
 from pslb_stream.spec.experiment import Experiment
@@ -96,6 +98,39 @@ def test_every_key_metric_cause_and_name_is_documented():
         for key in table.__struct_fields__
     ]
     series = [f"pslb_{family[0]}" for family in families.FAMILIES]
-    words = [*keys, *series, *families.WARNINGS, *rejections.CAUSES, *pslb_stream.__all__]
+    words = [*keys, *series, *rejections.CAUSES, *pslb_stream.__all__]
     everything = "".join(TEXT.values())
     assert [word for word in words if not re.search(rf"[`\[\n]{word}\b", everything)] == []
+
+
+def documented_findings(page):
+    """The rows of a page's tables of findings, as code, effect, meaning and remedy."""
+    text = re.sub(r"\[([^]]*)\]\([^)]*\)", r"\1", TEXT[page])
+    tables = re.findall(r"^\| code \| effect .*\n.*\n((?:\|.*\n)+)", text, re.MULTILINE)
+    return sorted(tuple(row[2:-2].split(" | ")) for row in "".join(tables).splitlines())
+
+
+def registered_findings(codes):
+    rows = []
+    for kind in map(REGISTRY.get, codes):
+        effects = " or ".join(kind.effects).replace("long_run", "long-run").replace("_", " ")
+        rows.append((f"`{kind.code}`", effects, kind.meaning, kind.remedy))
+    return sorted(rows)
+
+
+def test_the_tables_of_findings_are_the_registrys():
+    assert documented_findings("holds.md") == registered_findings(HOLDS)
+    assert documented_findings("status.md") == registered_findings(REGISTRY.keys() - set(HOLDS))
+
+
+def test_alerts_watch_only_codes_that_a_live_experiment_can_raise():
+    (group,) = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yml").read_text("utf-8"))["groups"]
+    expressions = "".join(rule["expr"] for rule in group["rules"])
+    watched = set("|".join(re.findall(r'code=~?"([^"]*)"', expressions)).split("|"))
+    assert {"sample_ratio_mismatch", "gap_exceeded"} <= watched <= set(LIVE_CODES)
+
+
+def test_every_registered_code_is_raised_somewhere():
+    sources = [*(ROOT / "pslb_stream").rglob("*.py"), *(ROOT / "adapters").rglob("*.py")]
+    text = "".join(path.read_text("utf-8") for path in sources if path.name != "findings.py")
+    assert [code for code in REGISTRY if f'"{code}"' not in text] == []
