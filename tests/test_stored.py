@@ -1,19 +1,26 @@
 """State written by each released format must open, whole, and go on as if it had never stopped.
 
-The samples in stored/ are never rewritten. Running this file adds those of a new format.
+The samples in stored/ are never rewritten. `PYTHONPATH=tests python tests/test_stored.py` adds
+those of a new format. With a commit as its argument, it adds that release's of a known format.
 """
 
 import asyncio
+import csv
+import gzip
 import json
 import shutil
+import sys
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import msgspec
 import numpy as np
 import pytest
 
-from helpers import MONDAY, as_events, experiment, fed
+import kafka_story
+import service_story
+from helpers import MONDAY, as_events, experiment, fed, pslb
 from pslb_adapters.kafka import checkpoints
 from pslb_adapters.kafka.merge import PartitionPosition
 from pslb_adapters.kafka.merging_consumer import Progress
@@ -51,10 +58,18 @@ ENGINES = {
 }
 SERVICE = Definition.from_dict({"name": "test", "arms": ["a", "b"], "epsilon": 0.02})
 SAMPLES = sorted(path for path in STORED.glob("*/*.json") if path.stem in ENGINES)
+ASSIGNMENT = ("assignment_id", "arm", "propensity", "decided")
 SAVED_AT, END = 15_001, 400_000
 every_format = pytest.mark.parametrize(
     "folder", sorted(STORED.glob("format-*")), ids=lambda path: path.name
 )
+every_story = pytest.mark.parametrize(
+    "folder",
+    sorted(path.parent for path in STORED.glob("*/service.json.gz")),
+    ids=lambda path: path.name,
+)
+# Later releases may word these differently.
+PROSE = {"message", "summary", "headline", "note", "question", "text"}
 
 
 def events(begin, end, timed=False):
@@ -105,15 +120,63 @@ def test_engines_go_on_to_the_decisions_of_the_release_that_saved_them(folder):
 @every_format
 def test_a_service(folder, tmp_path):
     shutil.copy(folder / "state.sqlite", tmp_path)
-    running = RunningExperiments(Store(tmp_path), {"test": SERVICE})
-    live = running.experiments["test"]
-    assert (
-        list(live.assign("user", 1))[:4] == json.loads((folder / "assignment.json").read_text())[:4]
-    )
-    assert live.ingest(as_events(*events(0, 100)[:2], first_id=0), 1)["duplicates"] == 100
-    assert live.reward(live.find(None, "user"), 1, 1) == "accepted"
-    status = asyncio.run(running.view("test"))[0].status
-    assert (status.events, status.rejected) == (101, {"unknown_arm": 1})
+    saved = json.loads((folder / "assignment.json").read_text())
+    a_second_after_the_assignment = 1 - MONDAY
+    with closing(
+        service_story.ClockedService(tmp_path, a_second_after_the_assignment, {"test": SERVICE})
+    ) as service:
+        again = service.send("POST", "test/assign", {"unit": "user"})
+        assert [again[key] for key in ASSIGNMENT] == saved[:4]
+        retries = as_events(*events(0, 100)[:2], first_id=0)
+        assert service.send("POST", "test/events", retries)["duplicates"] == 100
+        reward = {"unit": "user", "reward": 1}
+        assert service.send("POST", "test/rewards", reward) == {"status": "accepted"}
+        status = service.send("GET", "test")
+    assert (status["events"], status["rejected"]) == (101, {"unknown_arm": 1})
+
+
+def differences(old, new, path=""):
+    """Yield what a later answer has lost or changed. It may add fields, and reword sentences."""
+    if isinstance(old, dict) and isinstance(new, dict) and not path.endswith(".rejected"):
+        for key in old.keys() - PROSE - ({"reason"} if "headline" in old else set()):
+            yield from differences(old[key], new.get(key, "missing"), f"{path}.{key}")
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for place, pair in enumerate(zip(old, new, strict=True)):
+            yield from differences(*pair, f"{path}[{place}]")
+    elif new != (pytest.approx(old, rel=1e-9) if isinstance(old, float) else old):
+        yield f"{path} was {old!r:.300} and is {new!r:.300}"
+
+
+def read_sample(path):
+    return json.loads(gzip.decompress(path.read_bytes()))
+
+
+@every_story
+def test_a_busy_service_answers_as_the_release_that_saved_it(folder, tmp_path):
+    sample, changes = read_sample(folder / "service.json.gz"), []
+    state = gzip.decompress((folder / "service.sqlite.gz").read_bytes())
+    (tmp_path / "state.sqlite").write_bytes(state)
+    with closing(service_story.ClockedService(tmp_path, sample["restart"])) as service:
+        for number, step in enumerate(sample["transcript"]):
+            if "wait_until" in step:
+                service.wait_until(step["wait_until"])
+            else:
+                service.send(*step["request"])
+                label = f"step {number}, {step['request']!s:.120}: "
+                changes += differences(step, service.transcript[-1], label)
+    assert changes == []
+    for name, text in sample["exports"].items():
+        exported = pslb("export", tmp_path, "--experiment", name).stdout
+        old, new = (list(csv.DictReader(each.splitlines())) for each in (text, exported))
+        assert old
+        assert list(differences(old, new, name)) == []
+
+
+@every_story
+@pytest.mark.parametrize("reader", ["worker", "consumer"])
+def test_kafka_is_read_on_as_by_the_release_that_stopped(folder, reader, tmp_path):
+    sample = read_sample(folder / f"{reader}.json.gz")
+    assert list(differences(sample["status"], kafka_story.go_on(sample, tmp_path))) == []
 
 
 @every_format
@@ -174,6 +237,8 @@ def add_samples(folder):
     running.store.close()
     (folder / "lock").unlink()
     add_kafka_samples(folder)
+    service_story.write_sample(folder)
+    kafka_story.write_samples(folder)
 
 
 def add_kafka_samples(folder):
@@ -190,4 +255,4 @@ def add_kafka_samples(folder):
 
 
 if __name__ == "__main__":
-    add_samples(STORED / f"format-{FORMAT}")
+    add_samples(STORED / "-".join([f"format-{FORMAT}", *sys.argv[1:]]))

@@ -9,8 +9,9 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 
 class Topic:
-    def __init__(self, address, partitions, **configs):
-        self.address, self.name = address, f"events-{uuid.uuid4().hex[:8]}"
+    def __init__(self, address, partitions, name=None, **configs):
+        self.address = address
+        self.name = name or f"events-{uuid.uuid4().hex[:8]}"
         self.flags = ["--kafka", address, "--topic", self.name, "--group", self.name]
         with self.admin() as admin:
             wanted = {self.name: {"num_partitions": partitions, "configs": configs}}
