@@ -78,7 +78,7 @@ def _read_table(
             raise InputError(f"{path}: two columns have the same name. Rename one.")
         columns: dict[str, list[str]] = {name: [] for name in chosen}
         lines: list[int] = []
-        for job in filter(None, file.pieces(chosen)):
+        for job in filter(None, file.jobs(chosen)):
             rows = job()
             if rows.broken:
                 line, cause, _ = rows.broken[0]

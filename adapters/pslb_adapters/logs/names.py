@@ -33,6 +33,11 @@ FILE, SHEET, ANY, NONE = MADE_UP = ("@file", "@sheet", "@any", "@none")
 _REQUIRED = ("arm", "reward")
 
 
+def word_set(text: str) -> frozenset[str]:
+    """Return the words of a vocabulary that is written with spaces between them."""
+    return frozenset(text.split())
+
+
 def plain(name: str) -> str:
     """A column name without its case, spacing and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())

@@ -28,6 +28,11 @@ _FORMS = {
 }
 
 
+def is_blank(cell: str) -> bool:
+    """Return whether a cell is empty, or says so with a word such as "N/A"."""
+    return cell.strip().casefold() in BLANKS
+
+
 def distinct(column: Any) -> tuple[list[str], Ints]:
     """A text column's different values, and each row's place among them."""
     encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()

@@ -9,28 +9,28 @@ from ..errors import InputError
 from .arms import fold
 from .names import places_of, position_of
 from .options import LogOptions
-from .roles.chooser import Chooser
+from .roles.chooser import RoleChooser
 from .roles.pairing import pair_up
 from .shape.groups import names_experiments
 from .tables.conditions import Condition, conditions_of
 from .tables.dividing import Divider
 from .tables.filtering import filtered
-from .tables.table import Table, open_tables
+from .tables.table import LogTable, open_tables
 
 
 @dataclass(frozen=True)
-class Part:
+class LogPart:
     """The tables behind one result. `value` is that of `--by`, and `known` has folded arms."""
 
-    tables: list[Table]
-    outcomes: list[Table]
+    tables: list[LogTable]
+    outcomes: list[LogTable]
     known: Collection[str]
     value: str | None = None
 
 
 def parts_of(
     sources: Sequence[Any], options: LogOptions, declared: dict[str, Any], stack: ExitStack
-) -> Iterator[Part]:
+) -> Iterator[LogPart]:
     if options.follow and (options.by or options.outcomes):
         raise InputError("--follow cannot be used with --by or --outcomes.")
     arms = declared.get("arms")
@@ -44,7 +44,7 @@ def parts_of(
     opened = (open_tables(each, options, stack) for each in (sources, options.outcomes))
     tables, outcomes = pair_up(next(opened), next(opened), options, known)
     # Counts of visitors must be cut as their orders are. A unit's outcomes follow the unit.
-    alike = bool(outcomes) and Chooser(tables, options, known).sizes() is not None
+    alike = bool(outcomes) and RoleChooser(tables, options, known).sizes() is not None
     ours, theirs = list[Condition](), list[Condition]()
     for condition in conditions:
         first, second = _concerns(condition.columns, tables, outcomes, alike, "where")
@@ -54,7 +54,7 @@ def parts_of(
     tables = [filtered(table, ours, options) for table in tables]
     outcomes = [filtered(table, theirs, options) for table in outcomes]
     if options.by is None:
-        yield Part(tables, outcomes, known)
+        yield LogPart(tables, outcomes, known)
         return
     divider = Divider(options.by, stack)
     for table in (*tables, *outcomes):
@@ -62,11 +62,11 @@ def parts_of(
     if not divider.values:
         raise InputError(f"The log has no usable events. {' '.join(tables[0].notes)}")
     for value in divider.values:
-        yield Part(divider.part(tables, value), divider.part(outcomes, value), known, value)
+        yield LogPart(divider.part(tables, value), divider.part(outcomes, value), known, value)
 
 
 def _concerns(
-    columns: Sequence[str], tables: list[Table], outcomes: list[Table], alike: bool, flag: str
+    columns: Sequence[str], tables: list[LogTable], outcomes: list[LogTable], alike: bool, flag: str
 ) -> tuple[bool, bool]:
     """Whether these columns select rows of the log, and of the outcomes."""
     ours, theirs = (
@@ -85,3 +85,6 @@ def _concerns(
         )
     sample = (c for c in (tables[0].sample if outcomes else ()) if places_of(columns, c.name))
     return ours, theirs and (alike or not ours or any(map(names_experiments, sample)))
+
+
+Part = LogPart

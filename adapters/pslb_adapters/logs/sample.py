@@ -47,24 +47,28 @@ _TIME_WORDS = {"time", "date", "datetime", "ts", "at", "epoch", "day", "dt", "ds
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class ColumnSample:
     """`values` are its different cells, and `places` gives each row's."""
 
     name: str
     values: list[str]
-    places: Ints
+    codes: Ints
 
     @classmethod
-    def of(cls, name: str, cells: Any) -> "Column":
+    def of(cls, name: str, cells: Any) -> "ColumnSample":
         values, places = distinct(cells.cast(pa.string()))
         return cls(name, [value.strip() for value in values], places)
 
     @classmethod
-    def pooled(cls, columns: Sequence["Column"]) -> "Column":
+    def pooled(cls, columns: Sequence["ColumnSample"]) -> "ColumnSample":
         if len(columns) == 1:
             return columns[0]
-        cells = [pa.array(column.values, pa.string()).take(column.places) for column in columns]
+        cells = [pa.array(column.values, pa.string()).take(column.codes) for column in columns]
         return cls.of(columns[0].name, pa.concat_arrays(cells))
+
+    @property
+    def row_count(self) -> int:
+        return len(self.codes)
 
     @cached_property
     def words(self) -> set[str]:
@@ -86,14 +90,12 @@ class Column:
             numbers = np.full(len(self.values), np.nan)
             if np.isfinite([rough_number(value[:40]) for value in self._probe]).any():
                 numbers = np.array([rough_number(value[:40]) for value in values])
-        return numbers[self.places]
+        return numbers[self.codes]
 
     @cached_property
     def present(self) -> Flags:
         """The rows that are not blank."""
-        return np.array([value.casefold() not in BLANKS for value in self.values], bool)[
-            self.places
-        ]
+        return np.array([value.casefold() not in BLANKS for value in self.values], bool)[self.codes]
 
     @cached_property
     def measured(self) -> bool:
@@ -125,7 +127,7 @@ class Column:
 
     @property
     def numeric(self) -> bool:
-        return bool(np.isfinite(self.numbers).sum() > 0.9 * len(self.places))
+        return bool(np.isfinite(self.numbers).sum() > 0.9 * self.row_count)
 
     @property
     def whole(self) -> bool:

@@ -13,7 +13,7 @@ from pslb_stream.support.names import usual_control, words
 
 from ..arms import fold
 from ..names import usual_rank
-from ..sample import SIZES, Column
+from ..sample import SIZES, ColumnSample
 
 # A score from which a column is taken without a question, if no other comes near.
 CLEAR = 2.0
@@ -38,21 +38,21 @@ def looks_like_arms(names: Collection[str]) -> bool:
     return bool(texts) and (all(named) or len(usual_control(texts) or "") > 5)
 
 
-def arm_score(column: Column, known: Collection[str]) -> float:
+def arm_score(column: ColumnSample, known: Collection[str]) -> float:
     """How much speaks for it. `known` are folded names that the user has given to arms."""
     values, rank = set[str](), usual_rank("arm", column.name)
     for value in column.filled:
         values.add(fold(value))
         if len(values) > MAX_ARMS:
             break
-    few = len(values) <= 20 or len(values) <= min(MAX_ARMS, len(column.places) / 2)
+    few = len(values) <= 20 or len(values) <= min(MAX_ARMS, column.row_count / 2)
     if column.dated or not few or (column.measured and not column.whole and len(values) > 5):
         return 1.0 if rank == 0 else -np.inf
     score = {0: 4.0, 1: 2.5}.get(9 if rank is None else rank, 0.0)
     counted = column.measured and (len(values) > 5 or bool(column.words & SIZES))
     if not score and column.words & _WORDS and not counted and "id" not in column.words:
         score = 2.0
-    if len(column.places) and not values:
+    if column.row_count and not values:
         return -1.0
     if values & set(known) and not column.measured:
         score += 6
@@ -69,13 +69,13 @@ def arm_score(column: Column, known: Collection[str]) -> float:
     )
 
 
-def is_plain_label(column: Column) -> bool:
+def is_plain_label(column: ColumnSample) -> bool:
     """Text with a few values, and nothing to say that they are not arms."""
     special = column.measured or column.dated or _is_segment(column) or column.names_events
     return not special and 2 <= len(column.filled) <= 20 and not column.names_people
 
 
-def has_arms_in_names(columns: Sequence[Column]) -> bool:
+def has_arms_in_names(columns: Sequence[ColumnSample]) -> bool:
     """Whether the arms stand side by side, as in control_visitors and test_visitors."""
     stems = Counter(
         " ".join(word for word in words(c.name) if word != marks[0])
@@ -86,23 +86,23 @@ def has_arms_in_names(columns: Sequence[Column]) -> bool:
     return max(stems.values(), default=0) > 1
 
 
-def _is_segment(column: Column) -> bool:
+def _is_segment(column: ColumnSample) -> bool:
     return column.names_segments and not column.words & _EITHER
 
 
-def _is_even(column: Column) -> bool:
+def _is_even(column: ColumnSample) -> bool:
     """As randomised arms mostly are, and customers' traits are not."""
-    counts = np.bincount(column.places)
+    counts = np.bincount(column.codes)
     return len(counts) > 1 and bool(np.ptp(counts) < 5 * counts.mean() ** 0.5)
 
 
-def same_partition(one: Column, other: Column) -> bool:
+def same_partition(one: ColumnSample, other: ColumnSample) -> bool:
     """Whether two columns are, but for a few rows, two names for the same groups."""
-    if len(one.places) != len(other.places) or not len(one.places):
+    if one.row_count != other.row_count or not one.row_count:
         return False
-    pairs = np.unique(one.places * len(other.values) + other.places, return_counts=True)[1]
+    pairs = np.unique(one.codes * len(other.values) + other.codes, return_counts=True)[1]
     size = min(len(one.values), len(other.values))
-    return bool(size > 1 and np.sort(pairs)[-size:].sum() > 0.95 * len(one.places))
+    return bool(size > 1 and np.sort(pairs)[-size:].sum() > 0.95 * one.row_count)
 
 
 def file_labels(paths: Sequence[str]) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """Giving the columns of tables that are alike their roles."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,9 +19,9 @@ from ..names import (
     usual_rank,
 )
 from ..options import LogOptions
-from ..sample import Column
+from ..sample import ColumnSample
 from ..shape.delays import could_date_rewards
-from ..tables.table import Table
+from ..tables.table import LogTable
 from .arms import (
     CLEAR,
     arm_score,
@@ -32,6 +31,7 @@ from .arms import (
     looks_like_arms,
     same_partition,
 )
+from .column_roles import ColumnRoles
 from .count_columns import count_column, divides, size_columns, squares_column, subtotal_value
 from .rewards import (
     could_be_rewards,
@@ -49,32 +49,20 @@ MOST_SAMPLED = 12
 _NAMED = ("arm", "reward", "time", "propensity", "id", "count", "squares", "unit")
 
 
-@dataclass
-class Roles:
-    """`columns` has a name for each role. One in `matches` stands for a column and a value, and
-    `labels` has the arm of each file or sheet."""
-
-    tables: Sequence[Table]
-    header: list[str]
-    columns: dict[str, str] = field(default_factory=dict)
-    matches: dict[str, tuple[str, str]] = field(default_factory=dict)
-    labels: dict[str, str] = field(default_factory=dict)
-    given: set[str] = field(default_factory=set)
-    # Whether some column could tell apart several totals of one arm and time.
-    divided: bool = False
+Roles = ColumnRoles
 
 
-class Chooser:
+class RoleChooser:
     """Where it cannot tell, it adds to `questions` and goes on with the likeliest answer.
 
     `known` are folded names of arms.
     """
 
     def __init__(
-        self, tables: Sequence[Table], options: LogOptions, known: Collection[str]
+        self, tables: Sequence[LogTable], options: LogOptions, known: Collection[str]
     ) -> None:
         self.roles, self.questions, self.notes = (
-            Roles(tables, tables[0].header),
+            ColumnRoles(tables, tables[0].header),
             list[Question](),
             list[str](),
         )
@@ -82,7 +70,9 @@ class Chooser:
         self._header, self._source = tables[0].header, tables[0].name
         others = [{plain(c.name): c for c in table.sample} for table in tables[1:MOST_SAMPLED]]
         self._sample = [
-            Column.pooled([c, *(more[plain(c.name)] for more in others if plain(c.name) in more)])
+            ColumnSample.pooled(
+                [c, *(more[plain(c.name)] for more in others if plain(c.name) in more)]
+            )
             for c in tables[0].sample
         ]
         named = [*(getattr(options, role) or "" for role in _NAMED), *options.metrics, options.by]
@@ -92,13 +82,13 @@ class Chooser:
         self._reserved |= set(options.passed_over)
 
     @property
-    def free(self) -> list[Column]:
+    def free(self) -> list[ColumnSample]:
         taken = {*self.roles.columns.values(), *(name for name, _ in self.roles.matches.values())}
         return [
             c for c in self._sample if c.name not in taken and plain(c.name) not in self._reserved
         ]
 
-    def column(self, role: str) -> Column | None:
+    def column(self, role: str) -> ColumnSample | None:
         return next((c for c in self._sample if c.name == self.roles.columns.get(role)), None)
 
     def has(self, name: str | None) -> bool:
@@ -136,7 +126,7 @@ class Chooser:
             return self.has(self._options.reward)
         return bool(named_rewards(self.free, self._options.metric))
 
-    def sizes(self) -> Column | None:
+    def sizes(self) -> ColumnSample | None:
         """The count of a table that has no row for each unit."""
         if self._options.count not in (None, "none"):
             return next(
@@ -258,7 +248,7 @@ class Chooser:
                 self.roles.columns[role] = found.name
 
     def choose_unit(self) -> None:
-        """Rows that say what a user did are taken together without being asked."""
+        """RowBatch that say what a user did are taken together without being asked."""
         matched = self.roles.matches.get(self.roles.columns["reward"], ("",))[0]
         events = next((c for c in self._sample if c.name == matched or c.names_events), None)
         if (
@@ -311,7 +301,7 @@ class Chooser:
                 "each row is one event, pass --count none."
             )
 
-    def _choose_success(self, column: Column) -> None:
+    def _choose_success(self, column: ColumnSample) -> None:
         values, named = successes(column)
         if len(values) > 50 or not (named or len(values) > 1):
             return  # Its rows will be reported as bad.
@@ -336,12 +326,16 @@ class Chooser:
     def _label_tables(self, kind: str) -> None:
         self.roles.columns["arm"], self.roles.labels = kind, self._labels(kind)
 
-    def _table_column(self) -> Column:
+    def _table_column(self) -> ColumnSample:
         tables = self.roles.tables[:MOST_SAMPLED]
-        sizes = [len(table.sample[0].places) if table.sample else 0 for table in tables]
-        return Column(NONE, [t.name for t in tables], np.repeat(np.arange(len(tables)), sizes))
+        sizes = [table.sample[0].row_count if table.sample else 0 for table in tables]
+        return ColumnSample(
+            NONE, [t.name for t in tables], np.repeat(np.arange(len(tables)), sizes)
+        )
 
-    def _take(self, role: str, found: Sequence[Column], sure: bool = True, flag: str = "") -> None:
+    def _take(
+        self, role: str, found: Sequence[ColumnSample], sure: bool = True, flag: str = ""
+    ) -> None:
         flag, columns = flag or role, listing(self._header)
         headless = (
             found
@@ -364,7 +358,7 @@ class Chooser:
             self.questions.append(Question(problem, **{flag.replace("-", "_"): found[0].name}))
 
 
-def _only_presence(named: Sequence[Column], presence: str) -> bool:
+def _only_presence(named: Sequence[ColumnSample], presence: str) -> bool:
     """A table that lists every unit, with zeros or blanks, says nothing by having a row."""
     if presence == "never":
         return False

@@ -8,7 +8,7 @@ from pslb_stream.support.direction import lower_is_better
 from pslb_stream.support.names import words
 
 from ..arms import is_summary
-from ..sample import SIZES, Column
+from ..sample import SIZES, ColumnSample
 
 _QUALIFIERS = {
     "total", "of", "unique", "number", "num", "nb", "no", "daily", "new", "active", "all", "sample",
@@ -25,7 +25,7 @@ _FILLERS = {"sum", "of", "total", "standard", "dev", "samp", "pop", "mean", "avg
 _LARGE = 50
 
 
-def names_sizes(column: Column) -> bool:
+def names_sizes(column: ColumnSample) -> bool:
     """Such as "unique visitors", and not "converted_users" or "bytes_sent"."""
     return bool(column.words & SIZES) and column.words <= SIZES | _QUALIFIERS
 
@@ -45,7 +45,7 @@ def spread_kind(name: str) -> str | None:
     return next((_SPREADS[word] for word in words(name) if word in _SPREADS), None)
 
 
-def size_columns(columns: Sequence[Column]) -> list[Column]:
+def size_columns(columns: Sequence[ColumnSample]) -> list[ColumnSample]:
     """Those that count by name, people before their visits."""
     # As "converted count" does beside "converted sum".
     summed = [c.words - {"sum", "mean"} for c in columns if c.words & {"sum", "mean"}]
@@ -59,17 +59,20 @@ def size_columns(columns: Sequence[Column]) -> list[Column]:
 
 
 def count_column(
-    others: Sequence[Column], arm: Column, reward: Column, times: Sequence[Column]
-) -> Column | None:
+    others: Sequence[ColumnSample],
+    arm: ColumnSample,
+    reward: ColumnSample,
+    times: Sequence[ColumnSample],
+) -> ColumnSample | None:
     """The column of sizes, if the rows are plainly totals. `times` are a date and an hour."""
-    if any(column.names_people for column in others) or not len(arm.places):
+    if any(column.names_people for column in others) or not arm.row_count:
         return None
     keys = [arm, *times, *([reward] if reward.binary else [])]
-    if len({len(column.places) for column in (*keys, reward, *others)}) > 1:
+    if len({column.row_count for column in (*keys, reward, *others)}) > 1:
         return None
-    rows, moments = len(arm.places), len({*zip(*(time.places for time in times), strict=True)})
+    rows, moments = arm.row_count, len({*zip(*(time.codes for time in times), strict=True)})
     unique, keyed = (
-        len({*zip(*(key.places for key in each), strict=True)}) == rows >= 1.5 * moments
+        len({*zip(*(key.codes for key in each), strict=True)}) == rows >= 1.5 * moments
         for each in (
             keys,
             [*keys, *(c for c in others if divides(c) and 2 * len(c.values) <= rows)],
@@ -85,25 +88,25 @@ def count_column(
     return next(iter(failures or [c for c in others if counts_events(c, arm, reward)]), None)
 
 
-def divides(column: Column) -> bool:
+def divides(column: ColumnSample) -> bool:
     """Whether it could tell apart several totals of one arm and time."""
     return not column.dated and (
         not column.measured or column.names_segments or "id" in column.words
     )
 
 
-def subtotal_value(column: Column) -> str | None:
+def subtotal_value(column: ColumnSample) -> str | None:
     """The value, such as "All devices", whose rows include those of the other values."""
     found = [value for value in column.filled if is_summary(value)]
     return found[0] if found and len(column.filled) > 1 and not column.measured else None
 
 
-def _balanced(arm: Column) -> bool:
+def _balanced(arm: ColumnSample) -> bool:
     """Randomised events hardly ever split exactly evenly, and totals nearly always do."""
-    return bool(np.ptp(np.bincount(arm.places)) <= max(1, 0.1 * len(arm.places) ** 0.5))
+    return bool(np.ptp(np.bincount(arm.codes)) <= max(1, 0.1 * arm.row_count**0.5))
 
 
-def squares_column(others: Sequence[Column], metric: str, only: bool) -> Column | None:
+def squares_column(others: Sequence[ColumnSample], metric: str, only: bool) -> ColumnSample | None:
     """One that is named after the metric, or after none if that is the `only` amount."""
     for column in others:
         about = column.words - _SPREADS.keys() - _FILLERS
@@ -113,19 +116,19 @@ def squares_column(others: Sequence[Column], metric: str, only: bool) -> Column 
     return None
 
 
-def counts_events(column: Column, arm: Column, reward: Column) -> bool:
+def counts_events(column: ColumnSample, arm: ColumnSample, reward: ColumnSample) -> bool:
     rows = np.isfinite(column.numbers + reward.numbers)
     if not column.whole or not rows.any() or lower_is_better(column.name):
         return False
     sizes, sums = column.numbers[rows], reward.numbers[rows]
     if names_sizes(column):
         return bool(np.median(sizes) >= (5 if _balanced(arm) else _LARGE) and sizes.min() >= 0)
-    budgets = np.bincount(arm.places[rows], sizes) / np.bincount(arm.places[rows]).clip(1)
+    if np.median(sizes) < 100:
+        return False
+    budgets = np.bincount(arm.codes[rows], sizes) / np.bincount(arm.codes[rows]).clip(1)
     balanced = _balanced(arm) or budgets.max() > 1.3 * np.median(budgets[budgets > 0])
     counts = reward.whole and np.median(sums) >= 3 and (sums <= sizes).all()
-    if not (
-        balanced and counts and np.median(sizes) >= 100 and np.median(sums / sizes.clip(1)) < 0.8
-    ):
+    if not (balanced and counts and np.median(sums / sizes.clip(1)) < 0.8):
         return False
     steady = len(sizes) < 10 or sizes.std() < 0.1 * sizes.mean() or not sums.std()
     serial = len(sizes) >= 10 and (np.diff(sizes) > 0).all()

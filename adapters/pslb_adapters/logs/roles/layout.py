@@ -6,8 +6,9 @@ from typing import Literal
 from ...errors import InputError, Question
 from ..names import NONE, listing
 from ..options import LogOptions
-from ..tables.table import Table
-from .chooser import Chooser, Roles
+from ..tables.table import LogTable
+from .chooser import RoleChooser
+from .column_roles import ColumnRoles
 from .units import unit_columns, unit_pair
 
 Kind = Literal["events", "units", "totals"]
@@ -25,11 +26,11 @@ class LogLayout:
     """
 
     def __init__(
-        self, tables: Sequence[Table], outcomes: Sequence[Table], options: LogOptions,
+        self, tables: Sequence[LogTable], outcomes: Sequence[LogTable], options: LogOptions,
         known: Collection[str],
     ) -> None:  # fmt: skip
-        self._options, log = options, Chooser(tables, options, known)
-        second = Chooser(outcomes, options, known) if outcomes else None
+        self._options, log = options, RoleChooser(tables, options, known)
+        second = RoleChooser(outcomes, options, known) if outcomes else None
         self.questions: list[Question] = []
         log.choose_arm()
         log.choose_time(options.time)
@@ -43,8 +44,8 @@ class LogLayout:
                 log.choose_outcome_time()
         else:
             self._join(log, second)
-        self.log: Roles = log.roles
-        self.outcomes: Roles | None = second.roles if second else None
+        self.log: ColumnRoles = log.roles
+        self.outcomes: ColumnRoles | None = second.roles if second else None
         choosers, columns = [log, second] if second else [log], log.roles.columns
         if asked := [question for chooser in choosers for question in chooser.questions]:
             self.questions += [*asked, Question(listing(tables[0].header))]
@@ -54,7 +55,7 @@ class LogLayout:
         )
         self._check()
 
-    def _join(self, log: Chooser, outcomes: Chooser) -> None:
+    def _join(self, log: RoleChooser, outcomes: RoleChooser) -> None:
         options, sizes = self._options, log.sizes()
         log.roles.columns["reward"] = NONE
         outcomes.choose_time(options.outcome_time, "outcome-time")

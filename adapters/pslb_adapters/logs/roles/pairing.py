@@ -7,11 +7,11 @@ from ...errors import InputError, Question
 from ..arms import fold
 from ..names import FILE, SHEET, plain
 from ..options import LogOptions
-from ..tables.table import Table
+from ..tables.table import LogTable
 from .arms import CLEAR, arm_score
-from .chooser import MOST_SAMPLED, Chooser
+from .chooser import MOST_SAMPLED, RoleChooser
 
-Tables = list[Table]
+Tables = list[LogTable]
 
 
 def pair_up(
@@ -23,20 +23,20 @@ def pair_up(
         outcomes = [
             t for t in outcomes if not t.sheet or t.sheet in _largest(outcomes, t.file, options)
         ]
-        ours, theirs = (Chooser(each, options, known) for each in (tables, outcomes))
+        ours, theirs = (RoleChooser(each, options, known) for each in (tables, outcomes))
         swapped = (
             _leads(theirs, ours) and not _leads(ours, theirs) and options.arm not in (FILE, SHEET)
         )
         return (outcomes, tables) if swapped else (tables, outcomes)
     kinds = _by_header(tables) if 1 < len(tables) <= MOST_SAMPLED else []
     if len(kinds) == 2 and not options.follow:
-        one, other = (Chooser(kind, options, known) for kind in kinds)
+        one, other = (RoleChooser(kind, options, known) for kind in kinds)
         if _leads(one, other) != _leads(other, one):
             return (kinds[0], kinds[1]) if _leads(one, other) else (kinds[1], kinds[0])
     return tables, []
 
 
-def _leads(exposures: Chooser, outcomes: Chooser) -> bool:
+def _leads(exposures: RoleChooser, outcomes: RoleChooser) -> bool:
     if not exposures.has_arm():
         return False
     if not outcomes.has_arm():
@@ -45,18 +45,18 @@ def _leads(exposures: Chooser, outcomes: Chooser) -> bool:
     return not exposures.has_reward() and (outcomes.has_reward() or counts)
 
 
-def _by_header(tables: Sequence[Table]) -> list[Tables]:
+def _by_header(tables: Sequence[LogTable]) -> list[Tables]:
     kinds: dict[frozenset[str], Tables] = {}
     for table in tables:
         kinds.setdefault(frozenset(filter(None, map(plain, table.header))), []).append(table)
     return list(kinds.values())
 
 
-def _rows(tables: Sequence[Table]) -> int:
-    return sum(len(table.sample[0].places) for table in tables if table.sample)
+def _rows(tables: Sequence[LogTable]) -> int:
+    return sum(table.sample[0].row_count for table in tables if table.sample)
 
 
-def _readable(sheets: Sequence[Table]) -> Tables:
+def _readable(sheets: Sequence[LogTable]) -> Tables:
     found = []
     for sheet in sheets:
         with suppress(InputError):
@@ -64,7 +64,7 @@ def _readable(sheets: Sequence[Table]) -> Tables:
     return found or list(sheets[:1])
 
 
-def _largest(tables: Sequence[Table], file: str, options: LogOptions) -> set[str]:
+def _largest(tables: Sequence[LogTable], file: str, options: LogOptions) -> set[str]:
     """The sheets of a workbook of outcomes: those named, or else the one with the most rows."""
     sheets = [table for table in tables if table.file == file]
     named = {t.sheet for t in sheets if fold(t.sheet) in map(fold, options.sheet)}
@@ -92,7 +92,7 @@ def _sheets_in_use(tables: Tables, options: LogOptions, known: Collection[str]) 
 def _of_workbook(sheets: Tables, options: LogOptions, known: Collection[str]) -> Tables:
     """Those that hold the data, without notes and summaries."""
     kinds = sorted(_by_header(_readable(sheets)), key=_rows, reverse=True)
-    choosers = [Chooser(kind, options, known) for kind in kinds]
+    choosers = [RoleChooser(kind, options, known) for kind in kinds]
     kept, whole = kinds[0], [c.has_arm() and c.has_reward() for c in choosers]
     if len(kinds) > 1 and not whole[0]:
         if _leads(choosers[0], choosers[1]) != _leads(choosers[1], choosers[0]) and not whole[1]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..names import plain, usual_rank
-from ..sample import Column
+from ..sample import ColumnSample
 
 _TIME_OF_DAY = ("hour", "time", "timeofday", "hourofday")
 _FIRST = {
@@ -23,7 +23,7 @@ _LATER = {
 }  # fmt: skip
 
 
-def time_columns(columns: Sequence[Column], outcomes: bool) -> list[Column]:
+def time_columns(columns: Sequence[ColumnSample], outcomes: bool) -> list[ColumnSample]:
     """More than one only if several have equally usual names."""
     ranks = {
         column.name: rank
@@ -47,7 +47,7 @@ def time_columns(columns: Sequence[Column], outcomes: bool) -> list[Column]:
     return sorted(dated, key=lambda c: (not c.words & likely, not _in_runs(c)))[:1] or usual
 
 
-def clock_column(columns: Sequence[Column], time: Column) -> Column | None:
+def clock_column(columns: Sequence[ColumnSample], time: ColumnSample) -> ColumnSample | None:
     """A time of day that goes with a date."""
     rank = usual_rank("time", time.name)
     if rank != 1 and (rank is not None or any(":" in value for value in time.filled[:20])):
@@ -55,6 +55,6 @@ def clock_column(columns: Sequence[Column], time: Column) -> Column | None:
     return next((c for name in _TIME_OF_DAY for c in columns if plain(c.name) == name), None)
 
 
-def _in_runs(column: Column) -> bool:
+def _in_runs(column: ColumnSample) -> bool:
     """Whether its values never come back, as in a file that is sorted by it."""
-    return bool((np.diff(column.places) >= 0).all())
+    return bool((np.diff(column.codes) >= 0).all())

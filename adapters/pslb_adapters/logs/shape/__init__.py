@@ -1,8 +1,9 @@
-"""Whether a log really has one row for each unit of one experiment, with its final outcome.
+"""Checks that a log really has one row for each unit of one experiment, with its final outcome.
 
 Each check looks at the columns that replay does not otherwise read, by name and by value.
 """
 
-from .inspector import Inspector
+from .inspector import ShapeInspector
 
-__all__ = ["Inspector"]
+Inspector = ShapeInspector
+__all__ = ["Inspector", "ShapeInspector"]

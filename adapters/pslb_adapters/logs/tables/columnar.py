@@ -13,7 +13,7 @@ import pyarrow as pa
 from pslb_stream.support.arrays import Ints
 
 from ...errors import InputError
-from .rows import Rows
+from .rows import BrokenRow, RowBatch
 from .text import Input
 
 _PEEKED = 8192
@@ -24,7 +24,7 @@ _NUMERIC = ("reward", "propensity", "metric ", "count", "squares")
 class Piece:
     columns: Sequence[Any]
     lines: Ints
-    broken: list[tuple[int, str, str]] = field(default_factory=list)
+    broken: list[BrokenRow] = field(default_factory=list)
 
 
 class Parquet:
@@ -54,13 +54,13 @@ class Parquet:
                     columns[role] = usable(batch.column(name), "")
         return columns
 
-    def pieces(self, chosen: dict[str, int]) -> Iterator[Callable[[], Rows] | None]:
+    def jobs(self, chosen: dict[str, int]) -> Iterator[Callable[[], RowBatch] | None]:
         names, first = {role: self.header[i] for role, i in chosen.items()}, 1
         try:
             for batch in self._file.iter_batches(131_072, columns=list(names.values())):
                 columns = {role: usable(batch.column(name), role) for role, name in names.items()}
                 lines = first + np.arange(batch.num_rows)
-                yield partial(Rows, columns, lines, partial(_text, batch.columns, ","))
+                yield partial(RowBatch, columns, lines, partial(_text, batch.columns, ","))
                 first += batch.num_rows
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(error) from None
@@ -94,14 +94,14 @@ class Pieces:
             for role, i in chosen.items()
         }
 
-    def pieces(self, chosen: dict[str, int]) -> Iterator[Callable[[], Rows] | None]:
+    def jobs(self, chosen: dict[str, int]) -> Iterator[Callable[[], RowBatch] | None]:
         for piece in chain(self._ahead, self._source):
             yield None if piece is None else partial(self._chosen, piece, chosen)
 
-    def _chosen(self, piece: Piece, chosen: dict[str, int]) -> Rows:
+    def _chosen(self, piece: Piece, chosen: dict[str, int]) -> RowBatch:
         columns = {role: usable(piece.columns[i], role) for role, i in chosen.items()}
         text = partial(_text, piece.columns, self.delimiter or ",")
-        return Rows(columns, piece.lines, text, piece.broken)
+        return RowBatch(columns, piece.lines, text, piece.broken)
 
 
 def usable(column: Any, role: str) -> Any:

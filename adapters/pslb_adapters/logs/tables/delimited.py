@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ...errors import InputError
-from .rows import Rows
+from .rows import BrokenRow, RowBatch
 from .text import MAX_LINE, Block
 
 _DELIMITERS = ",;\t|"
@@ -51,11 +51,11 @@ class Delimited:
     def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
         return self._rows(self._first.head(), chosen).columns
 
-    def pieces(self, chosen: dict[str, int]) -> Iterator[Callable[[], Rows] | None]:
+    def jobs(self, chosen: dict[str, int]) -> Iterator[Callable[[], RowBatch] | None]:
         for block in self._blocks:
             yield None if block is None else partial(self._rows, block, chosen)
 
-    def _rows(self, block: Block, chosen: dict[str, int]) -> Rows:
+    def _rows(self, block: Block, chosen: dict[str, int]) -> RowBatch:
         """Arrow reads a regular block. Anything else is read row by row, for its line numbers."""
         names = [str(i) for i in range(len(self.header))]
         wanted = [names[i] for i in chosen.values()]
@@ -81,21 +81,23 @@ class Delimited:
             role: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
             for role, column in zip(chosen, table.columns, strict=True)
         }
-        return Rows(columns, block.line + np.arange(block.count), lambda row: lines()[row].decode())
+        return RowBatch(
+            columns, block.line + np.arange(block.count), lambda row: lines()[row].decode()
+        )
 
-    def _irregular(self, block: Block, chosen: dict[str, int]) -> Rows:
+    def _irregular(self, block: Block, chosen: dict[str, int]) -> RowBatch:
         lines = [line + "\n" for line in block.data.decode().rstrip("\n").split("\n")]
         records, spans, broken = [], [], []
         for begin, end, cells in _records(lines, self.delimiter, self._needed):
             text = "".join(lines[begin:end]).rstrip("\n")
             if cells is None:
-                broken.append((block.line + begin, "malformed", text))
+                broken.append(BrokenRow(block.line + begin, "malformed", text))
             elif not any(cell.strip(" \t\x1a") for cell in cells):
                 continue
             elif len(cells) < self._needed:
-                broken.append((block.line + begin, "short_row", text))
+                broken.append(BrokenRow(block.line + begin, "short_row", text))
             elif any(cell.strip() for cell in cells[len(self.header) :]):
-                broken.append((block.line + begin, "long_row", text))
+                broken.append(BrokenRow(block.line + begin, "long_row", text))
             else:
                 records.append(cells + [""] * (len(self.header) - len(cells)))
                 spans.append((block.line + begin, text))
@@ -103,7 +105,7 @@ class Delimited:
             role: pa.array([r[i] for r in records], pa.string()) for role, i in chosen.items()
         }
         numbers = np.array([line for line, _ in spans], np.int64)
-        return Rows(columns, numbers, lambda row: spans[row][1], broken)
+        return RowBatch(columns, numbers, lambda row: spans[row][1], broken)
 
 
 def _records(

@@ -14,7 +14,8 @@ from ..names import position_of
 from ..numbers import distinct
 from .columnar import Piece, Pieces
 from .filtering import whole_pieces
-from .table import Table
+from .rows import BrokenRow
+from .table import LogTable
 
 MOST_PARTS = 500
 BLANK = "(blank)"
@@ -30,19 +31,19 @@ class Divider:
         self._column, self._db = column, stack.enter_context(workspace())
         self._codes: dict[str, int] = {}
         self._labels: list[str] = []
-        self._stored: dict[Table, tuple[list[str], str, list[tuple[int, str, str]]]] = {}
+        self._stored: dict[LogTable, tuple[list[str], str, list[BrokenRow]]] = {}
 
     @property
     def values(self) -> list[str]:
         return sorted(self._labels, key=natural)
 
-    def store(self, table: Table, divided: bool) -> None:
+    def store(self, table: LogTable, divided: bool) -> None:
         header, name = table.header, f"t{len(self._stored)}"
         place = position_of(header, self._column, "by", table.name) if divided else None
         names = [f"c{i}" for i in range(len(header))]
         columns = ", ".join(f"{column} VARCHAR" for column in names)
         self._db.execute(f"CREATE TABLE {name} (part INTEGER, line BIGINT, {columns})")
-        broken: list[tuple[int, str, str]] = []
+        broken: list[BrokenRow] = []
         for piece in filter(None, whole_pieces(table)):
             parts = np.full(len(piece.lines), -1)
             if place is not None:
@@ -55,7 +56,7 @@ class Divider:
         self._stored[table] = header, table.format.delimiter, broken
         table.close()
 
-    def part(self, tables: Sequence[Table], value: str) -> list[Table]:
+    def part(self, tables: Sequence[LogTable], value: str) -> list[LogTable]:
         code = self._labels.index(value)
         return [table.derived(partial(self._open, table, code)) for table in tables]
 
@@ -70,7 +71,7 @@ class Divider:
             self._labels.append(tidy(value) or BLANK)
         return self._codes[fold(value)]
 
-    def _open(self, table: Table, code: int, _: Table) -> Pieces:
+    def _open(self, table: LogTable, code: int, _: LogTable) -> Pieces:
         header, delimiter, broken = self._stored[table]
         number = list(self._stored).index(table)
 

@@ -15,15 +15,16 @@ from ..database import calculator, column_of
 from ..names import position_of
 from ..numbers import BLANKS, NumberReader, distinct, quick_numbers
 from ..options import LogOptions
-from ..sample import Column
+from ..sample import ColumnSample
 from ..times import BAD, TimeReader, quick_times
 from .columnar import Piece, Pieces
 from .conditions import Condition
+from .rows import BrokenRow
 from .scan import scan
-from .table import Table
+from .table import LogTable
 
 
-def filtered(table: Table, conditions: Sequence[Condition], options: LogOptions) -> Table:
+def filtered(table: LogTable, conditions: Sequence[Condition], options: LogOptions) -> LogTable:
     if not conditions:
         return table
     return table.derived(
@@ -31,14 +32,20 @@ def filtered(table: Table, conditions: Sequence[Condition], options: LogOptions)
     )
 
 
-def whole_pieces(table: Table) -> Iterator[Piece | None]:
+def whole_pieces(table: LogTable) -> Iterator[Piece | None]:
     """With every column as text."""
     for found in scan(table.format, {f"text {i}": i for i in range(len(table.header))}):
-        yield found and Piece(list(found[0].columns.values()), found[0].lines, found[0].broken)
+        if found is None:
+            yield None
+            continue
+        columns = list(found.rows.columns.values())
+        remarks = table.remarks.columns(table.header)
+        table.remarks.add({name: columns[position] for name, position in remarks.items()})
+        yield Piece(columns, found.rows.lines, [BrokenRow(*row) for row in found.rows.broken])
 
 
 def _kept(
-    table: Table, conditions: Sequence[Condition], options: LogOptions
+    table: LogTable, conditions: Sequence[Condition], options: LogOptions
 ) -> Iterator[Piece | None]:
     tests = [(c, [_Typed(table, name, c, options) for name in c.columns]) for c in conditions]
     rows = Counter[bool]()
@@ -84,10 +91,12 @@ def _evaluate(condition: Condition, columns: list[Any], count: int) -> Flags:
 class _Typed:
     """A column as numbers, times or text, whichever its first values and the condition suggest."""
 
-    def __init__(self, table: Table, name: str, condition: Condition, options: LogOptions) -> None:
+    def __init__(
+        self, table: LogTable, name: str, condition: Condition, options: LogOptions
+    ) -> None:
         self._place, self._file = position_of(table.header, name, "where", table.name), table.name
         self.name, self.unread = table.header[self._place], 0
-        column = Column.of(self.name, table.format.peek({"text": self._place})["text"])
+        column = ColumnSample.of(self.name, table.format.peek({"text": self._place})["text"])
         self.example = f"{self.name} has values such as {', '.join(map(repr, column.filled[:5]))}"
         long_ids = any(len(value) > 15 and value.isdecimal() for value in column.filled[:100])
         liked = "~~" in condition.query and name in condition.as_text

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ..names import plain
-from .rows import Rows
+from .rows import BrokenRow, RowBatch
 from .text import Block
 
 _DECODER = msgspec.json.Decoder(dict[str, Any])
@@ -38,11 +38,11 @@ class JsonLines:
     def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
         return self._rows(self._first.head(), chosen).columns
 
-    def pieces(self, chosen: dict[str, int]) -> Iterator[Callable[[], Rows] | None]:
+    def jobs(self, chosen: dict[str, int]) -> Iterator[Callable[[], RowBatch] | None]:
         for block in self._blocks:
             yield None if block is None else partial(self._rows, block, chosen)
 
-    def _rows(self, block: Block, chosen: dict[str, int]) -> Rows:
+    def _rows(self, block: Block, chosen: dict[str, int]) -> RowBatch:
         lines, keys = block.data.split(b"\n"), [plain(self.header[i]) for i in chosen.values()]
         cells, rows, broken = [], [], []
         for row, line in enumerate(lines):
@@ -54,11 +54,11 @@ class JsonLines:
                 )
                 rows.append(row)
             elif line.strip():
-                broken.append((block.line + row, "malformed", line.decode()))
+                broken.append(BrokenRow(block.line + row, "malformed", line.decode()))
         columns = {
             role: pa.array([c[i] for c in cells], pa.string()) for i, role in enumerate(chosen)
         }
-        return Rows(
+        return RowBatch(
             columns,
             block.line + np.array(rows, np.int64),
             lambda i: lines[rows[i]].decode(),

@@ -1,6 +1,6 @@
-"""Columns that a table does not have: constants, and whether a column has some value."""
+"""Columns that a table does not have itself: constants, and whether a column has some value."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,61 +10,68 @@ import pyarrow as pa
 
 from ..arms import fold
 from ..numbers import BLANKS, distinct
-from .rows import Format, Rows
+from .rows import ParseJob, RowBatch, TableReader
 
 
 @dataclass(frozen=True)
-class Match:
-    """1 where the column at `place` has this value, or for "*" any, and otherwise 0."""
+class ValueMatch:
+    """A column that is 1 where the one at `position` has this value. "*" matches any but blanks."""
 
-    place: int
+    position: int
     value: str
 
-    def of(self, cells: Any) -> Any:
-        values, places = distinct(cells)
-        found = [
-            fold(v) not in BLANKS if self.value == "*" else fold(v) == fold(self.value)
-            for v in values
-        ]
-        return pa.array(np.array(found, float)[places])
+    def evaluate(self, cells: Any) -> Any:
+        values, codes = distinct(cells)
+        if self.value == "*":
+            matches = [fold(value) not in BLANKS for value in values]
+        else:
+            matches = [fold(value) == fold(self.value) for value in values]
+        return pa.array(np.array(matches, float)[codes])
 
 
-class MadeUp:
-    """A table with the `extra` columns after its own."""
+# A string or a float is the same on every row.
+DerivedColumn = ValueMatch | str | float
 
-    def __init__(self, base: Format, extra: Mapping[str, Match | str | float]) -> None:
-        self.header, self.delimiter = [*base.header, *extra], base.delimiter
-        self._base, self._extra = base, dict(enumerate(extra.values(), len(base.header)))
+
+class DerivedColumnsReader:
+    """Reads a table as if it had the `derived` columns after its own."""
+
+    def __init__(self, base: TableReader, derived: Mapping[str, DerivedColumn]) -> None:
+        self.header = [*base.header, *derived]
+        self.delimiter = base.delimiter
+        self._base = base
+        self._derived = dict(enumerate(derived.values(), len(base.header)))
 
     def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
-        return self._completed(self._base.peek(self._needed(chosen)), chosen)
+        return self._with_derived(self._base.peek(self._to_read(chosen)), chosen)
 
-    def pieces(self, chosen: dict[str, int]) -> Iterator[Callable[[], Rows] | None]:
-        for job in self._base.pieces(self._needed(chosen)):
-            yield None if job is None else partial(self._rows, job, chosen)
+    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
+        for job in self._base.jobs(self._to_read(chosen)):
+            yield None if job is None else partial(self._parse, job, chosen)
 
-    def _needed(self, chosen: dict[str, int]) -> dict[str, int]:
-        """A format reads each column once, so a match takes that of another role if it can."""
-        own = {role: place for role, place in chosen.items() if place not in self._extra}
-        matches = (self._extra.get(place) for place in chosen.values())
-        places = {match.place for match in matches if isinstance(match, Match)} - set(own.values())
-        return (own | {f"text {place}": place for place in places}) or {"text 0": 0}
+    def _to_read(self, chosen: dict[str, int]) -> dict[str, int]:
+        """Return the table's own columns that are needed, each once, and at least one."""
+        own = {role: position for role, position in chosen.items() if position not in self._derived}
+        for position in chosen.values():
+            column = self._derived.get(position)
+            if isinstance(column, ValueMatch) and column.position not in own.values():
+                own[f"text {column.position}"] = column.position
+        return own or {"text 0": 0}
 
-    def _rows(self, job: Callable[[], Rows], chosen: dict[str, int]) -> Rows:
+    def _parse(self, job: ParseJob, chosen: dict[str, int]) -> RowBatch:
         rows = job()
-        return replace(rows, columns=self._completed(rows.columns, chosen))
+        return replace(rows, columns=self._with_derived(rows.columns, chosen))
 
-    def _completed(self, read: dict[str, Any], chosen: dict[str, int]) -> dict[str, Any]:
-        by_place: dict[int, Any] = {
-            place: read.get(role) for role, place in self._needed(chosen).items()
-        }
-        count, columns = max(map(len, read.values()), default=0), {}
-        for role, place in chosen.items():
-            extra = self._extra.get(place)
-            if isinstance(extra, Match):
-                columns[role] = extra.of(by_place[extra.place].cast(pa.string()))
-            elif extra is not None:
-                columns[role] = pa.repeat(extra, count)
+    def _with_derived(self, read: dict[str, Any], chosen: dict[str, int]) -> dict[str, Any]:
+        role_at = {position: role for role, position in self._to_read(chosen).items()}
+        row_count = max(map(len, read.values()), default=0)
+        columns = {}
+        for role, position in chosen.items():
+            derived = self._derived.get(position)
+            if isinstance(derived, ValueMatch):
+                columns[role] = derived.evaluate(read[role_at[derived.position]].cast(pa.string()))
+            elif derived is not None:
+                columns[role] = pa.repeat(derived, row_count)
             elif role in read:
                 columns[role] = read[role]
         return columns

@@ -1,33 +1,49 @@
-"""A piece of a log, whatever its format."""
+"""What the readers of all formats have in common: the batches of rows that they give."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pslb_stream.support.arrays import Ints
 
 
+class BrokenRow(NamedTuple):
+    """A row that could not even be split into the table's columns."""
+
+    line: int
+    cause: str
+    text: str
+
+
 @dataclass(frozen=True)
-class Rows:
-    """`columns` holds an Arrow array for each role, and `lines` each row's line number.
+class RowBatch:
+    """Some consecutive rows of a table, in the columns that were chosen."""
 
-    `text` gives a row as it was written. `broken` lists the (line, cause, text) of rows that could
-    not even be split into fields.
-    """
-
+    # An Arrow array for each role.
     columns: dict[str, Any]
+    # Each row's line number, for messages.
     lines: Ints
+    # Returns a row as it was written, from its index in the batch.
     text: Callable[[int], str]
-    broken: list[tuple[int, str, str]] = field(default_factory=list)
+    broken: Sequence[tuple[int, str, str]] = field(default_factory=list)
 
 
-class Format(Protocol):
-    """An open log. `pieces` yields jobs that may run on any thread, and None at a growing end."""
+# Parses one batch. It may run on any thread.
+ParseJob = Callable[[], RowBatch]
+
+
+class TableReader(Protocol):
+    """An open table of any format. `chosen` maps each role to its column's position."""
 
     header: list[str]
+    # Empty unless the table is delimited text, where it hints at the decimal mark.
     delimiter: str
 
     def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
-        """These columns in the first few thousand rows, without taking them from `pieces`."""
+        """Return these columns of the first few thousand rows, which `jobs` will still give."""
 
-    def pieces(self, chosen: dict[str, int]) -> Iterator[Callable[[], Rows] | None]: ...
+    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
+        """Yield a job for each batch, and None each time that a followed file has no more yet."""
+
+
+Rows = RowBatch

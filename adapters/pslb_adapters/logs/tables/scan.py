@@ -3,12 +3,12 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..keys import unit_keys
 from ..numbers import quick_numbers
 from ..times import quick_times
-from .rows import Format, Rows
+from .rows import RowBatch, TableReader
 
 _THREADS, _AHEAD = 2, 4
 _QUICK: dict[str, Callable[[Any], Any]] = {
@@ -22,21 +22,29 @@ _QUICK: dict[str, Callable[[Any], Any]] = {
     "unit": unit_keys,
 }
 
-Scanned = tuple[Rows, dict[str, Any]]
+
+class ScannedBatch(NamedTuple):
+    rows: RowBatch
+    converted: dict[str, Any]
 
 
-def scan(log: Format, chosen: dict[str, int]) -> Iterator[Scanned | None]:
+def scan(log: TableReader, chosen: dict[str, int]) -> Iterator[ScannedBatch | None]:
     """Each piece in order, with the conversions that need no memory of earlier pieces done."""
 
-    def work(job: Callable[[], Rows]) -> Scanned:
+    def work(job: Callable[[], RowBatch]) -> ScannedBatch:
         rows = job()
-        return rows, {
-            r: _QUICK[kind](c) for r, c in rows.columns.items() if (kind := r.split()[0]) in _QUICK
-        }
+        return ScannedBatch(
+            rows,
+            {
+                r: _QUICK[kind](c)
+                for r, c in rows.columns.items()
+                if (kind := r.split()[0]) in _QUICK
+            },
+        )
 
-    waiting: deque[Future[Scanned]] = deque()
+    waiting: deque[Future[ScannedBatch]] = deque()
     with ThreadPoolExecutor(_THREADS) as pool:
-        for job in log.pieces(chosen):
+        for job in log.jobs(chosen):
             if job is not None:
                 waiting.append(pool.submit(work, job))
             while len(waiting) > (0 if job is None else _AHEAD):

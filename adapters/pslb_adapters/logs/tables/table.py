@@ -3,45 +3,76 @@
 import os
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...formats.csv_log import EXPORTED_HOLDS
 from ..names import recognised
+from ..numbers import distinct, is_blank
 from ..options import LogOptions
-from ..sample import Column
+from ..sample import ColumnSample
 from .columnar import Parquet
 from .delimited import Delimited
 from .frames import open_frame
 from .json_array import array_blocks
 from .json_lines import JsonLines
-from .rows import Format
+from .rows import TableReader
 from .text import Input
 from .workbook import MAGIC, read_sheets
 
 POLL_SECONDS = 0.2
 _MOST_SAMPLED = 200
+EXPORTED_STEERING = "pslb_steering"
+_REMARK_COLUMNS = (EXPORTED_HOLDS, EXPORTED_STEERING)
 _WEB_PAGE = re.compile(
     rb"(?is)(?><\?xml[^>]*>\s*|<!--.*?-->\s*)*<(!doctype\s+html|html|head|body|table|meta|div)"
 )
 
 
-class Table:
+class ExportRemarks:
+    """What the columns that `pslb export` adds say about the service, rather than about a row."""
+
+    def __init__(self) -> None:
+        # The codes of the service's holds, and its ramps, pauses and drops as they are written.
+        self.holds: set[str] = set()
+        self.steering: list[str] = []
+
+    @staticmethod
+    def columns(header: Sequence[str]) -> dict[str, int]:
+        """Return the positions of those columns that a table has, by their names."""
+        return {name: header.index(name) for name in _REMARK_COLUMNS if name in header}
+
+    def add(self, columns: Mapping[str, Any]) -> None:
+        """Take in one batch of those columns."""
+        if EXPORTED_HOLDS in columns:
+            self.holds.update(" ".join(distinct(columns[EXPORTED_HOLDS])[0]).split())
+        if EXPORTED_STEERING in columns:
+            cells, _ = distinct(columns[EXPORTED_STEERING])
+            self.steering += [cell.strip() for cell in cells if not is_blank(cell)]
+
+
+class LogTable:
     """`name` is for messages. `notes` gathers what is worth telling about how it was read."""
 
     def __init__(
-        self, name: str, opener: Callable[["Table"], Format], file: str = "", sheet: str = ""
+        self,
+        name: str,
+        opener: Callable[["LogTable"], TableReader],
+        file: str = "",
+        sheet: str = "",
     ) -> None:
         self.name, self.file, self.sheet, self._opener = name, file or name, sheet, opener
         self.input: Input | None = None
-        self.parent: Table | None = None
+        self.parent: LogTable | None = None
         self.notes: dict[str, None] = {}
+        self.remarks = ExportRemarks()
 
     @cached_property
-    def format(self) -> Format:
+    def format(self) -> TableReader:
         return self._opener(self)
 
     @property
@@ -49,23 +80,26 @@ class Table:
         return self.format.header
 
     @cached_property
-    def sample(self) -> list[Column]:
+    def sample(self) -> list[ColumnSample]:
         """The first rows of the columns that have names. One without is a row index."""
         named = [
             place
             for place, name in enumerate(self.header)
-            if name and not name.startswith(("Unnamed: ", "__index_level_"))
+            if name
+            and not name.startswith(("Unnamed: ", "__index_level_"))
+            and name not in _REMARK_COLUMNS
         ]
         cells = self.format.peek({str(place): place for place in named[:_MOST_SAMPLED]})
-        return [Column.of(self.header[int(place)], column) for place, column in cells.items()]
+        return [ColumnSample.of(self.header[int(place)], column) for place, column in cells.items()]
 
     @property
     def source(self) -> Input | None:
         return self.input if self.parent is None else self.parent.source
 
-    def derived(self, opener: Callable[["Table"], Format]) -> "Table":
-        table = Table(self.name, opener, self.file, self.sheet)
+    def derived(self, opener: Callable[["LogTable"], TableReader]) -> "LogTable":
+        table = LogTable(self.name, opener, self.file, self.sheet)
         table.parent, table.notes = self, self.notes
+        table.remarks = self.remarks
         return table
 
     def close(self) -> None:
@@ -77,7 +111,7 @@ class Table:
             self.parent.close()
 
 
-def open_tables(sources: Sequence[Any], options: LogOptions, stack: ExitStack) -> list[Table]:
+def open_tables(sources: Sequence[Any], options: LogOptions, stack: ExitStack) -> list[LogTable]:
     """From paths, "-" and data frames. The last is followed if the options say so."""
     tables = []
     for place, source in enumerate(sources):
@@ -86,15 +120,15 @@ def open_tables(sources: Sequence[Any], options: LogOptions, stack: ExitStack) -
             tables += _tables_of(str(source), options, follow)
         else:
             name = f"table {place + 1}" if len(sources) > 1 else "the table"
-            tables.append(Table(name, partial(lambda frame, _: open_frame(frame), source)))
+            tables.append(LogTable(name, partial(lambda frame, _: open_frame(frame), source)))
     for table in tables:
         stack.callback(table.close)
     return tables
 
 
-def _tables_of(path: str, options: LogOptions, follow: bool) -> list[Table]:
-    def opener(make: Callable[[], Input]) -> Callable[[Table], Format]:
-        def open_it(table: Table) -> Format:
+def _tables_of(path: str, options: LogOptions, follow: bool) -> list[LogTable]:
+    def opener(make: Callable[[], Input]) -> Callable[[LogTable], TableReader]:
+        def open_it(table: LogTable) -> TableReader:
             table.input = make()
             return open_format(table.input, options, follow)
 
@@ -107,17 +141,17 @@ def _tables_of(path: str, options: LogOptions, follow: bool) -> list[Table]:
         finally:
             source.close()
         return [
-            Table(name, opener(partial(Input, name, data=data)), source.name, title)
+            LogTable(name, opener(partial(Input, name, data=data)), source.name, title)
             for title, data in sheets.items()
             for name in [f"{source.name} (sheet {title})"]
         ]
     if path == "-" or not Path(path).is_file():
-        return [Table(source.name, opener(lambda: source))]
+        return [LogTable(source.name, opener(lambda: source))]
     source.close()  # There may be more files than can be open at once.
-    return [Table(path, opener(partial(Input, path, options.encoding, follow)))]
+    return [LogTable(path, opener(partial(Input, path, options.encoding, follow)))]
 
 
-def open_format(source: Input, options: LogOptions, follow: bool) -> Format:
+def open_format(source: Input, options: LogOptions, follow: bool) -> TableReader:
     """Tell the format by its content."""
     if source.head == b"PAR1":
         return Parquet(source)
@@ -146,3 +180,6 @@ def _refuse_impostors(source: Input) -> None:
         )
     if start.startswith(b"version https://git-lfs"):
         raise InputError(f"{source.name} is a Git LFS pointer, not the table. Run `git lfs pull`.")
+
+
+Table = LogTable
