@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The pins are for the Python that they were tested with. Others get the newest that fit.
 PINS := $(shell $(PYTHON) -c "import sys; print('-c constraints.txt' * (sys.version_info[:2] == (3, 11)))")
 
-.PHONY: demo test lint study bench
+.PHONY: demo test lint study bench size
 
 demo: .venv/.base
 	@$(BIN)/pslb demo
@@ -23,7 +23,10 @@ study: .venv/.dev
 	@$(BIN)/python -m benchmarks.study
 
 bench: .venv/.dev
-	@$(BIN)/python -m benchmarks.speed
+	@$(BIN)/python -m benchmarks.speed $(if $(BESIDE),--beside $(BESIDE))
+
+size: .venv/.dev
+	@$(BIN)/python -m benchmarks.size
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
