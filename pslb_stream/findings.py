@@ -423,6 +423,10 @@ HOLDS = tuple(code for code, kind in REGISTRY.items() if "hold" in kind.effects)
 # The codes that a live experiment can raise, and those of them that can hold its answer.
 LIVE_CODES = tuple(code for code, kind in REGISTRY.items() if kind.scope != "log")
 LIVE_HOLDS = tuple(code for code in HOLDS if code in LIVE_CODES)
+# These refute the declared bounds on the means, on which every long-run rule rests.
+BOUNDS = frozenset({"gap_exceeded", "mean_out_of_range"})
+# These refute the declared number and length of the regimes. A hold for them can end.
+BREACHES = frozenset({"too_many_regimes", "short_regime"})
 
 
 @dataclass(frozen=True, init=False)

@@ -10,11 +10,12 @@ import numpy as np
 from helpers import coins, experiment
 from pslb_adapters.tasks.parallel import in_parallel
 from pslb_stream import Engine
-from pslb_stream.design.measures import measures_of
+from pslb_stream.design import Design
 from pslb_stream.rules.control_comparison import ControlComparison
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.simulator import Simulator
+from pslb_stream.spec.metrics import metrics_of
 from pslb_stream.stats.cells import Scorer
 
 from ..report import table
@@ -35,9 +36,8 @@ WORLDS = {
 }
 
 
-def cells_of(declared, arms, rewards, logged=None) -> tuple[ControlComparison, np.ndarray]:
+def cells_of(design, arms, rewards, logged=None) -> tuple[ControlComparison, np.ndarray]:
     """The sums at the end of every cell, for looking at each without a status."""
-    design = Engine(declared)._design
     runs = Scorer(design).score(arms, design.rescale(rewards), logged, design.weights, CELL)
     return ControlComparison(design, 0), np.concatenate([cells.running for cells in runs])
 
@@ -49,7 +49,9 @@ def misses(world: str, intervals: str, seed: int) -> bool:
     rewards *= random.beta(0.7, 6, EVENTS) if skewed else 1
     truth = (chances * (0.7 / 6.7 if skewed else 1)).cumsum(axis=1) / np.arange(1, EVENTS + 1)
     declared = experiment(epsilon=0.002, min_propensity=shares.min(), intervals=intervals)
-    versus, running = cells_of(declared, arms, rewards, np.where(arms, shares, 1 - shares))
+    versus, running = cells_of(
+        Design.of(declared), arms, rewards, np.where(arms, shares, 1 - shares)
+    )
     for cell in np.unique(np.geomspace(1, len(running), 40).astype(int)):
         bounds, (control, arm) = versus.bounds(running[cell - 1], 1.0), truth[:, cell * CELL - 1]
         for table_, value in ((bounds.difference, arm - control), (bounds.lift, arm / control - 1)):
@@ -64,8 +66,10 @@ def gated(rates: tuple[float, float], guard: tuple[float, float], seed: int) -> 
     declared = experiment(goal="min", epsilon=0.004, target="observed", metrics=metrics)
     arms, errors = coins(rates, 4 * EVENTS, seed)
     slow = 1.0 * (np.random.default_rng([seed, 1]).random(len(arms)) < np.array(guard)[arms])
-    main, sums = cells_of(declared, arms, errors)
-    other, others = cells_of(measures_of(declared)["slow"], arms, slow)
+    main, sums = cells_of(Design.of(declared), arms, errors)
+    other, others = cells_of(
+        Design.of(declared).for_metric(metrics_of(declared)["slow"]), arms, slow
+    )
     within = main.within(sums, 1.0, 0.004)[:, 1]
     failed = (main.behind(sums, 1.0, 0)[:, 1] & ~within) | other.behind(others, 1.0, 0.01)[:, 1]
     answered = failed | (within & other.within(others, 1.0, 0.01)[:, 1])

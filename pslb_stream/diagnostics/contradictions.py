@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..design import Design
+from ..findings import BOUNDS as BOUNDS
+from ..findings import BREACHES as BREACHES
 from ..paper.psebai import Psebai
 from ..paper.two_part import TwoPart
 from ..rule_set import RuleSet
@@ -24,10 +26,6 @@ from ..tracking.breaches import exceeds_count, least_length, solid_regimes
 from ..tracking.contrast import chi_square_level
 
 _MISFIT_CHANCE = 1e-7
-# The engine itself remembers these holds, and knows when to lift them.
-BREACHES = frozenset({"too_many_regimes", "short_regime"})
-# These refute the bounds that the betting and calendar rules rest on.
-BOUNDS = frozenset({"gap_exceeded", "mean_out_of_range"})
 
 
 def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Notice]:

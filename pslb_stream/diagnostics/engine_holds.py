@@ -15,7 +15,7 @@ from ..status import Notice
 from ..support.arrays import Floats
 from ..timekeeper import Timekeeper
 from .contradictions import breaches, seconder
-from .losses import Standing
+from .standing import Standing
 
 # An interval's half-width, in standard errors.
 _RADIUS = 3.0
@@ -97,7 +97,9 @@ def _late_rewards(design: Design, rule_set: RuleSet, timekeeper: Timekeeper) -> 
     values, events = estimate(design, sums), sums[COUNT].sum()
     radii = _RADIUS * np.sqrt(design.arm_variance(sums[SPREAD])) / events
     leader = int(values.argmax()) if rule is None or rule.winner is None else rule.winner
-    standing = Standing(design.experiment, sums[COUNT], design.sign * values, radii, leader)
+    standing = Standing(
+        design.experiment, design.metric, sums[COUNT], design.sign * values, radii, leader
+    )
     estimates = [standing.restored(disorder.missed)]
     elapsed = (timekeeper.decided_time or timekeeper.clock.now) - timekeeper.clock.start
     by_period = isinstance(rule, CalendarRule) or (rule is None and rule_set.sample_ratio.by_period)

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import msgspec
 
-from ..design.measures import measures_of
+from ..findings import Finding
 from ..spec.experiment import Experiment
-from ..spec.metrics import Metric
+from ..spec.metrics import Metric, metrics_of
 from ..status import Notice, Status
-from .losses import Losses, Standing, judge_losses, remedy
+from .losses import Losses, check_losses, remedy
+from .standing import Standing
 
 # A closed list, so that the number of metric series is bounded.
 CAUSES = (
@@ -51,6 +52,10 @@ _HARMLESS = (
 # A unit can have any number of these and still count, so they are no share of the events.
 _OF_COUNTED_UNITS = ("late_reward", "repeated_reward")
 _MANY = 0.05
+# Beyond this share of units in several arms, the rest are no fair sample. It takes a least number
+# of them, so that a young experiment is not held by chance.
+_MOST_MIXED = 0.25
+_LEAST_MIXED = 20
 
 
 class Rejections(msgspec.Struct):
@@ -75,7 +80,27 @@ class Rejections(msgspec.Struct):
 
         A `value` of None could not be read. `times=-1` takes an earlier call back.
         """
-        self.losses.setdefault(metric.name, Losses()).add(arm, metric, value, counted, times)
+        if metric.name not in self.losses:
+            self.losses[metric.name] = Losses()
+        self.losses[metric.name].add(arm, metric, value, counted, times)
+
+
+def check_rejections(
+    status: Status, experiment: Experiment, rejections: Rejections
+) -> list[Finding]:
+    """Return the findings that follow from what a source left out."""
+    harmful = {cause: n for cause, n in rejections.counts.items() if cause not in _HARMLESS}
+    if not harmful:
+        return []
+    about_losses = list(_about_losses(status, experiment, rejections.losses, harmful))
+    holds = [finding for finding in about_losses if finding.effect == "hold"]
+    # Some outcomes do come just before the exposure. Only their falling on one arm is a fault.
+    harmful.pop("before_exposure", None)
+    return [
+        *_several_arms(harmful.get("several_arms", 0), status.events),
+        *_too_many(harmful, status.events),
+        *(holds or about_losses)[:1],
+    ]
 
 
 def judge_rejections(
@@ -84,23 +109,40 @@ def judge_rejections(
     losses: Mapping[str, Losses],
     rejected: Mapping[str, int],
 ) -> tuple[list[Notice], list[Notice]]:
-    """The warnings that hold the answer, and those that make it approximate.
-
-    `losses` go by metric. Those of one that is only shown change no answer.
-    """
-    harmful = {cause: count for cause, count in rejected.items() if cause not in _HARMLESS}
-    holds, doubts = list[Notice](), list[Notice]()
-    for name, measure in measures_of(experiment).items() if harmful else ():
-        if name in losses and (name == experiment.metric or experiment.metrics[name].tolerance):
-            for standing in Standing.of_claims(status, measure):
-                found = judge_losses(standing, losses[name], harmful)
-                holds, doubts = holds or found[0], doubts or found[1]
-    # Some outcomes do come just before the exposure. Only their falling on one arm is a fault.
-    harmful.pop("before_exposure", None)
-    return holds, [*_too_many(harmful, status.events), *([] if holds else doubts)]
+    found = check_rejections(status, experiment, Rejections(dict(rejected), dict(losses)))
+    return (
+        [Notice(each.code, each.message) for each in found if each.effect == "hold"],
+        [Notice(each.code, each.message) for each in found if each.effect != "hold"],
+    )
 
 
-def _too_many(rejected: Mapping[str, int], events: int) -> Iterator[Notice]:
+def _about_losses(
+    status: Status,
+    experiment: Experiment,
+    losses: Mapping[str, Losses],
+    rejected: Mapping[str, int],
+) -> Iterator[Finding]:
+    """Check each claim of the status against the losses. A metric that is only shown makes none."""
+    for name, metric in metrics_of(experiment).items():
+        if name in losses and metric.role != "shown":
+            for standing in Standing.of_claims(status, experiment, metric):
+                if finding := check_losses(standing, losses[name], rejected):
+                    yield finding
+
+
+def _several_arms(mixed: int, events: int) -> Iterator[Finding]:
+    units = events + mixed
+    if mixed >= _LEAST_MIXED and mixed > _MOST_MIXED * units:
+        yield Finding(
+            "lost_rewards",
+            f"{mixed:,} units were seen in several arms, beside {events:,} events that count. "
+            "Such units are left out or keep their first arm, so the comparison is no fair one. "
+            "Either the arm is not drawn once for each unit (in a replay, --unit), or the data "
+            "hold several experiments (in a replay, --by).",
+        )
+
+
+def _too_many(rejected: Mapping[str, int], events: int) -> Iterator[Finding]:
     bad = sum(rejected.values())
     if bad <= _MANY * (bad + events):
         return
@@ -115,4 +157,4 @@ def _too_many(rejected: Mapping[str, int], events: int) -> Iterator[Notice]:
             "the answer is in doubt: they may differ from the rest. Fix the causes listed under "
             "rejected."
         )
-    yield Notice("many_rejections", message)
+    yield Finding("many_rejections", message)

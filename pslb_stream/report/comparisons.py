@@ -26,11 +26,11 @@ class Measured:
 
 
 def read_metric(metric: Measured) -> MetricStatus:
-    design, measure, sums = metric.design, metric.design.experiment, metric.sums
+    design, measure, sums = metric.design, metric.design.metric, metric.sums
     values = design.low + design.span * sums[WEIGHTED] * design.inverse(sums[WEIGHT])
     means = np.where(sums[COUNT] > 0, design.sign * values, np.nan).tolist()
     return MetricStatus(
-        name=measure.metric,
+        name=measure.name,
         role=metric.role,
         goal=measure.goal,
         rate=measure.reward_range == (0, 1),
@@ -70,7 +70,7 @@ def compare(metric: Measured, shrink: float, long_run: Floats | None) -> Iterato
                 _number, numbers[arm]
             )
             yield Comparison(
-                design.experiment.metric, name, difference, lower, upper, lift, lift_lower,
+                design.metric.name, name, difference, lower, upper, lift, lift_lower,
                 lift_upper, ends[0], ends[1], limits[arm], bool(bounds.asymptotic[arm]),
             )  # fmt: skip
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design import Design
-from ..spec.metric_table import UNBOUNDED
-from ..stats.cells import COUNT, SCORE, SPREAD, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE, WEIGHTED
+from ..spec.moments import COUNT, SCORE, SPREAD, SQUARE, TOTAL, Moments
 from ..support.arrays import Flags, Floats
 from .boundary import Boundary
 
@@ -40,16 +39,16 @@ class ControlComparison:
 
     def __init__(self, design: Design, control: int) -> None:
         self._design, self._control = design, control
-        measure, count = design.experiment, design.count
-        self._ranged = measure.reward_range != UNBOUNDED
+        self._metric = metric = design.metric
+        count = design.count
         step = design.span * float(design.inverse(design.floors).max())
         focus = (
-            measure.epsilon
+            metric.resolution
             * 2
             / (design.span**2 * design.usual_spread[design.weights > 0].mean() + 1e-300)
         )
-        self._pairs = Boundary(step, focus, _DIFFERENCES * measure.delta / (2 * (count - 1)))
-        self._arms = Boundary(step, focus, (1 - _DIFFERENCES) * measure.delta / (2 * count))
+        self._pairs = Boundary(step, focus, _DIFFERENCES * metric.delta / (2 * (count - 1)))
+        self._arms = Boundary(step, focus, (1 - _DIFFERENCES) * metric.delta / (2 * count))
 
     def within(self, sums: Floats, shrink: float, margin: float) -> Flags:
         """The arms that are shown to be less than `margin` behind the control."""
@@ -65,14 +64,19 @@ class ControlComparison:
 
     def bounds(self, sums: Floats, shrink: float) -> Bounds:
         design, control, known = self._design, self._control, self._known(sums)
-        means, normal = design.sign * self._means(sums), self._normal(sums)
+        means, normal = design.sign * self._metric.means(Moments(sums)), self._normal(sums)
         base, gaps = means[control], means - means[control]
         with np.errstate(divide="ignore", invalid="ignore"):
             lifts = gaps / abs(base)
             open_ends = np.array([[-np.inf], [np.inf]]) + 0 * known
-            difference, lift = self._exact(sums, shrink, means) if self._ranged else [open_ends] * 2
+            difference, lift = (
+                self._exact(sums, shrink, means) if self._metric.bounded else [open_ends] * 2
+            )
             if normal.any():
-                variances, reach = self._variances(sums), self._reach(sums) * np.array([[-1], [1]])
+                variances, reach = (
+                    self._metric.variances(Moments(sums)),
+                    self._reach(sums) * np.array([[-1], [1]]),
+                )
                 error = np.sqrt(variances + variances[control])
                 relative = np.sqrt(variances + (means / base) ** 2 * variances[control]) / abs(base)
                 difference = np.where(normal, gaps + reach * error, difference)
@@ -89,7 +93,7 @@ class ControlComparison:
         design, control, events = self._design, self._control, max(sums[COUNT].sum(), 1)
         centres = design.sign * (design.low + design.span * sums[SCORE] / events)
         spreads, ends = design.span**2 * sums[SPREAD], np.array([[-1], [1]]) / events
-        low, high = design.experiment.reward_range
+        low, high = self._metric.reward_range
         own = centres + ends * self._arms.radius(spreads, shrink)
         own = np.array([np.fmin(own[0], means), np.fmax(own[1], means)]).clip(low, high)
         gaps = (
@@ -113,7 +117,7 @@ class ControlComparison:
         design, control, scale = self._design, [self._control], max(abs(own), abs(other))
         own, other, least = own / scale, other / scale, least / scale
         shown: Flags = np.zeros(sums[..., COUNT, :].shape, bool)
-        if self._ranged:
+        if self._metric.bounded:
             events = sums[..., COUNT, :].sum(axis=-1, keepdims=True)
             totals = design.low * events + design.span * sums[..., SCORE, :]
             spreads = design.span**2 * sums[..., SPREAD, :]
@@ -123,7 +127,10 @@ class ControlComparison:
                 shrink,
             )
         if (normal := self._normal(sums)).any():
-            means, variances = self._means(sums), self._variances(sums)
+            means, variances = (
+                self._metric.means(Moments(sums)),
+                self._metric.variances(Moments(sums)),
+            )
             error = np.sqrt(own**2 * variances + other**2 * variances[..., control])
             lead = own * means + other * means[..., control] - least
             shown = np.where(normal, lead > self._reach(sums) * error, shown)
@@ -134,37 +141,23 @@ class ControlComparison:
         known: Flags = seen & seen[..., [self._control]]
         return known
 
-    def _means(self, sums: Floats) -> Floats:
-        weights = sums[..., WEIGHT, :]
-        shares = sums[..., WEIGHTED, :] / np.where(weights > 0, weights, np.nan)
-        return self._design.low + self._design.span * shares
-
     def _normal(self, sums: Floats) -> Flags:
         """Where the asymptotic sequence is wanted, and both arms have enough data for it."""
         count = sums[..., COUNT, :]
-        if self._design.experiment.intervals == "exact":
+        if self._metric.intervals == "exact":
             return np.zeros(count.shape, bool)
         total, square = sums[..., TOTAL, :], sums[..., SQUARE, :]
         enough = count >= _LEAST_EVENTS
         # Rare rewards lie at one end of the range, so measure from both. Without a range, from 0.
-        for origin in (0, 1) if self._ranged else (0,):
+        for origin in (0, 1) if self._metric.bounded else (0,):
             squares = square - origin * (2 * total - count)
             enough &= (total - origin * count) ** 2 > _LEAST_SIGNALS * squares + 1e-18
         normal: Flags = enough & enough[..., [self._control]]
         return normal
 
-    def _variances(self, sums: Floats) -> Floats:
-        """Of each arm's mean: the textbook's under a constant split, and else the scores'."""
-        count, weight = sums[..., COUNT, :].clip(2), sums[..., WEIGHT, :].clip(1)
-        spread = (sums[..., SQUARE, :] - sums[..., TOTAL, :] ** 2 / count).clip(0)
-        constant = sums[..., WEIGHT_SQUARE, :] * count < 1.001 * weight**2
-        plain = spread / (count * (count - 1))
-        variances: Floats = np.where(constant, plain, sums[..., SPREAD, :] / weight**2)
-        return self._design.span**2 * variances
-
     def _reach(self, sums: Floats) -> Floats:
         """In standard errors: the asymptotic confidence sequence of Waudby-Smith et al."""
-        delta, count = self._design.experiment.delta, sums[..., COUNT, :]
+        delta, count = self._metric.delta, sums[..., COUNT, :]
         level = -2 * math.log(delta)
         time = (
             (count + count[..., [self._control]]).clip(1)
