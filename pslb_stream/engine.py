@@ -1,9 +1,13 @@
-"""The engine: events in, next arm and status out."""
+"""The engine: events in, next arm and status out.
+
+An event is validated and transformed, and then waits in the backlog. The timekeeper gets its time
+first. Whole cells of events are then scored, and go to the rules and the guardrails. This work is
+put off until enough events wait or someone looks, which is what `_catch_up` is for.
+"""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,35 +24,46 @@ from .report.status_builder import StatusBuilder, read_decision
 from .rule_set import RuleSet
 from .rules.learned import learning_window
 from .spec.experiment import MIN_EXPOSURE, Experiment, revised
-from .stats.backlog import Backlog
-from .stats.cells import COUNT, SPREAD, Scorer, estimate
+from .spec.moments import Moments
+from .stats.accumulator import MetricAccumulator
+from .stats.backlog import Backlog, EventColumns
+from .stats.cells import Scorer, estimate
 from .stats.clock import NEVER
 from .stats.event_validation import EventValidator
-from .stats.reward_transform import RewardTransform
-from .stats.side_metrics import SideMetrics
 from .stats.total_validation import dropped_already, not_both
 from .status import Decision, Status
-from .support.arrays import Floats, Ints
-from .support.saving import Stateful, seal, unseal
+from .support.arrays import Flags, Floats, Ints
+from .support.saving import Stateful, decode_array, encode_array, seal, unseal
 from .timekeeper import Timekeeper
 from .totals_aggregator import TotalsAggregator
 
-# Events that may wait before they are worked through, unless someone looks sooner.
-_LAZY = 4096
-# Cells and events worked through at once. Fewer would spend the time on calls.
+# So many events may wait before they are scored, unless someone looks sooner.
+_MOST_WAITING = 4096
+# The most cells and events that are scored at once. Fewer would spend the time on calls.
 _CHUNK_CELLS, _CHUNK_EVENTS = 4096, 1_048_576
-# Events by which the timekeeper may be ahead of the cells.
-_TIMED = 2**21
-# The parts that format 1 lacks.
-_ADDED = ("timekeeper", "gauge", "metrics", "guardrails", "totals", "dropped")
+# The events by which the timekeeper may be ahead of the cells.
+_TIMED_AHEAD = 2**21
+# The stored keys that format 1 lacks.
+_ADDED_KEYS = ("timekeeper", "guardrails", "totals", "dropped")
 
 
 class Engine:
     """Runs one experiment on a stream of events, in constant memory.
 
-    Results do not depend on how the stream is cut into batches, or on saving and restoring in
-    between. An engine is not thread-safe. `seed` fixes the arms that it recommends.
+    Ask it for an arm, tell it the reward, and read its `decision` or its `status` as often as you
+    like: the chance of a wrong decision stays below the experiment's `delta` however often you
+    look. Results do not depend on how the stream is cut into batches, or on saving and restoring
+    in between. An engine is not thread-safe.
 
+    Parameters
+    ----------
+    experiment
+        The arms, the question, and what is known about how conditions change.
+    seed
+        Fixes the arms that it recommends. Without one they differ from run to run.
+
+    Examples
+    --------
     >>> keys = {"arms": ["a", "b"], "epsilon": 0.1, "target": "observed"}
     >>> engine = Engine(Experiment.from_dict(keys), seed=1)
     >>> while engine.decision is None:
@@ -56,6 +71,8 @@ class Engine:
     ...     engine.observe(arm, 0.7 if arm == "b" else 0.4)
     >>> engine.decision.arm, engine.decision.events
     ('b', 256)
+    >>> Engine.restore(engine.save()).status() == engine.status()
+    True
     """
 
     def __init__(self, experiment: Experiment, seed: int | None = None) -> None:
@@ -65,14 +82,13 @@ class Engine:
             raise ConfigError(f"The seed must be a whole number from 0 up, not {seed!r}.")
         self._experiment = experiment
         self._build(Design.of(experiment), None if seed is None else int(seed))
-        # The latest single events, if they have times, until the timekeeper gets them.
-        self._timed: list[tuple[int, float, float, float]] = []
-        self._events = 0
+        self._events = 0  # Totals are counted by their aggregator.
         self._status: Status | None = None
         self._holds: list[str] | None = None
 
     @property
     def experiment(self) -> Experiment:
+        """The experiment that it runs."""
         return self._experiment
 
     @property
@@ -116,15 +132,16 @@ class Engine:
     def accept_warnings(self, codes: Iterable[str]) -> None:
         """Replace the experiment's list of the warnings that may not hold a decision back."""
         listed = [codes] if isinstance(codes, str) else list(codes)
-        self._experiment, self._status = revised(self._experiment, accept_warnings=listed), None
+        self._experiment = revised(self._experiment, accept_warnings=listed)
+        self._status = None
 
     def next_arm(self) -> str:
         """Draw the arm for the next event. The engine goes on exploring after a decision."""
         return self._sampler.next_name()
 
     def next_arms(self, count: int) -> Ints:
-        """The next `count` draws, as indices into `experiment.names`."""
-        return self._check.positions(self._sampler.next_indices(count))
+        """Draw the arms for the next `count` events, as indices into `experiment.names`."""
+        return self._validator.positions(self._sampler.next_indices(count))
 
     def observe(
         self,
@@ -134,33 +151,48 @@ class Engine:
         time: float | date | np.datetime64 | None = None,
         metrics: Mapping[str, float] | None = None,
     ) -> None:
-        """Add one event. Without a `propensity` it counts as drawn from the current allocation.
+        """Add one event. A bad one raises `EventError` and changes nothing.
 
-        `time` is when its arm was assigned, in Unix seconds or as a datetime. A calendar needs it.
-        `metrics` has a value for each table under `[metrics]`.
-        A bad event raises `EventError` and changes nothing.
+        Parameters
+        ----------
+        arm
+            The arm's name, or its index in `experiment.names`.
+        reward
+            The value of the main metric.
+        propensity
+            The probability with which the arm was drawn. By default, that of `allocation`.
+        time
+            When the arm was assigned, in Unix seconds or as a datetime. A calendar needs it.
+        metrics
+            A value for each table under `[metrics]`, by name.
         """
         if self._totals.taken:
             raise not_both("totals")
-        event = self._check.one(arm, reward, propensity)
-        if propensity is None and self._has_dropped:
-            self._refuse_dropped(np.array(event[:1]), None)
+        validator = self._validator
+        index, value, probability = validator.one(arm, reward, propensity)
+        if propensity is None and self._has_dropped and self._design.dropped[index]:
+            raise dropped_already(self._design.names[index])
         if propensity is None and self._design.adaptive:
-            self._check_draws(1)
-        seconds = self._check.time(time) if time is not None or self._check.needs_time else None
-        if metrics is not None or self._side.each:
-            values = self._side.check.one(metrics)
-            if values:
-                self._side.add_one(event[0], values)
-        if self._check.adjusts:
-            event = event[0], self._gauge.one(*event[:2]), event[2]
+            self._refuse_stale_draws(1)
+        seconds = validator.time(time) if time is not None or validator.needs_time else None
+        others = validator.other_values(metrics) if metrics is not None or self._others else None
+
+        singles = self._backlog.singles
         if seconds is not None:
-            self._timed.append((*event, seconds))
-        elif self._timed:
+            singles.times.append(seconds)
+        elif singles.times:
             self._pass_times()
-        self._backlog.singles.append(event)
+        singles.arms.append(index)
+        singles.rewards.append(
+            self._main.transform.one(index, value) if self._transforms else value
+        )
+        singles.propensities.append(probability)
+        if others:
+            pairs = zip(self._others, others, strict=True)
+            singles.others.append([other.transform.one(index, given) for other, given in pairs])
         self._events += 1
-        if self._events - self._scorer.events >= _LAZY or self._events >= self._sampler.revise_at:
+        waiting = self._events - self._scorer.events
+        if waiting >= _MOST_WAITING or self._events >= self._sampler.revise_at:
             self._catch_up()
 
     def observe_many(
@@ -171,35 +203,57 @@ class Engine:
         times: ArrayLike | Sequence[date] | None = None,
         metrics: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        """Add events in stream order. One bad event raises `EventError`, and none is added."""
-        indices, values, logged = self._check.many(arms, rewards, propensities)
+        """Add events in stream order. One bad event raises `EventError`, and none is added.
+
+        The parameters are those of `observe`, as lists or arrays of one length. Arrays of indices
+        and of Unix seconds are fastest.
+
+        Examples
+        --------
+        >>> engine = Engine(Experiment.from_dict({"arms": ["a", "b"], "epsilon": 0.1}))
+        >>> engine.observe_many(["a", "b", "a", "b"], [0, 1, 1, 1])
+        >>> [arm.mean for arm in engine.status().arms]
+        [0.5, 1.0]
+        """
+        events = self._validator.many(arms, rewards, propensities)
+        count = len(events)
         if self._has_dropped:
-            self._refuse_dropped(indices, logged)
-        if len(indices) and self._totals.taken:
+            self._refuse_dropped(events)
+        if count and self._totals.taken:
             raise not_both("totals")
-        seconds = self._check.times(times, len(indices))
-        others = self._side.check.many(metrics, len(indices))
-        if self._design.adaptive and len(indices) and (logged is None or np.isnan(logged).any()):
-            self._check_draws(len(indices))
-        if self._check.adjusts:
-            values = self._gauge.many(indices, values)
+        seconds = self._validator.times(times, count)
+        others = self._validator.other_columns(metrics, count)
+        if self._design.adaptive and _lacks_propensity(events).any():
+            self._refuse_stale_draws(count)
+
+        events.rewards = self._main.transform.many(events.arms, events.rewards)
+        pairs = zip(self._others, others, strict=True)
+        events.others = [other.transform.many(events.arms, given) for other, given in pairs]
         self._pass_times()
-        sampler, part = self._sampler, slice(0)
-        while part.stop < len(indices):
-            part = slice(part.stop, part.stop + min(_TIMED, sampler.revise_at - self._events))
-            columns = indices[part], values[part], None if logged is None else logged[part]
+        begin = 0
+        while begin < count:
+            # A part ends where the sampler's weights change, since they stand in for propensities.
+            end = begin + min(_TIMED_AHEAD, self._sampler.revise_at - self._events)
+            part = events.between(begin, end)
             if seconds is not None:
-                self._timekeeper.add(self._events, *columns, seconds[part], sampler.weights)
-            self._fill_cells(*columns, [column[part] for column in others])
-        self._side.keep()
+                self._keep_time(self._events, part, seconds[begin:end])
+            self._fill_cells(part)
+            begin = end
 
     def observe_totals(self, totals: Iterable[Mapping[str, Any]]) -> int:
         """Add events that are known only by their sums, and return how many totals were new.
 
-        Each total has an `arm`, a `count` and a `sum`, and may have `squares`, `time`,
-        `propensity`, `metrics` and an `id`. One whose id is known is skipped. One bad total raises
-        `EventError`, and none is added. An engine takes either events or totals.
+        One bad total raises `EventError`, and none is added. An engine takes either single events
+        or totals, and never both.
 
+        Parameters
+        ----------
+        totals
+            Each has an `arm`, a `count` and a `sum`, and may have `squares`, `time`, `propensity`,
+            `metrics` and an `id`. One whose id is known is skipped.
+
+        Examples
+        --------
         >>> keys = {"arms": ["a", "b"], "epsilon": 0.005, "target": "observed"}
         >>> engine = Engine(Experiment.from_dict(keys))
         >>> a = {"id": 1, "arm": "a", "count": 6000, "sum": 240}
@@ -217,35 +271,39 @@ class Engine:
         return added
 
     def drop_arm(self, arm: str) -> None:
-        """Stop drawing an arm. The others share its traffic and keep their evidence, and the answer
-        is then about them. Raises `ConfigError` where their evidence rests on it."""
-        design, index = self._design, self._check.one(arm, self._experiment.reward_range[0])[0]
-        if design.dropped[index]:
+        """Stop drawing an arm. The others share its traffic and keep their evidence.
+
+        The answer is then about the others. Raises `ConfigError` where their evidence rests on it.
+        """
+        index = self._validator.arm(arm)
+        if self._design.dropped[index]:
             return
         status = self.status()
-        reason = (
-            "it is the control" if index == design.control
-            else "only one arm would be left" if design.used.sum() <= 2
-            else "the arms share features" if design.mixing is not None
-            else self._rule_set.why_not_drop(index)
-        )  # fmt: skip
+        reason = self._why_not_drop(index)
         if reason is not None:
             raise ConfigError(f"{arm!r:.80} cannot be dropped: {reason}. Start afresh without it.")
-        self._backlog.pin(self._sampler.weights)
-        self._dropped.add(design.names[index], status)
-        self._load(unseal(self.save()))
+        self._backlog.pin_propensities(self._sampler.weights)
+        self._dropped.add(self._design.names[index], status)
+        self._load(unseal(self.save()))  # This rebuilds every part on a design without the arm.
         self._sampler.leave_out_dropped()
         self._rule_set.drop(index)
         self._status = self._holds = None
 
     def set_exposure(self, share: float, time: float | date | np.datetime64 | None = None) -> None:
-        """Say that from `time` on, or from the start, only this random share of the traffic enters.
-        0 is a pause. A calendar needs to know, to weigh its periods."""
+        """Say that only a random share of the traffic enters, so that a calendar can weigh periods.
+
+        Parameters
+        ----------
+        share
+            From 0.0001 to 1, or 0 for a pause.
+        time
+            When that begins. By default it holds from the start.
+        """
         if not (isinstance(share, int | float) and (share == 0 or MIN_EXPOSURE <= share <= 1)):
             raise ConfigError(
                 f"exposure must be 0, or a share from 0.0001 to 1, not {share!r:.40}."
             )
-        since = NEVER if time is None else self._check.time(time)
+        since = NEVER if time is None else self._validator.time(time)
         self._catch_up()
         if share < 1:
             self._rule_set.thin(self._events)
@@ -255,13 +313,25 @@ class Engine:
 
     def complete_until(self, time: float | date | np.datetime64) -> None:
         """Say that every event before `time` is in, so that its periods close without a wait."""
-        self._close(self._check.time(time))
+        self._close(self._validator.time(time))
 
     def finish(self) -> None:
         """Say that no more events will come, so that every whole period closes without a wait.
 
         The last period stays open, and uncounted, if it was cut short. Without a calendar, totals
         that were waiting for another arm's are scored. Calling it again changes nothing.
+
+        Examples
+        --------
+        >>> keys = {"arms": ["a", "b"], "epsilon": 0.1, "events_per_day": 144, "calendar": {}}
+        >>> engine = Engine(Experiment.from_dict(keys), seed=1)
+        >>> two_days = 1_767_225_600 + 600 * np.arange(288)
+        >>> engine.observe_many(engine.next_arms(288), np.arange(288) % 2, times=two_days)
+        >>> [period.state for period in engine.status().calendar.periods]
+        ['counted', 'open']
+        >>> engine.finish()
+        >>> [period.state for period in engine.status().calendar.periods]
+        ['counted', 'counted']
         """
         self._catch_up()
         table, totals = self._timekeeper.table, self._totals
@@ -274,34 +344,38 @@ class Engine:
             self._close(np.inf)
 
     def status(self) -> Status:
-        """Where the experiment stands. Reading changes nothing."""
+        """Return where the experiment stands. Reading changes nothing."""
         if self._status is None or (self._events and self._status.events != self._events):
             self._catch_up()
-            scorer, weights = copy.copy(self._scorer), self._sampler.weights
-            arms, rewards, logged = self._backlog.peek()
-            rest = scorer.score(arms, self._design.rescale(rewards), logged, weights, len(arms))
-            unfinished = next(rest) if len(arms) else None
-            others = self._side.peek(unfinished, weights)
-            if self._totals.taken:
-                scorer, *beside = self._totals.peek()
-                others = [each.sums for each in beside]
-            reading = StatusBuilder(
-                self._design, self._rule_set, self._timekeeper, self._totals, scorer, weights
+            scorers = self._totals.peek() if self._totals.taken else self._peek()
+            builder = StatusBuilder(
+                self._design,
+                self._rule_set,
+                self._timekeeper,
+                self._totals,
+                scorers[0],
+                self._sampler.weights,
             )
-            measured = list(self._measured(scorer.sums, others))
-            cleared, accepted = self._guardrails.cleared, self._experiment.accept_warnings
-            self._status = reading.status(measured, cleared, accepted, self._dropped)
+            measured = list(map(self._measured, [self._main, *self._others], scorers))
+            self._status = builder.status(
+                measured, self._guardrails.cleared, self._experiment.accept_warnings, self._dropped
+            )
         return self._status
 
     def save(self) -> bytes:
-        """The whole engine, as JSON that `restore` reads in this and every later release."""
+        """Return the whole engine, as JSON that `restore` reads in this and every later release."""
         self._catch_up()
-        parts = {name: part.dump() for name, part in self._parts().items()}
-        return seal({"experiment": self.experiment, **parts})
+        parts = {key: part.dump() for key, part in self._parts().items()}
+        others = [
+            other.dump() | {"waiting": encode_array(waiting)}
+            for other, waiting in zip(self._others, self._backlog.others, strict=True)
+        ]
+        metrics = self._main.dump() | {"metrics": {"each": others}}
+        return seal({"experiment": self.experiment, **parts, **metrics})
 
     @classmethod
     def restore(cls, saved: bytes) -> "Engine":
-        """Continue exactly where `save` left off, or raise `StateError`."""
+        """Return an engine that continues exactly where `save` left off, or raise `StateError`."""
         state = unseal(saved)
         try:
             engine = cls(Experiment.from_dict(state["experiment"]))
@@ -312,76 +386,78 @@ class Engine:
             engine._events = engine._scorer.events + len(engine._backlog)
         return engine
 
+    # Building and loading.
+
     def _build(self, design: Design, seed: int | None) -> None:
-        self._design, experiment = design, self._experiment
-        self._check, self._dropped = EventValidator(experiment), Dropped()
-        self._gauge, self._side = RewardTransform(experiment), SideMetrics(self._design)
-        self._guardrails = Guardrails(self._design, self._side)
-        self._sampler = Sampler(self._design, seed)
-        self._backlog = Backlog()
-        self._scorer = Scorer(self._design)
-        self._rule_set = RuleSet(self._design)
-        self._timekeeper = Timekeeper(self._design, self._rule_set)
-        scorers = [self._scorer, *(metric.scorer for metric in self._side.each)]
+        """Create every part afresh."""
+        designs = design.of_each_metric()
+        accumulators = list(map(MetricAccumulator, designs))
+        self._design = design
+        self._validator = EventValidator(self._experiment)
+        self._sampler = Sampler(design, seed)
+        self._main, *self._others = accumulators
+        self._backlog = Backlog(len(self._others))
+        self._rule_set = RuleSet(design)
+        self._timekeeper = Timekeeper(design, self._rule_set)
+        self._guardrails = Guardrails(designs)
         self._totals = TotalsAggregator(
-            self._design, scorers, self._rule_set, self._timekeeper, self._guardrails
+            accumulators, self._rule_set, self._timekeeper, self._guardrails
         )
+        self._dropped = Dropped()
+        # `observe` reads these for every event.
+        self._scorer = self._main.scorer
+        self._transforms = design.metric.transforms
         self._has_dropped = bool(design.dropped.any())
 
-    def _load(self, state: dict[str, Any]) -> None:
-        if learning_window(self._design) and "learned" not in state["panel"]["rules"]:
-            self._build(self._design.without_learning(), 0)
-        if names := [row["arm"]["name"] for row in state.get("dropped", {}).get("arms", ())]:
-            self._build(self._design.without(list(map(self._design.names.index, names))), 0)
-        for name, part in self._parts().items():
-            if name in state or name not in _ADDED:
-                part.load(state[name])
-
-    def _close(self, until: float) -> None:
-        self._catch_up()
-        if self._totals.taken:
-            self._totals.close(until)
-        else:
-            self._timekeeper.close(until, self._events)
-        self._status = self._holds = None
-
-    def _refuse_dropped(self, arms: Ints, logged: Floats | None) -> None:
-        """With its propensity, such an event still counts as one that the other arms did not
-        get."""
-        gone = self._design.dropped[arms] & (True if logged is None else np.isnan(logged))
-        if gone.any():
-            raise dropped_already(self._design.names[arms[gone][0]])
-
     def _parts(self) -> dict[str, Stateful]:
+        """Return the parts other than the metrics, by stored key."""
         return {
             "sampler": self._sampler,
             "backlog": self._backlog,
-            "scorer": self._scorer,
             "panel": self._rule_set,
             "timekeeper": self._timekeeper,
-            "gauge": self._gauge,
-            "metrics": self._side,
             "guardrails": self._guardrails,
             "totals": self._totals,
             "dropped": self._dropped,
         }
 
-    def _measured(self, main: Floats, others: list[Floats]) -> Iterator[Measured]:
-        """Each metric, given its sums."""
-        experiment, versus = self._experiment, iter(self._guardrails.versus)
-        yield Measured(
-            self._design, "main", experiment.epsilon, main, self._gauge.cuts, next(versus, None)
-        )
-        for side, metric, sums in zip(
-            self._side.each, experiment.metrics.values(), others, strict=True
-        ):
-            role = "guardrail" if metric.tolerance else "shown"
-            yield Measured(
-                side.design, role, metric.tolerance, sums, side.gauge.cuts, next(versus, None)
-            )
+    def _load(self, state: dict[str, Any]) -> None:
+        """Take over a saved state, on the design that it was saved under."""
+        if learning_window(self._design) and "learned" not in state["panel"]["rules"]:
+            self._build(self._design.without_learning(), 0)
+        if names := [row["arm"]["name"] for row in state.get("dropped", {}).get("arms", ())]:
+            self._build(self._design.without(list(map(self._design.names.index, names))), 0)
+        for key, part in self._parts().items():
+            if key in state or key not in _ADDED_KEYS:
+                part.load(state[key])
+        self._main.load(state)
+        others = state["metrics"]["each"] if self._others else []
+        for other, saved in zip(self._others, others, strict=True):
+            other.load(saved)
+        self._backlog.others = [decode_array(saved["waiting"]) for saved in others]
 
-    def _check_draws(self, count: int) -> None:
-        """Refuse to credit events to weights other than those they were drawn from."""
+    # Refusals.
+
+    def _why_not_drop(self, arm: int) -> str | None:
+        if arm == self._design.control:
+            return "it is the control"
+        if self._design.used.sum() <= 2:
+            return "only one arm would be left"
+        if self._design.mixing is not None:
+            return "the arms share features"
+        return self._rule_set.why_not_drop(arm)
+
+    def _refuse_dropped(self, events: EventColumns) -> None:
+        """Refuse a dropped arm's events, unless they have propensities.
+
+        With its propensity, such an event still counts as one that the other arms did not get.
+        """
+        refused = self._design.dropped[events.arms] & _lacks_propensity(events)
+        if refused.any():
+            raise dropped_already(self._design.names[events.arms[refused][0]])
+
+    def _refuse_stale_draws(self, count: int) -> None:
+        """Refuse to credit the next events to weights other than those they were drawn from."""
         sampler = self._sampler
         crossing = min(sampler.drawn, self._events + count) > sampler.revise_at
         if crossing or self._events < sampler.stale_until:
@@ -391,55 +467,101 @@ class Engine:
                 "their arrival. Pass each event's propensity, read from `allocation` at the draw.",
             )
 
-    def _fill_cells(
-        self, arms: Ints, rewards: Floats, logged: Floats | None, others: list[Floats]
-    ) -> None:
-        cell = self._design.cell
-        chunk = cell * max(1, min(_CHUNK_CELLS, _CHUNK_EVENTS // cell))
-        for begin in range(0, len(arms), chunk):
-            part = slice(begin, begin + chunk)
-            self._events += len(arms[part])
-            shares = None if logged is None else logged[part]
-            self._side.add(arms[part], [column[part] for column in others])
-            waiting = self._backlog.joined(arms[part], rewards[part], shares)
-            if len(waiting[0]) >= _LAZY or self._events >= self._sampler.revise_at:
-                self._work(*waiting)
-            else:
-                self._backlog.keep(*waiting)
-
-    def _pass_times(self) -> None:
-        if self._timed:
-            rows = np.fromiter(chain.from_iterable(self._timed), float).reshape(-1, 4)
-            arms, rewards, logged, times = rows.T
-            self._timed = []
-            self._timekeeper.add(
-                self._events - len(arms), arms.astype(np.intp), rewards, logged, times,
-                self._sampler.weights,
-            )  # fmt: skip
+    # From the backlog to the rules.
 
     def _catch_up(self) -> None:
+        """Do the work that was put off, so that only an unfinished cell is left waiting."""
         self._pass_times()
         if self._events - self._scorer.events >= self._design.cell:
-            self._work(*self._backlog.peek())
+            self._score(self._backlog.peek())
 
-    def _work(self, arms: Ints, rewards: Floats, logged: Floats | None) -> None:
-        """Work through the whole cells among all the unprocessed events, and keep the rest."""
-        design, scorer, sampler = self._design, self._scorer, self._sampler
-        while size := min(
-            len(arms) // design.cell * design.cell, sampler.revise_at - scorer.events
-        ):
-            shares = None if logged is None else logged[:size]
-            rescaled = design.rescale(rewards[:size])
-            for cells in scorer.score(arms[:size], rescaled, shares, sampler.weights, design.cell):
-                self._rule_set.update(cells)
-                if self._side.each:
-                    running = self._side.score(cells, sampler.weights)
-                    self._guardrails.update(running, cells.shrink, self._rule_set.decider)
+    def _pass_times(self) -> None:
+        """Give the timekeeper the latest single events, if they have times."""
+        if self._backlog.singles.times:
+            events, times = self._backlog.singles.take_timed()
+            self._keep_time(self._events - len(times), events, times)
+
+    def _keep_time(self, seen: int, events: EventColumns, times: Floats) -> None:
+        self._timekeeper.add(
+            seen, events.arms, events.rewards, events.propensities, times, self._sampler.weights
+        )
+
+    def _fill_cells(self, events: EventColumns) -> None:
+        """Add a batch to the backlog in chunks, and score it whenever enough has gathered."""
+        cell = self._design.cell
+        size = cell * max(1, min(_CHUNK_CELLS, _CHUNK_EVENTS // cell))
+        for begin in range(0, len(events), size):
+            chunk = events.between(begin, begin + size)
+            self._events += len(chunk)
+            waiting = self._backlog.followed_by(chunk)
+            if len(waiting) >= _MOST_WAITING or self._events >= self._sampler.revise_at:
+                self._score(waiting)
+            else:
+                self._backlog.keep(waiting)
+
+    def _score(self, waiting: EventColumns) -> None:
+        """Score the whole cells among all the waiting events, and leave the rest in the backlog."""
+        scorer, sampler, cell = self._scorer, self._sampler, self._design.cell
+        while size := min(len(waiting) // cell * cell, sampler.revise_at - scorer.events):
+            self._update_rules(waiting.between(0, size))
+            waiting = waiting.between(size, len(waiting))
             if scorer.events == sampler.revise_at:
-                sums = scorer.sums
-                sampler.revise(scorer.events, sums[COUNT], estimate(design, sums), sums[SPREAD])
-            arms, rewards = arms[size:], rewards[size:]
-            logged = None if logged is None else logged[size:]
-        self._backlog.keep(arms, rewards, logged)
+                moments, values = Moments(scorer.sums), estimate(self._design, scorer.sums)
+                sampler.revise(scorer.events, moments.count, values, moments.spread)
+        self._backlog.keep(waiting)
         self._timekeeper.date_findings(scorer.events)
         self._holds = None
+
+    def _update_rules(self, events: EventColumns) -> None:
+        """Pass whole cells, drawn under one allocation, to the rules and the guardrails."""
+        design, weights, first = self._design, self._sampler.weights, self._scorer.events
+        rewards = design.rescale(events.rewards)
+        for cells in self._scorer.score(
+            events.arms, rewards, events.propensities, weights, design.cell
+        ):
+            self._rule_set.update(cells)
+            if self._others:
+                rows = slice(cells.start - first, cells.start - first + len(cells.arms))
+                running = [
+                    other.scorer.score_beside(cells, other.design.rescale(values[rows]), weights)
+                    for other, values in zip(self._others, events.others, strict=True)
+                ]
+                self._guardrails.update(running, cells.shrink, self._rule_set.decider)
+
+    def _close(self, until: float) -> None:
+        self._catch_up()
+        if self._totals.taken:
+            self._totals.close(until)
+        else:
+            self._timekeeper.close(until, self._events)
+        self._status = self._holds = None
+
+    # Reading.
+
+    def _peek(self) -> list[Scorer]:
+        """Return a copy of each metric's scorer that has had the unfinished cell too."""
+        main, *scorers = (copy.copy(each.scorer) for each in (self._main, *self._others))
+        events, weights = self._backlog.peek(), self._sampler.weights
+        if len(events):
+            rewards = self._design.rescale(events.rewards)
+            (cell,) = main.score(events.arms, rewards, events.propensities, weights, len(events))
+            for scorer, other, values in zip(scorers, self._others, events.others, strict=True):
+                scorer.score_beside(cell, other.design.rescale(values), weights)
+        return [main, *scorers]
+
+    def _measured(self, accumulator: MetricAccumulator, scorer: Scorer) -> Measured:
+        metric = accumulator.design.metric
+        return Measured(
+            accumulator.design,
+            metric.role,
+            metric.tolerance,
+            scorer.sums,
+            accumulator.transform.cuts,
+            self._guardrails.comparisons.get(metric.name),
+        )
+
+
+def _lacks_propensity(events: EventColumns) -> Flags:
+    if events.propensities is None:
+        return np.ones(len(events), bool)
+    return np.isnan(events.propensities)

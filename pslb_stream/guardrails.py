@@ -1,39 +1,46 @@
 """Each metric's comparison with the control, and whether the winner has passed its guardrails."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .design import Design
 from .rules.base import Rule
 from .rules.control_comparison import ControlComparison
-from .stats.cells import COUNT
-from .stats.side_metrics import SideMetrics
+from .spec.moments import Moments
 from .support.arrays import Floats
-from .support.saving import Stateful
+from .support.saving import Stateful, stored
 
 
 class Guardrails(Stateful):
-    """`versus` has the main metric first, and is empty without a control.
+    """Checks the winner against the tolerance of every guardrail metric.
 
     The winner is `cleared` once, at the end of some cell from the decision on, it was within every
-    tolerance. That is kept, so that a rollout does not come and go.
+    tolerance. That is kept, so that a rollout does not come and go. `comparisons` has one for each
+    metric by name, and is empty without a control.
     """
 
-    saved = ("cleared",)
+    saved = stored(cleared="cleared")
 
-    def __init__(self, design: Design, side: SideMetrics) -> None:
-        designs, control = [design, *(metric.design for metric in side.each)], design.control
-        self.versus = (
-            [] if control is None else [ControlComparison(each, control) for each in designs]
-        )
-        self._tolerances = [metric.tolerance for metric in design.experiment.metrics.values()]
+    def __init__(self, designs: Sequence[Design]) -> None:
+        """Take each metric's design, with the main one first."""
+        self.comparisons = {
+            design.metric.name: ControlComparison(design, design.control)
+            for design in designs
+            if design.control is not None
+        }
+        self._others = [design.metric for design in designs[1:]]
+        self._guarded = any(metric.role == "guardrail" for metric in self._others)
         self.cleared = False
 
-    def update(self, running: list[Floats], shrink: float, decider: Rule | None) -> None:
-        """`running` holds the other metrics' sums, for the same cells."""
-        if self.cleared or decider is None or decider.winner is None or not any(self._tolerances):
+    def update(self, running: Sequence[Floats], shrink: float, decider: Rule | None) -> None:
+        """Check the next cells, given each other metric's running sums at the end of each."""
+        if self.cleared or not self._guarded or decider is None or decider.winner is None:
             return
-        passing = running[0][:, COUNT].sum(axis=1) >= (decider.fired_at or 0)
-        for versus, sums, tolerance in zip(self.versus[1:], running, self._tolerances, strict=True):
-            if tolerance is not None:
-                passing &= versus.within(sums, shrink, tolerance)[:, decider.winner]
+        events = Moments(running[0]).count.sum(axis=1)
+        passing = events >= (decider.fired_at or 0)
+        for metric, sums in zip(self._others, running, strict=True):
+            if metric.tolerance is not None:
+                within = self.comparisons[metric.name].within(sums, shrink, metric.tolerance)
+                passing &= within[:, decider.winner]
         self.cleared = bool(np.any(passing))

@@ -1,4 +1,4 @@
-"""What the engine does with totals."""
+"""What the engine does with totals: gather them by time, and score each slice once it is whole."""
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,51 +8,66 @@ from typing import Any
 
 import numpy as np
 
-from .design import Design
 from .errors import EventError
 from .guardrails import Guardrails
 from .rule_set import RuleSet
+from .stats.accumulator import MetricAccumulator
 from .stats.cells import Scorer
 from .stats.clock import NEVER
+from .stats.periods import PeriodTable
 from .stats.slices import Slice
 from .stats.total_ids import TotalIds
 from .stats.total_validation import Total, TotalValidator
 from .support.arrays import Floats
 from .support.config import DAY
-from .support.saving import Stateful
+from .support.saving import Stateful, stored
 from .support.times import LIMIT, iso
 from .timekeeper import Timekeeper
 
 MOST_OPEN = 2000
-# Periods by which a total may be ahead of the rest, and still be believed at once.
+# The periods by which a total may be ahead of the rest, and still be believed at once.
 _NEAR = 3
 _LONGEST_LEAP = 366 * DAY
 
 
 class TotalsAggregator(Stateful):
-    """A slice of the stream is scored as one cell once it seems to be all there: under a calendar
-    when its period closes, and otherwise when every arm has moved on, or it came in one call.
+    """Scores a slice of the stream as one cell, once all its totals seem to be there.
 
-    Open slices go by their periods' numbers, or else by their times. `scorers` has one for each
-    metric.
+    Under a calendar a slice is a period, and is scored when that closes. Otherwise it is a time,
+    and is scored when every arm has moved on, or at once if it came whole in one call.
+
+    `taken` says whether there have been any totals, and `events` counts the events in them.
     """
 
-    saved = ("taken", "events", "_start", "_reached", "_receipts")
+    saved = stored(
+        taken="taken", events="events", start="_start", reached="_reached", receipts="_ids"
+    )
 
     def __init__(
-        self, design: Design, scorers: list[Scorer], rules: RuleSet, timekeeper: Timekeeper,
+        self,
+        metrics: Sequence[MetricAccumulator],
+        rules: RuleSet,
+        timekeeper: Timekeeper,
         guardrails: Guardrails,
-    ) -> None:  # fmt: skip
-        self._design, self._scorers, self._check = design, scorers, TotalValidator(design)
-        self._rules, self._timekeeper, self._guardrails = rules, timekeeper, guardrails
-        self.taken, self.events, self._start = False, 0, -NEVER
-        self._reached: Floats = np.full(design.count, NEVER)
-        self._receipts = TotalIds()
-        self._open: dict[float, Slice] = {}
+    ) -> None:
+        self._designs = [metric.design for metric in metrics]
+        self._scorers = [metric.scorer for metric in metrics]
+        self._design = metrics[0].design
+        self._validator = TotalValidator(self._design)
+        self._rules = rules
+        self._timekeeper = timekeeper
+        self._guardrails = guardrails
+        self.taken = False
+        self.events = 0
+        self._start = -NEVER  # The earliest time of any total.
+        self._reached: Floats = np.full(self._design.count, NEVER)  # Each arm's latest time.
+        self._ids = TotalIds()
+        self._open: dict[float, Slice] = {}  # By the period's number, or else by the time.
 
     @property
     def incomplete(self) -> list[Slice]:
-        return [piece for piece in self._pieces() if not piece.whole]
+        """The open slices for which some arm's total seems to be missing."""
+        return [piece for piece in self._open_slices() if not piece.whole]
 
     @property
     def open_periods(self) -> list[int]:
@@ -64,121 +79,65 @@ class TotalsAggregator(Stateful):
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
-        for number, saved in state["open"]:
-            self._slice(number).load(saved)
+        for key, saved in state["open"]:
+            self._slice(key).load(saved)
 
     def add(self, rows: Iterable[Any]) -> int:
-        totals = self._receipts.new(list(self._read(rows)))
+        """Add all of these totals or none, and return how many were new."""
+        totals = self._ids.new(list(self._validated(rows)))
         if not totals:
             return 0
         totals.sort(key=lambda total: total.time or 0)
-        reached = self._reached_with(totals)
-        self._receipts.add(totals)
+        self._reached = self._reached_with(totals)  # This is the last step that can refuse them.
+        self._ids.add(totals)
         self._rules.take_totals()
-        self.taken, self.events = True, self.events + sum(total.count for total in totals)
-        times = [total.time for total in totals if total.time is not None]
-        self._reached, self._start = reached, min([self._start, *times])
-        table, schedule = self._timekeeper.table, self._design.schedule
-        alone, now = not self._open, float(reached[self._design.used].min())
+        self.taken = True
+        nothing_waited = not self._open
         for total in totals:
-            time = NEVER if total.time is None else total.time
-            self._slice(schedule.number(time) if schedule else time).add(total)
-            if table is not None:
-                table.add_total(total)
-            self._note_if_late(total, time)
-        now = min(now, self._believed())
-        if self._start < -NEVER:
-            clock, last = self._timekeeper.clock, float(reached.max())
-            clock.set(self._start, max(now, clock.now, self._start), last, self.events)
-        if table is None or schedule is None:
-            self._score_in_order(np.inf if alone and not self.incomplete else now)
+            self._file(total)
+        now = self._advance_clock()
+        table = self._timekeeper.table
+        if table is None:
+            self._score_in_order(np.inf if nothing_waited and not self.incomplete else now)
         elif now > NEVER:
-            oldest = -np.inf if table.oldest is None else table.oldest
-            lacking = (n for n, piece in self._open.items() if n >= oldest and not piece.whole)
-            self.close(
-                min([now - schedule.lateness, *(schedule.start(int(n)) for n in lacking)]), False
-            )
+            self._close_periods(table, self._closable_until(table, now), forced=False)
         return len(totals)
 
-    def close(self, until: float, forced: bool = True) -> None:
+    def close(self, until: float) -> None:
         """Score the periods that end by `until`. Without a calendar, score whatever waits."""
-        table, schedule = self._timekeeper.table, self._design.schedule
-        if table is None or schedule is None:
-            pieces, self._open = self._pieces(), {}
-            for piece in pieces:
-                self._score(piece, piece.last)
+        if self._timekeeper.table is not None:
+            self._close_periods(self._timekeeper.table, until, forced=True)
             return
-        for number in sorted(
-            n for n in self._open if table.oldest is not None and n < table.oldest
-        ):
-            if forced or self._open[number].whole:  # Late ones count in the means all the same.
-                self._score(self._open.pop(number), self._timekeeper.clock.now)
-        late = self._scorers[0].events - table.covered
-        closed = [
-            period._replace(closed_at=period.covered + late) for period in table.close(until, 0)
-        ]
-        self._rules.close(closed)
-        first = closed[0].number if closed else table.oldest
-        for number in sorted(
-            n for n in self._open if table.oldest and first and first <= n < table.oldest
-        ):
-            self._score(self._open.pop(number), schedule.start(int(number) + 1))
+        for piece in self._open_slices():
+            self._score(piece, piece.last)
+        self._open = {}
 
     def peek(self) -> list[Scorer]:
-        """The scorers as they would be with the open slices that are whole."""
+        """Return a copy of each metric's scorer that has had the open slices that are whole."""
         scorers = list(map(copy.copy, self._scorers))
-        for piece in self._pieces():
+        for piece in self._open_slices():
             if piece.events and piece.whole:
                 for scorer, part in zip(scorers, piece.parts, strict=True):
                     scorer.score_sums(part.sums, part.shrink)
         return scorers
 
-    def _pieces(self) -> list[Slice]:
-        """Without a calendar, the arms' times need not agree, so all that is open is one."""
-        pieces = [piece for _, piece in sorted(self._open.items())]
-        return pieces if self._design.schedule or not pieces else [reduce(Slice.joined, pieces)]
-
-    def _believed(self) -> float:
-        """The latest time, unless its period lies far from all others, as a wrong date would."""
-        if self._timekeeper.table is None:
-            return np.inf
-        oldest, numbers = self._timekeeper.table.oldest, sorted(self._open)
-        before = max([*numbers[-2:-1], -np.inf if oldest is None else oldest - 1])
-        believed = numbers if numbers[-1] - before <= _NEAR else numbers[:-1]
-        return self._open[believed[-1]].last if believed else NEVER
-
-    def _note_if_late(self, total: Total, time: float) -> None:
-        """One for a closed period, or from before the decision, was not among its evidence."""
-        table, schedule, decided = (
-            self._timekeeper.table,
-            self._design.schedule,
-            self._timekeeper.decided_time,
-        )
-        closed = (
-            table and schedule and table.oldest is not None and time < schedule.start(table.oldest)
-        )
-        if closed or (not schedule and decided is not None and NEVER < time <= decided):
-            design, (count, first, second) = self._design, total.tallies[0]
-            squares = (
-                design.low * (design.low * count + 2 * design.span * first)
-                + design.span**2 * second
-            )
-            self._timekeeper.disorder.missed[:, total.arm] += count, total.sum, squares
-
-    def _read(self, rows: Iterable[Any]) -> Iterator[Total]:
+    def _validated(self, rows: Iterable[Any]) -> Iterator[Total]:
         if isinstance(rows, str | bytes | dict) or not isinstance(rows, Iterable):
             raise EventError("malformed", "Pass totals as a list of mappings.")
         listed = list(rows)
         for position, row in enumerate(listed):
             try:
-                yield self._check.one(row)
+                yield self._validator.one(row)
             except EventError as error:
-                where = f"Total {position} of the batch{_named(row)}: " * (len(listed) > 1)
-                raise EventError(error.cause, f"{where}{error}") from None
+                if len(listed) == 1:
+                    raise
+                message = f"Total {position} of the batch{_at_its_time(row)}: {error}"
+                raise EventError(error.cause, message) from None
 
     def _reached_with(self, totals: Sequence[Total]) -> Floats:
-        """Each arm's latest time with these totals, which are refused if they run too far ahead."""
-        reached, schedule = self._reached.copy(), self._design.schedule
+        """Return each arm's latest time with these totals, or refuse them as too far ahead."""
+        design, schedule = self._design, self._design.schedule
+        reached = self._reached.copy()
         latest = float(reached.max())
         times = [(total.arm, total.time) for total in totals if total.time is not None]
         for arm, time in times:
@@ -186,11 +145,12 @@ class TotalsAggregator(Stateful):
                 raise EventError(
                     "bad_time", "A total is dated over a year after the others. Check its time."
                 )
-            reached[arm], latest = max(reached[arm], time), max(latest, time)
-        now, length = reached[self._design.used].min(), schedule.length if schedule else 0
-        ahead = {(time // length if length else time) for _, time in times if time > now}
+            reached[arm] = max(reached[arm], time)
+            latest = max(latest, time)
+        now = reached[design.used].min()
+        ahead = {time // schedule.length if schedule else time for _, time in times if time > now}
         if ahead and len(ahead) + len(self._open) > MOST_OPEN:
-            behind = self._design.names[np.where(self._design.used, reached, np.inf).argmin()]
+            behind = design.names[np.where(design.used, reached, np.inf).argmin()]
             raise EventError(
                 "bad_time",
                 f"The totals of over {MOST_OPEN:,} times would be waiting for {behind}. Send its "
@@ -198,7 +158,82 @@ class TotalsAggregator(Stateful):
             )
         return reached
 
+    def _file(self, total: Total) -> None:
+        """Add a total to its slice, and under a calendar to its period too."""
+        table = self._timekeeper.table
+        self.events += total.count
+        time = NEVER
+        if total.time is not None:
+            time = total.time
+            self._start = min(self._start, time)
+        if table is None:
+            self._slice(time).add(total)
+            decided = self._timekeeper.decided_time
+            too_late = decided is not None and NEVER < time <= decided
+        else:
+            self._slice(table.schedule.number(time)).add(total)
+            table.add_total(total)
+            too_late = table.oldest is not None and time < table.schedule.start(table.oldest)
+        if too_late:
+            self._note_missed(total)
+
+    def _note_missed(self, total: Total) -> None:
+        """Record a total that came too late to be among the evidence of its period or decision."""
+        low, span = self._design.low, self._design.span
+        count, rescaled_sum, rescaled_squares = total.tallies[0]
+        squares = low * (low * count + 2 * span * rescaled_sum) + span**2 * rescaled_squares
+        self._timekeeper.disorder.missed[:, total.arm] += count, total.sum, squares
+
+    def _advance_clock(self) -> float:
+        """Move the stream's time to what every arm has reached, and return that time."""
+        now = min(float(self._reached[self._design.used].min()), self._latest_believed())
+        if self._start < -NEVER:
+            clock, last = self._timekeeper.clock, float(self._reached.max())
+            clock.set(self._start, max(now, clock.now, self._start), last, self.events)
+        return now
+
+    def _latest_believed(self) -> float:
+        """Return the latest time, unless its period lies far from the rest, as a wrong date's."""
+        table = self._timekeeper.table
+        if table is None:
+            return np.inf
+        *earlier, newest = sorted(self._open)
+        last_closed = -np.inf if table.oldest is None else table.oldest - 1
+        if newest - max([*earlier, last_closed]) <= _NEAR:
+            return self._open[newest].last
+        return self._open[earlier[-1]].last if earlier else NEVER
+
+    def _closable_until(self, table: PeriodTable, now: float) -> float:
+        """Return how far periods may close: not within the lateness, nor past a missing total."""
+        oldest = -np.inf if table.oldest is None else table.oldest
+        lacking = [n for n, piece in self._open.items() if n >= oldest and not piece.whole]
+        starts = [table.schedule.start(int(number)) for number in lacking]
+        return min([now - table.schedule.lateness, *starts])
+
+    def _close_periods(self, table: PeriodTable, until: float, forced: bool) -> None:
+        """Close the periods that end by `until`, and score their slices.
+
+        Late totals, for periods that had closed already, count in the means all the same. They
+        wait for the other arms' unless this is `forced`.
+        """
+        for number in self._slices_of_closed(table):
+            if forced or self._open[number].whole:
+                self._score(self._open.pop(number), self._timekeeper.clock.now)
+        late = self._scorers[0].events - table.covered
+        closed = [
+            period._replace(closed_at=period.covered + late) for period in table.close(until, 0)
+        ]
+        self._rules.close(closed)
+        for number in self._slices_of_closed(table):
+            if closed and number >= closed[0].number:
+                self._score(self._open.pop(number), table.schedule.start(int(number) + 1))
+
+    def _slices_of_closed(self, table: PeriodTable) -> list[float]:
+        """Return the numbers of the open slices whose periods have closed, in order."""
+        return [] if table.oldest is None else sorted(n for n in self._open if n < table.oldest)
+
     def _score_in_order(self, before: float) -> None:
+        """Score the slices before this time, joining each to the next until it is whole."""
         gathered = None
         for time in sorted(time for time in self._open if time < before):
             piece = self._open.pop(time)
@@ -209,26 +244,32 @@ class TotalsAggregator(Stateful):
         if gathered is not None:
             self._open[gathered.last] = gathered
 
-    def _slice(self, number: float) -> Slice:
-        if number not in self._open:
-            self._open[number] = Slice(self._check.designs)
-        return self._open[number]
-
     def _score(self, piece: Slice, time: float) -> None:
+        """Pass a slice to the rules as one cell. A decision that it brings gets this `time`."""
         if not piece.events:
             return
-        before = self._rules.decider
+        decider_before = self._rules.decider
         pairs = zip(self._scorers, piece.parts, strict=True)
         cells, *others = (scorer.score_sums(part.sums, part.shrink) for scorer, part in pairs)
         self._rules.update(cells)
         decider = self._rules.decider
-        if others:
-            self._guardrails.update([other.running for other in others], cells.shrink, decider)
-        if decider is not before and time > NEVER:
+        self._guardrails.update([other.running for other in others], cells.shrink, decider)
+        if decider is not decider_before and time > NEVER:
             self._timekeeper.dates.append((cells.start + cells.size, time))
 
+    def _open_slices(self) -> list[Slice]:
+        """Return them in order. Without a calendar the arms' times need not agree, so as one."""
+        pieces = [piece for _, piece in sorted(self._open.items())]
+        return pieces if self._design.schedule or not pieces else [reduce(Slice.joined, pieces)]
 
-def _named(row: Any) -> str:
+    def _slice(self, key: float) -> Slice:
+        if key not in self._open:
+            self._open[key] = Slice(self._designs)
+        return self._open[key]
+
+
+def _at_its_time(row: Any) -> str:
+    """Return words that help to find a bad row by its time, if it has a plain one."""
     if not isinstance(row, Mapping) or not isinstance(time := row.get("time"), float):
         return ""
     return f", at {iso(time, UTC)}" if abs(time) < LIMIT else ""

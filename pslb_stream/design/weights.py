@@ -87,6 +87,11 @@ class Design:
         design._set_metric(metric)
         return design
 
+    def of_each_metric(self) -> list["Design"]:
+        """Return a design for each metric, beginning with this one, which is the main metric's."""
+        _, *others = metrics_of(self.experiment).values()
+        return [self, *map(self.for_metric, others)]
+
     def without(self, arms: Sequence[int]) -> "Design":
         """With these arms dropped. What was tuned to the weights stays as it was."""
         design = copy.copy(self)

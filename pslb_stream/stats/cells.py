@@ -5,45 +5,62 @@ the per-arm sums of whole cells, which is why batch boundaries cannot affect the
 
 Arm k's score for an event is m + 1{pulled k}(y - m)/p, where m is its mean in earlier cells and
 p its probability. Whatever m is, the score's expectation is the arm's mean at that moment.
+
+`spec.moments` names the rows of a table of sums. Here `once` and `twice` are tallies in which each
+event is weighted by 1/p and by 1/p². `once` needs no squares, and has only the first two rows.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..design import ROUNDING, Design
+from ..spec.moments import COUNT as COUNT
+from ..spec.moments import ROWS as ROWS
+from ..spec.moments import SCORE as SCORE
+from ..spec.moments import SPREAD as SPREAD
+from ..spec.moments import SQUARE as SQUARE
+from ..spec.moments import TALLY_ROWS, Moments
+from ..spec.moments import TOTAL as TOTAL
+from ..spec.moments import WEIGHT as WEIGHT
+from ..spec.moments import WEIGHT_SQUARE as WEIGHT_SQUARE
+from ..spec.moments import WEIGHTED as WEIGHTED
 from ..support.arrays import Flags, Floats, Ints, running_sum
-from ..support.saving import Stateful
+from ..support.saving import Stateful, stored
 from .tallies import bin_numbers, tally_cells
-
-# Rows of a table of sums, which has a column for each arm. The first three are called tallies.
-COUNT, TOTAL, SQUARE = 0, 1, 2  # Σ 1, Σ y, Σ y²
-WEIGHT, WEIGHTED, WEIGHT_SQUARE = 3, 4, 5  # Σ 1/p, Σ y/p, Σ 1/p²
-SCORE, SPREAD = 6, 7  # Σ score, Σ (score - m)²
-ROWS = 8
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """What every metric shares. In the cells that `differ` from the sampler's weights, each event
-    has its own `inverse` probability. `once` and `twice` are each arm's Σ 1/p and Σ 1/p²."""
+    """Inverse-propensity weights, computed once for all metrics.
+
+    They are needed only in the cells whose propensities `differ` from the sampler's weights.
+    `inverse` has 1/p for each event, and the other two have Σ 1/p and Σ 1/p² by cell and arm.
+    """
 
     differ: Flags
     inverse: Floats
-    once: Floats
-    twice: Floats
+    weight: Floats
+    weight_squares: Floats
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Consecutive cells of one size.
+    """Consecutive cells of one size, as rules and trackers take them.
 
-    `running[i]` holds the sums from the first event to the end of cell i. `shrink` is below 1 once
-    a propensity has fallen under the promised floors, and `on_design` is false once one has
-    differed from the design. Cells simulated as sums carry no events.
+    Attributes:
+        start: How many events came before the first cell.
+        size: The events in each cell.
+        tallies: Each cell's own tallies.
+        running: For each cell, the table of sums from the stream's first event to its end.
+        shrink: Below 1 once a propensity has fallen under the promised floors, by that factor.
+        on_design: False once a propensity has differed from the design's weight.
+        arms, rewards: The events, with rescaled rewards. Cells known only by sums have none.
+        weighting: For the other metrics, if a propensity differs from the sampler's weight.
     """
 
     start: int
@@ -58,6 +75,7 @@ class Cells:
 
     @cached_property
     def bins(self) -> Ints:
+        """Each event's bin, where there is one for each arm in each cell."""
         return bin_numbers(self.arms, self.size, self.tallies.shape[-1])
 
     @property
@@ -69,11 +87,11 @@ class Cells:
 def score_rows(
     tallies: Floats, once: Floats, twice: Floats, guess: Floats, size: int | Floats
 ) -> Floats:
-    """Tables of sums for `size` events each, from their tallies, the first two of those weighted
-    by 1/p, all three weighted by 1/p², and each arm's prediction."""
+    """Return tables of sums for `size` events each, with `guess` as each arm's prediction."""
     rows = np.empty((*tallies.shape[:-2], ROWS, tallies.shape[-1]))
-    rows[..., :WEIGHT, :], rows[..., WEIGHT:WEIGHT_SQUARE, :] = tallies, once
     count, total, square = (twice[..., row, :] for row in (COUNT, TOTAL, SQUARE))
+    rows[..., :TALLY_ROWS, :] = tallies
+    rows[..., WEIGHT : WEIGHTED + 1, :] = once
     rows[..., WEIGHT_SQUARE, :] = count
     rows[..., SCORE, :] = guess * (size - once[..., COUNT, :]) + once[..., TOTAL, :]
     rows[..., SPREAD, :] = np.maximum(square - guess * (2 * total - guess * count), 0)
@@ -81,21 +99,26 @@ def score_rows(
 
 
 def estimate(design: Design, sums: Floats) -> Floats:
-    """Each arm's value, weighting events by 1/p. Under a fixed split these are the raw means.
+    """Return each arm's value, weighting events by 1/p. A dropped arm gets one below all others.
 
-    A dropped arm is last."""
-    values = design.project(sums[..., WEIGHTED, :] * design.inverse(sums[..., WEIGHT, :]))
+    Under a fixed split and without features, these are the plain signed means.
+    """
+    moments = Moments(sums)
+    values = design.project(moments.weighted_total * design.inverse(moments.weight))
     return np.where(design.dropped, design.beaten, values) if design.dropped.any() else values
 
 
 class Scorer(Stateful):
-    """Keeps the running sums. It replaces its arrays and never edits them, so copies are cheap."""
+    """Keeps one metric's table of `sums` over the `events` of all the cells so far.
 
-    saved = ("events", "sums", "shrink", "on_design")
+    It replaces its arrays and never edits them, so a shallow copy can go on by itself.
+    """
+
+    saved = stored(events="events", sums="sums", shrink="shrink", on_design="on_design")
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._least, self._most = (
+        self._least_guess, self._most_guess = (
             (bound - design.low) / design.span for bound in design.mean_range
         )
         self.events = 0
@@ -104,96 +127,130 @@ class Scorer(Stateful):
         self.on_design = not design.adaptive
 
     def score(
-        self, arms: Ints, rewards: Floats, logged: Floats | None, weights: Floats, size: int
+        self, arms: Ints, rewards: Floats, propensities: Floats | None, weights: Floats, size: int
     ) -> Iterator[Cells]:
-        """Add whole cells of rescaled rewards. Where `logged` is None or NaN, `weights` apply.
+        """Add whole cells of rescaled rewards. Where a propensity is missing, `weights` apply.
 
-        The cells come in runs over which `shrink` and `on_design` are constant.
+        Yields the cells in runs over which `shrink` and `on_design` are constant.
         """
         design, count = self._design, len(arms) // size
         tallies = tally_cells(arms, rewards, size, design.count)
         once, twice = self._weighted(tallies, weights)
-        shrink, on_design = np.full(count, self.shrink), np.full(count, self.on_design)
-        differs, inverse = np.zeros(count, bool), np.zeros(0)
-        if logged is not None:
+        shrink = np.full(count, self.shrink)
+        on_design = np.full(count, self.on_design)
+        differ = np.zeros(count, bool)
+        inverse = np.zeros(0)
+        if propensities is not None:
             expected = weights[arms]
-            logged = np.where(np.isnan(logged), expected, logged)
-            differs = (logged != expected).reshape(count, size).any(axis=1)
-            if differs.any():
-                inverse, bins = design.inverse(logged), bin_numbers(arms, size, design.count)
+            propensities = np.where(np.isnan(propensities), expected, propensities)
+            differ = (propensities != expected).reshape(count, size).any(axis=1)
+            if differ.any():
+                inverse = design.inverse(propensities)
+                bins = bin_numbers(arms, size, design.count)
                 for row, values in enumerate((inverse, inverse * rewards)):
-                    sums = np.bincount(bins, values, count * design.count)
-                    once[differs, row] = sums.reshape(count, -1)[differs]
+                    once[differ, row] = _sum_by_bin(bins, values, tallies)[differ]
                 for row, values in enumerate((np.ones(1), rewards, rewards * rewards)):
-                    sums = np.bincount(bins, inverse * inverse * values, count * design.count)
-                    twice[differs, row] = sums.reshape(count, -1)[differs]
-                # The paper's rules use the design's weights, so allow no bias that could matter.
-                tolerance = ROUNDING * min(design.experiment.epsilon / design.span, 1)
-                strays = np.abs(logged - expected) > tolerance * expected
-                on_design &= ~np.logical_or.accumulate(strays.reshape(count, size).any(axis=1))
-                below = (design.floors[arms] * inverse).reshape(count, size).max(axis=1)
-                # Halving keeps the number of times that the rules must retune small.
-                halved = 0.5 ** np.ceil(np.log2(np.maximum(below * (1 - ROUNDING), 1)))
-                shrink = np.minimum(shrink, np.minimum.accumulate(halved))
+                    weighted = inverse * inverse * values
+                    twice[differ, row] = _sum_by_bin(bins, weighted, tallies)[differ]
+                on_design &= ~self._has_strayed(propensities, expected, size)
+                shrink = np.minimum(shrink, self._shrinkage(arms, inverse, size))
         breaks = np.flatnonzero((np.diff(shrink) != 0) | np.diff(on_design)) + 1
-        for begin, end in zip([0, *breaks], [*breaks, count], strict=True):
-            self.shrink, self.on_design = float(shrink[begin]), bool(on_design[begin])
+        for begin, end in pairwise([0, *breaks, count]):
             run, events = slice(begin, end), slice(begin * size, end * size)
-            start, running = self.events, self._add(tallies[run], once[run], twice[run], size)
-            counts = once[run, COUNT], twice[run, COUNT]
-            shared = (
-                Weighting(differs[run], inverse[events], *counts) if differs[run].any() else None
-            )
+            self.shrink = float(shrink[begin])
+            self.on_design = bool(on_design[begin])
+            start = self.events
+            running = self._add(tallies[run], once[run], twice[run], size)
+            weighting = None
+            if differ[run].any():
+                weighting = Weighting(
+                    differ[run], inverse[events], once[run, COUNT], twice[run, COUNT]
+                )
             yield Cells(
-                start, size, tallies[run], running, self.shrink, self.on_design,
-                arms[events], rewards[events], shared,
-            )  # fmt: skip
+                start=start,
+                size=size,
+                tallies=tallies[run],
+                running=running,
+                shrink=self.shrink,
+                on_design=self.on_design,
+                arms=arms[events],
+                rewards=rewards[events],
+                weighting=weighting,
+            )
 
     def score_beside(self, cells: Cells, rewards: Floats, weights: Floats) -> Floats:
-        """Add another metric's rewards for the same events. Returns the running sums."""
-        (count, _, arms), shared = cells.tallies.shape, cells.weighting
+        """Add this metric's rewards for the main metric's `cells`, and return the running sums.
 
-        def by_cell(values: Floats) -> Floats:
-            return np.bincount(cells.bins, values, count * arms).reshape(count, arms).astype(float)
-
-        tallies = tally_cells(cells.arms, rewards, cells.size, arms)
+        It is quicker than `score`, since the events' weights are known already.
+        """
+        tallies = tally_cells(cells.arms, rewards, cells.size, self._design.count)
         once, twice = self._weighted(tallies, weights)
-        if shared is not None:
+        if (shared := cells.weighting) is not None:
             weighted, differ = shared.inverse * rewards, shared.differ
-            once[differ] = np.stack([shared.once, by_cell(weighted)], axis=1)[differ]
-            rows = shared.twice, by_cell(shared.inverse * weighted), by_cell(weighted * weighted)
-            twice[differ] = np.stack(rows, axis=1)[differ]
+            once[differ, COUNT] = shared.weight[differ]
+            twice[differ, COUNT] = shared.weight_squares[differ]
+            for table, row, values in (
+                (once, TOTAL, weighted),
+                (twice, TOTAL, shared.inverse * weighted),
+                (twice, SQUARE, weighted * weighted),
+            ):
+                table[differ, row] = _sum_by_bin(cells.bins, values, tallies)[differ]
         return self._add(tallies, once, twice, cells.size)
 
     def score_tallies(self, tallies: Floats, size: int) -> Cells:
         """Add cells that were drawn from the design and are known only by their tallies."""
-        start, weighted = self.events, self._weighted(tallies, self._design.weights)
-        return Cells(start, size, tallies, self._add(tallies, *weighted, size))
+        start = self.events
+        once, twice = self._weighted(tallies, self._design.weights)
+        return Cells(start, size, tallies, self._add(tallies, once, twice, size))
 
     def score_sums(self, sums_with: Callable[[Floats], Floats], shrink: float) -> Cells:
         """Add one cell of any size. `sums_with` gives its table of sums for a prediction."""
-        counts, totals = self.sums[COUNT], self.sums[TOTAL]
-        pooled = (totals.sum() + self._design.first_guess) / (counts.sum() + 1)
-        rows = sums_with(np.clip((totals + pooled) / (counts + 1), self._least, self._most))
+        rows = sums_with(self._predict(self.sums, self._design.first_guess))
         start, size = self.events, int(rows[COUNT].sum())
         self.shrink = min(self.shrink, 0.5 ** math.ceil(-math.log2(shrink)))
-        self.events, self.sums = start + size, self.sums + rows
-        return Cells(start, size, rows[None, :WEIGHT], self.sums[None], self.shrink)
+        self.events += size
+        self.sums = self.sums + rows
+        return Cells(start, size, rows[None, :TALLY_ROWS], self.sums[None], self.shrink)
 
     def _weighted(self, tallies: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The tallies with each event weighted by 1/p, and by 1/p²."""
+        """Return `once` and `twice` for cells that were drawn with these weights."""
         inverse = self._design.inverse(weights)
         return tallies[:, :SQUARE] * inverse, tallies * inverse**2
 
+    def _has_strayed(self, propensities: Floats, expected: Floats, size: int) -> Flags:
+        """Return for each cell whether a propensity has left the design by its end."""
+        # The paper's rules use the design's weights, so allow no bias that could matter.
+        tolerance = ROUNDING * min(self._design.experiment.epsilon / self._design.span, 1)
+        strays = np.abs(propensities - expected) > tolerance * expected
+        return np.logical_or.accumulate(strays.reshape(-1, size).any(axis=1))
+
+    def _shrinkage(self, arms: Ints, inverse: Floats, size: int) -> Floats:
+        """Return for each cell the factor by which a propensity has fallen below its floor."""
+        times_below = (self._design.floors[arms] * inverse).reshape(-1, size).max(axis=1)
+        # Halving keeps the number of times that the rules must retune small.
+        halved: Floats = 0.5 ** np.ceil(np.log2(np.maximum(times_below * (1 - ROUNDING), 1)))
+        return np.minimum.accumulate(halved)
+
+    def _predict(self, earlier: Floats, prior: Floats | float) -> Floats:
+        """Return each arm's earlier mean, drawn towards that of all arms, and that to `prior`."""
+        counts, totals = earlier[..., COUNT, :], earlier[..., TOTAL, :]
+        pooled = (totals.sum(axis=-1) + prior) / (counts.sum(axis=-1) + 1)
+        means = (totals + pooled[..., None]) / (counts + 1)
+        guess: Floats = means.clip(self._least_guess, self._most_guess)
+        return guess
+
     def _add(self, tallies: Floats, once: Floats, twice: Floats, size: int) -> Floats:
+        """Add cells, and return the table of sums at the end of each."""
         earlier = running_sum(self.sums[:SQUARE], tallies[:, :SQUARE])[:-1]
-        counts, totals = earlier[:, COUNT], earlier[:, TOTAL]
         # With no data, predict a reward of zero: most rates and amounts lie near it.
-        pooled = (totals.sum(axis=1) + np.clip(self._design.rescale(np.zeros(1)), 0, 1)) / (
-            counts.sum(axis=1) + 1
-        )
-        guess = np.clip((totals + pooled[:, None]) / (counts + 1), self._least, self._most)
+        guess = self._predict(earlier, self._design.rescale(np.zeros(1)).clip(0, 1))
         running = running_sum(self.sums, score_rows(tallies, once, twice, guess, size))[1:]
         self.events += size * len(tallies)
         self.sums = running[-1].copy()
         return running
+
+
+def _sum_by_bin(bins: Ints, values: Floats, tallies: Floats) -> Floats:
+    """Return the sums of `values` for each cell and arm that `tallies` has."""
+    cells, _, arms = tallies.shape
+    return np.bincount(bins, values, cells * arms).reshape(cells, arms).astype(float, copy=False)

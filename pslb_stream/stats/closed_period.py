@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design import Design
+from ..spec.moments import SCORE, SPREAD, Moments
 from ..support.arrays import Floats, running_sum
-from .cells import COUNT, SCORE, SPREAD, WEIGHT, WEIGHTED
 from .open_period import OpenPeriod, period_sums
 
 # A slot's prediction starts from this many events' worth of the mean over all slots.
@@ -15,7 +15,11 @@ _SLOT_PRIOR = 30
 
 
 class FullTraffic(NamedTuple):
-    """With u one over an event's share: Σ u, Σ u², the largest u, Σ u · score and Σ u² · spread."""
+    """A period's sums with each event standing for those that a ramp kept out.
+
+    With u as one over the share of the traffic that entered at an event's time, `events` is Σ u,
+    `squares` Σ u², `most` the largest u, `score` Σ u · score and `spread` Σ u² · spread.
+    """
 
     events: float
     squares: float
@@ -25,22 +29,37 @@ class FullTraffic(NamedTuple):
 
     @classmethod
     def of(cls, period: OpenPeriod, size: float, sums: Floats, guess: Floats) -> "FullTraffic":
-        events, squares, most, score, spread = size, size, 1.0, sums[SCORE], sums[SPREAD]
-        for share in sorted(period.thinned):
-            part, most = period.thinned[share], max(most, 1 / share)
-            once, twice, own = 1 / share - 1, 1 / share**2 - 1, part.sums(guess)
-            events, squares = events + once * part.events, squares + twice * part.events
-            score, spread = score + once * own[SCORE], spread + twice * own[SPREAD]
-        return cls(events, squares, most, score, spread)
+        """Start from the period's own `size` and `sums`, and add what its ramps kept out."""
+        full = cls(size, size, 1.0, sums[SCORE], sums[SPREAD])
+        for share, part in sorted(period.thinned.items()):
+            once, twice = 1 / share - 1, 1 / share**2 - 1
+            own = part.sums(guess)
+            full = cls(
+                events=full.events + once * part.events,
+                squares=full.squares + twice * part.events,
+                most=max(full.most, 1 / share),
+                score=full.score + once * own[SCORE],
+                spread=full.spread + twice * own[SPREAD],
+            )
+        return full
 
 
 class Period(NamedTuple):
-    """`covered` events lie in it and before it, and `closed_at` had come when it closed. `usual`
-    forecasts each arm's spread per event. That and the predictions in its scores come from earlier
-    periods only.
+    """A closed period. Its forecasts, and the predictions in its scores, use earlier periods only.
 
-    In `full`, each event stands for those that its share of the traffic kept out. It counts with
-    the `scale` of its round."""
+    Attributes:
+        number: Its place in the schedule.
+        state: Whether it counts, as one of the states in `stats.rounds`.
+        ends_round: Whether it completes a round, which has one period of each slot.
+        events: How many events it has.
+        sums: Its table of sums.
+        usual: A forecast of each arm's spread per event.
+        shrink: The factor by which a propensity fell below the promised floors, or else 1.
+        covered: How many events lie in it and before it.
+        closed_at: How many events had come when it closed.
+        full: Its sums at full traffic.
+        scale: The factor with which `full` counts, which is that of its round.
+    """
 
     number: int
     state: int
@@ -55,8 +74,8 @@ class Period(NamedTuple):
     scale: float
 
 
-class Scored(NamedTuple):
-    """A row for each of some periods, and the slots' sums with them."""
+class ScoredPeriods(NamedTuple):
+    """The first three have a row for each period. `by_slot` has the slots' sums after them all."""
 
     guesses: Floats
     sums: Floats
@@ -66,22 +85,24 @@ class Scored(NamedTuple):
 
 def score_periods(
     design: Design, by_slot: Floats, slots: Sequence[int], periods: Sequence[OpenPeriod]
-) -> Scored:
-    """Predict each period from those before it, mostly from those of its own slot."""
-    own, steps = (np.arange(len(periods)), np.array(slots)), np.zeros((len(slots), *by_slot.shape))
+) -> ScoredPeriods:
+    """Score consecutive periods, predicting each from those before it, mostly of its own slot."""
+    own_slot = np.arange(len(periods)), np.array(slots)
 
     def forecast(totals: Floats, sizes: Floats, prior: Floats | float) -> Floats:
         overall = (totals.sum(axis=1) + prior) / (sizes.sum(axis=1) + 1)
-        value: Floats = (totals[own] + _SLOT_PRIOR * overall) / (sizes[own] + _SLOT_PRIOR)
+        value: Floats = (totals[own_slot] + _SLOT_PRIOR * overall) / (sizes[own_slot] + _SLOT_PRIOR)
         return value
 
-    plain, others = map(np.array, zip(*(period.tallies for period in periods), strict=True))
+    on_design = np.array([period.on_design for period in periods])
+    off_design = np.array([period.off_design for period in periods])
+    steps = np.zeros((len(periods), *by_slot.shape))  # What each period adds to `by_slot`.
     # The rows that a prediction needs do not depend on the earlier predictions.
-    steps[own] = period_sums(design, plain, others, np.zeros(design.count))
-    before = running_sum(by_slot, steps)[:-1]
-    guesses = forecast(before[:, :, WEIGHTED], before[:, :, WEIGHT], design.first_guess)
-    steps[own] = sums = period_sums(design, plain, others, guesses)
+    steps[own_slot] = period_sums(design, on_design, off_design, np.zeros(design.count))
+    before = Moments(running_sum(by_slot, steps)[:-1])
+    guesses = forecast(before.weighted_total, before.weight, design.first_guess)
+    steps[own_slot] = sums = period_sums(design, on_design, off_design, guesses)
     running = running_sum(by_slot, steps)
-    counts = before[:, :, COUNT].sum(axis=2, keepdims=True)
-    usual = forecast(running[:-1, :, SPREAD], counts, design.usual_spread)
-    return Scored(guesses, sums, usual, running[-1].copy())
+    counts = before.count.sum(axis=2, keepdims=True)
+    usual = forecast(Moments(running[:-1]).spread, counts, design.usual_spread)
+    return ScoredPeriods(guesses, sums, usual, running[-1].copy())

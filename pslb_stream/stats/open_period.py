@@ -5,51 +5,52 @@ from typing import Any
 import numpy as np
 
 from ..design import ROUNDING, Design
+from ..spec.moments import COUNT, SQUARE, TALLY_ROWS, TOTAL
 from ..support.arrays import Flags, Floats, Ints
 from ..support.saving import Stateful, stored
-from .cells import COUNT, SQUARE, TOTAL, WEIGHT, score_rows
+from .cells import score_rows
 from .clock import NEVER
 from .tallies import tally_hits
 
-# Rows of `_others`: the tallies, then those times 1/p, then those times 1/p².
-_ONCE, _TWICE = slice(3, 6), slice(6, 9)
+# The rows of `OpenPeriod.off_design`: the tallies as they are, weighted by 1/p, and by 1/p².
+_UNWEIGHTED, _ONCE, _TWICE = slice(0, 3), slice(3, 6), slice(6, 9)
 
 
 class OpenPeriod(Stateful):
-    """Adds strictly in order, so batches cannot change a bit. Events that were drawn with the
-    design's weights need only their tallies.
+    """Sums a period's rescaled rewards. It adds strictly in order, so batches cannot change a bit.
 
-    `first` is the earliest time, and `shrink` is as for cells. The events that came while only a
-    share of the traffic entered are also summed by that share.
+    Attributes:
+        first, last: The earliest and the latest time of its events.
+        shrink: The factor by which a propensity fell below the promised floors, or else 1.
+        on_design: The tallies of the events that were drawn with the design's weights.
+        off_design: Those of the other events, unweighted and weighted.
+        thinned: The events that came while only a share of the traffic entered, summed once more
+            by that share.
     """
 
-    saved = ("first", "shrink", "_plain", "_others")
+    saved = stored(first="first", shrink="shrink", plain="on_design", others="off_design")
     added = stored(last="last")
 
     def __init__(self, design: Design) -> None:
         self._design = design
         self.first, self.last = -NEVER, NEVER
         self.shrink = 1.0
-        self._plain: Floats = np.zeros((3, design.count))
-        self._others: Floats = np.zeros((9, design.count))
+        self.on_design: Floats = np.zeros((TALLY_ROWS, design.count))
+        self.off_design: Floats = np.zeros((_TWICE.stop, design.count))
         self.thinned: dict[float, OpenPeriod] = {}
 
     def dump(self) -> dict[str, Any]:
-        return super().dump() | {
-            "thinned": [[s, p.dump()] for s, p in sorted(self.thinned.items())]
-        }
+        thinned = [[share, part.dump()] for share, part in sorted(self.thinned.items())]
+        return super().dump() | {"thinned": thinned}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
         for share, saved in state["thinned"]:
             self.at_share(share).load(saved)
 
-    def at_share(self, share: float) -> "OpenPeriod":
-        return self.thinned.setdefault(share, OpenPeriod(self._design))
-
     @property
     def events(self) -> int:
-        return int(sum(self._plain[COUNT].tolist()) + sum(self._others[COUNT].tolist()))
+        return int(sum(self.on_design[COUNT].tolist()) + sum(self.off_design[COUNT].tolist()))
 
     @property
     def full_events(self) -> float:
@@ -57,65 +58,84 @@ class OpenPeriod(Stateful):
         parts = sorted(self.thinned.items())
         return self.events + sum((1 / share - 1) * part.events for share, part in parts)
 
-    def add(self, arms: Ints, rewards: Floats, logged: Floats | None, first: float) -> None:
-        """`rewards` are rescaled. `logged` is None if the design's weights apply."""
-        design, self.first = self._design, min(self.first, first)
-        if logged is not None and (other := logged != design.weights[arms]).any():
-            pulled, values, inverse = arms[other], rewards[other], design.inverse(logged[other])
-            for row in range(9):
-                np.add.at(self._others[row], pulled, values ** (row % 3) * inverse ** (row // 3))
-            below = float((design.floors[pulled] * inverse).max()) * (1 - ROUNDING)
-            self.shrink = min(self.shrink, 1 / max(below, 1))
-            arms, rewards = arms[~other], rewards[~other]
-        self._plain[COUNT] += np.bincount(arms, minlength=design.count)
-        np.add.at(self._plain[TOTAL], arms, rewards)
-        np.add.at(self._plain[SQUARE], arms, rewards * rewards)
+    @property
+    def takes_hits(self) -> bool:
+        """Whether `add_hits` may be used: only whole numbers add up alike in any order."""
+        return self.first == -NEVER or not (self.on_design % 1).any()
 
-    def add_hits(self, flags: Flags, first: float) -> bool:
-        """Add events by their `hit_flags`, if that can be done: only whole numbers add up alike in
-        any order."""
-        whole = self.first == -NEVER or not (self._plain % 1).any()
-        if whole:
-            self.add_tallies(tally_hits(flags), first)
-        return whole
+    def at_share(self, share: float) -> "OpenPeriod":
+        """Return the sums of the events that came while this share of the traffic entered."""
+        return self.thinned.setdefault(share, OpenPeriod(self._design))
+
+    def add(self, arms: Ints, rewards: Floats, propensities: Floats | None, first: float) -> None:
+        """Add events whose earliest time is `first`. Without propensities, the design's apply."""
+        self.first = min(self.first, first)
+        if propensities is not None:
+            differs = propensities != self._design.weights[arms]
+            if differs.any():
+                self._add_off_design(arms[differs], rewards[differs], propensities[differs])
+                arms, rewards = arms[~differs], rewards[~differs]
+        self.on_design[COUNT] += np.bincount(arms, minlength=self._design.count)
+        np.add.at(self.on_design[TOTAL], arms, rewards)
+        np.add.at(self.on_design[SQUARE], arms, rewards * rewards)
+
+    def add_thinned(
+        self, arms: Ints, rewards: Floats, propensities: Floats | None, shares: Floats
+    ) -> None:
+        """Sum events that have been added once more, by the share of traffic that was entering."""
+        for share in np.unique(shares[shares < 1]).tolist():
+            rows = shares == share
+            own = None if propensities is None else propensities[rows]
+            self.at_share(share).add(arms[rows], rewards[rows], own, self.first)
+
+    def add_hits(self, flags: Flags, first: float) -> None:
+        """Add events with rewards of 0 or 1 by their `hit_flags`, which is quickest."""
+        self.add_tallies(tally_hits(flags), first)
 
     def add_tallies(self, tallies: Floats, first: float) -> None:
-        """Events that were drawn from the design and are known only by their tallies."""
-        self._plain += tallies
+        """Add events that were drawn from the design and are known only by their tallies."""
+        self.on_design += tallies
         self.first = min(self.first, first)
 
-    def add_total(self, arm: int, tallies: Floats, propensity: float, first: float) -> None:
-        """One arm's tallies. `propensity` is NaN if the design's weight applies."""
-        design = self._design
+    def add_total(self, arm: int, tallies: Floats, propensity: float, time: float) -> None:
+        """Add one arm's tallies. `propensity` is NaN if the design's weight applies."""
         if not tallies[COUNT]:
             return
-        self.first = min(self.first, first)
-        if np.isnan(propensity) or propensity == design.weights[arm]:
-            self._plain[:, arm] += tallies
-            return
-        self._others[:, arm] += np.outer(propensity ** -np.arange(3.0), tallies).ravel()
-        below = float(design.floors[arm]) / propensity * (1 - ROUNDING)
-        self.shrink = min(self.shrink, 1 / max(below, 1))
+        self.first = min(self.first, time)
+        if np.isnan(propensity) or propensity == self._design.weights[arm]:
+            self.on_design[:, arm] += tallies
+        else:
+            self.off_design[:, arm] += np.outer(propensity ** -np.arange(3.0), tallies).ravel()
+            self._shrink_for(float(self._design.floors[arm]) / propensity)
 
     def absorb(self, other: "OpenPeriod") -> None:
-        self._plain, self._others = self._plain + other._plain, self._others + other._others
-        self.first, self.shrink = min(self.first, other.first), min(self.shrink, other.shrink)
+        """Add the sums of another, which has no thinned events."""
+        self.on_design = self.on_design + other.on_design
+        self.off_design = self.off_design + other.off_design
+        self.first = min(self.first, other.first)
+        self.shrink = min(self.shrink, other.shrink)
 
     def sums(self, guess: Floats) -> Floats:
-        """The period as a table of sums, with `guess` as each arm's prediction."""
-        return period_sums(self._design, *self.tallies, guess)
+        """Return the period as a table of sums, with `guess` as each arm's prediction."""
+        return period_sums(self._design, self.on_design, self.off_design, guess)
 
-    @property
-    def tallies(self) -> tuple[Floats, Floats]:
-        """For `period_sums`."""
-        return self._plain, self._others
+    def _add_off_design(self, arms: Ints, rewards: Floats, propensities: Floats) -> None:
+        inverse = self._design.inverse(propensities)
+        for weighting, rows in enumerate((_UNWEIGHTED, _ONCE, _TWICE)):
+            for power, sums in enumerate(self.off_design[rows]):
+                np.add.at(sums, arms, rewards**power * inverse**weighting)
+        self._shrink_for(float((self._design.floors[arms] * inverse).max()))
+
+    def _shrink_for(self, times_below: float) -> None:
+        """Allow for a propensity that was so many times below its floor."""
+        self.shrink = min(self.shrink, 1 / max(times_below * (1 - ROUNDING), 1))
 
 
-def period_sums(design: Design, plain: Floats, others: Floats, guess: Floats) -> Floats:
-    """The table of sums for a period's `tallies`, or for those of several, stacked."""
+def period_sums(design: Design, on_design: Floats, off_design: Floats, guess: Floats) -> Floats:
+    """Return the table of sums for an open period's two arrays, or for several periods' stacked."""
     inverse = design.inverse(design.weights)
-    once = plain * inverse + others[..., _ONCE, :]
-    twice = plain * inverse**2 + others[..., _TWICE, :]
-    tallies = plain + others[..., :WEIGHT, :]
+    tallies = on_design + off_design[..., _UNWEIGHTED, :]
+    once = on_design * inverse + off_design[..., _ONCE, :]
+    twice = on_design * inverse**2 + off_design[..., _TWICE, :]
     size = tallies[..., COUNT, :].sum(axis=-1, keepdims=True)
     return score_rows(tallies, once[..., :SQUARE, :], twice, guess, size)

@@ -1,14 +1,14 @@
 """The period table: events summed by calendar period, whatever their order within it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..design import Design
+from ..spec.moments import ROWS, WEIGHT_SQUARE, Moments
 from ..support.arrays import Flags, Floats, Ints
 from ..support.saving import Stateful, stored
-from .cells import COUNT, ROWS, WEIGHT_SQUARE
 from .clock import NEVER, QUORUM
 from .closed_period import FullTraffic, Period, score_periods
 from .extremes import Extremes
@@ -20,23 +20,35 @@ from .tallies import hit_flags
 from .total_validation import Total
 
 KEPT_PERIODS = 200
+# The columns of `PeriodTable.labels`.
+NUMBER, STATE = 0, 1
+
 # Open periods beyond those that the lateness needs. The furthest ahead gives way to a nearer one.
 _SPARE_OPEN = 4 * QUORUM
-# Numbers held at once while periods are scored.
+# The most numbers that are held at once while periods are scored.
 _WORKSPACE = 200_000
 
 
-class _Events(NamedTuple):
-    """`hits` are their `hit_flags`, and `in_order` is by their times."""
+class _Arrivals(NamedTuple):
+    """Events with rescaled rewards. `hits` are their `hit_flags`, if they have any."""
 
     arms: Ints
     rewards: Floats
-    logged: Floats | None
+    propensities: Floats | None
     hits: Flags | None
-    in_order: bool
+    in_time_order: bool
 
 
-class _Due(NamedTuple):
+class _PeriodRows(NamedTuple):
+    """The `rows` of some events that fall in one period, and the first and last of their times."""
+
+    number: int
+    first_time: float
+    last_time: float
+    rows: slice | Ints
+
+
+class _Unscored(NamedTuple):
     """A period that has closed, and is still to be scored. It began `delay` seconds late."""
 
     number: int
@@ -48,39 +60,48 @@ class _Due(NamedTuple):
 
 
 class PeriodTable(Stateful):
-    """A period closes once the stream's time has passed its end by the lateness.
+    """Sums events by period, and closes one when the stream has passed its end by the lateness.
 
-    `by_slot` holds the sums of closed periods, `recent` the first five rows for the latest ones,
-    and `labels` their numbers and states. `late` events came after their period had closed, and
-    count in `oldest`, the first that is open. `dropped` ones were too far ahead to keep.
+    Attributes:
+        open: The open periods that have events, by number.
+        oldest: The number of the first period that is still open, once the stream has a time.
+        covered: How many events lie in closed periods.
+        late: How many came after their period had closed. Single events then count in `oldest`.
+        dropped: How many were too far ahead to keep.
+        by_slot: A table of sums for each slot, over its closed periods.
+        recent: The latest closed periods' tables of sums, up to the row `WEIGHTED`.
+        labels: The `NUMBER` and `STATE` of each of those periods.
+        exposure: The share of the traffic that entered, over time.
     """
 
-    saved = (
-        "oldest",
-        "covered",
-        "late",
-        "dropped",
-        "by_slot",
-        "recent",
-        "labels",
-        "rounds",
-        "exposure",
+    saved = stored(
+        oldest="oldest",
+        covered="covered",
+        late="late",
+        dropped="dropped",
+        by_slot="by_slot",
+        recent="recent",
+        labels="labels",
+        rounds="rounds",
+        exposure="exposure",
     )
     added = stored(extremes="extremes", slot_history="_history")
 
     def __init__(self, design: Design) -> None:
         assert design.schedule is not None
-        self._design, self._schedule = design, design.schedule
-        self._most_open = _SPARE_OPEN + self._schedule.lateness / self._schedule.length
+        self._design = design
+        self.schedule = design.schedule
+        self._most_open = _SPARE_OPEN + self.schedule.lateness / self.schedule.length
         self.open: dict[int, OpenPeriod] = {}
         self.oldest: int | None = None
         self.covered = self.late = self.dropped = 0
-        self.by_slot: Floats = np.zeros((self._schedule.slots, ROWS, design.count))
+        self.by_slot: Floats = np.zeros((self.schedule.slots, ROWS, design.count))
         self.recent: Floats = np.zeros((0, WEIGHT_SQUARE, design.count))
         self.labels: Floats = np.zeros((0, 2))
-        self.rounds, self.exposure = Rounds(self._schedule), RampHistory()
+        self.rounds = Rounds(self.schedule)
+        self.exposure = RampHistory()
         self.extremes = Extremes(design)
-        self._history = SlotHistory(self._schedule)
+        self._history = SlotHistory(self.schedule)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"open": [[n, self.open[n].dump()] for n in sorted(self.open)]}
@@ -91,55 +112,68 @@ class PeriodTable(Stateful):
             self.period(number).load(saved)
         if "slot_history" not in state:  # Formats 1 and 2 tell only the latest periods' sizes.
             for number, events in self._recent_counts().items():
-                last_second = self._schedule.start(number + 1) - 1
+                last_second = self.schedule.start(number + 1) - 1
                 self._history.add(Extent(number, events, last_time=last_second))
 
     def period(self, number: int) -> OpenPeriod:
+        """Return the open period with this number, which is created if need be."""
         if number not in self.open:
             self.open[number] = OpenPeriod(self._design)
         return self.open[number]
 
     def add(
-        self, seen: int, arms: Ints, rewards: Floats, logged: Floats | None, times: Floats,
+        self,
+        seen: int,
+        arms: Ints,
+        rewards: Floats,
+        propensities: Floats | None,
+        times: Floats,
         reached: Floats,
-    ) -> list[Period]:  # fmt: skip
+    ) -> list[Period]:
         """Add the events after number `seen`, and return the periods that they close.
 
-        `reached` is the stream's time after each of them.
+        `rewards` are rescaled, and `reached` is the stream's time after each event.
         """
-        schedule, closed, begin, done = self._schedule, list[_Due](), 0, 0
-        hits = hit_flags(arms, rewards, self._design.count) if logged is None else None
-        events = _Events(arms, rewards, logged, hits, bool((times[1:] >= times[:-1]).all()))
+        schedule = self.schedule
+        hits = hit_flags(arms, rewards, self._design.count) if propensities is None else None
+        in_time_order = bool((times[1:] >= times[:-1]).all())
+        events = _Arrivals(arms, rewards, propensities, hits, in_time_order)
+        closed: list[_Unscored] = []
+        begin = tallied = 0
         while begin < len(arms):
+            # Find the event that closes the oldest period, or the first to give the stream a time.
             due = NEVER / 2 if self.oldest is None else schedule.start(self.oldest + 1)
             closer = begin + int(reached[begin:].searchsorted(due + schedule.lateness))
-            if closer >= done:
-                ahead = events.in_order and closer < len(arms)
-                end = self._reach(closer, times, reached) if ahead else closer + 1
-                self._tally(events, done, times[done:end])
-                done = end
-            if closer < len(arms):
+            closes = closer < len(arms)
+            if closer >= tallied:
+                end = closer + 1
+                if closes and in_time_order:
+                    end = self._end_of_piece(closer, times, reached)
+                self._tally(events, tallied, times[tallied:end])
+                tallied = end
+            if closes:
                 closed += self._close(reached[closer] - schedule.lateness, seen + closer + 1)
             begin = closer + 1
-        return self._scored(closed)
+        return self._score(closed)
 
     def add_total(self, total: Total) -> None:
-        """One for a closed period is left out: a whole day's events fit no other day."""
+        """Add a total. One for a closed period is left out: a day's events fit no other day."""
         assert total.time is not None
-        number, time = self._schedule.number(total.time), total.time
+        number = self.schedule.number(total.time)
         if self.oldest is not None and number < self.oldest:
             self.late += total.count
         elif total.count:
-            period, (share,) = self.period(number), self.exposure.at(np.array([time])).tolist()
-            period.last = max(period.last, time)
+            period = self.period(number)
+            period.last = max(period.last, total.time)
+            share = self.exposure.share_at(total.time)
             for part in (period, period.at_share(share)) if share < 1 else (period,):
-                part.add_total(total.arm, total.tallies[0], total.propensity, time)
+                part.add_total(total.arm, total.tallies[0], total.propensity, total.time)
 
     def close(self, until: float, seen: int) -> list[Period]:
-        """Close the periods that end by `until`."""
+        """Close the periods that end by `until`, after `seen` events, and return them."""
         if self.oldest is None and not self.open:
             return []
-        return self._scored(list(self._close(until, seen)))
+        return self._score(self._close(until, seen))
 
     def whole_until(self, latest: float | None, summed: Iterable[int] | None) -> float | None:
         """Return the time up to which the periods are whole, given that the stream has ended.
@@ -147,15 +181,14 @@ class PeriodTable(Stateful):
         `latest` is the clock's latest time. For totals, `summed` has the numbers of the periods
         for which some are waiting, even with a count of 0. Returns None if no period has begun.
         """
-        schedule = self._schedule
+        schedule = self.schedule
         counts = dict.fromkeys(summed or (), 0) | self._recent_counts()
         counts |= {number: period.events for number, period in self.open.items()}
         if not counts:
             return None
-        total = self.covered + sum(period.events for period in self.open.values())
-        if self.dropped:  # They lay beyond every open period.
-            counts[max(counts)] += self.dropped
-        number = last_real_period(counts, total + self.dropped, schedule)
+        total = self.covered + self.dropped + sum(period.events for period in self.open.values())
+        counts[max(counts)] += self.dropped  # They lay beyond every open period.
+        number = last_real_period(counts, total, schedule)
         start, end = schedule.start(number), schedule.start(number + 1)
         last = _extent(number, self.open.get(number) or OpenPeriod(self._design))
         if latest is not None and max(start, last.last_time) <= latest < end:
@@ -165,127 +198,138 @@ class PeriodTable(Stateful):
 
     def _recent_counts(self) -> dict[int, int]:
         """Return the events of each recent closed period that had any, by its number."""
-        counts = zip(self.labels[:, 0], self.recent[:, COUNT].sum(axis=1), strict=True)
+        counts = zip(self.labels[:, NUMBER], Moments(self.recent).count.sum(axis=1), strict=True)
         return {int(number): int(events) for number, events in counts if events}
 
-    def _reach(self, event: int, times: Floats, reached: Floats) -> int:
-        """Where to stop after this event. The rest of its period can go with it, in one piece, if
-        nothing can happen to the period meanwhile."""
-        number = self._schedule.number(float(times[event]))
+    def _end_of_piece(self, event: int, times: Floats, reached: Floats) -> int:
+        """Return where to stop tallying after this event of an ordered batch.
+
+        The rest of its period can go with it, which is quicker, if nothing can close or evict the
+        period meanwhile.
+        """
+        number = self.schedule.number(float(times[event]))
         if self.oldest is None or not 0 <= number - self.oldest < self._most_open - len(self.open):
             return event + 1
-        ends = self._schedule.start(number + 1)
-        end = int(times.searchsorted(ends))
-        return end if reached[end - 1] < ends else event + 1
+        period_end = self.schedule.start(number + 1)
+        end = int(times.searchsorted(period_end))
+        return end if reached[end - 1] < period_end else event + 1
 
-    def _tally(self, events: _Events, begin: int, times: Floats) -> None:
-        """The events from `begin` on that have these times."""
+    def _tally(self, events: _Arrivals, begin: int, times: Floats) -> None:
+        """Add to their periods the events from `begin` on, as many as there are `times`."""
         if not len(times):
             return
-        earliest = times[0] if events.in_order else times.min()
-        if self.oldest is not None and earliest < (opens := self._schedule.start(self.oldest)):
+        earliest = times[0] if events.in_time_order else times.min()
+        if self.oldest is not None and earliest < (opens := self.schedule.start(self.oldest)):
             self.late += int(np.count_nonzero(times < opens))
             times = np.maximum(times, opens)
-        whole = self.exposure.whole
-        for number, first, last, rows in self._groups(times, events.in_order):
+        full_traffic = self.exposure.whole
+        hits = events.hits if full_traffic else None
+        for number, first_time, last_time, rows in self._by_period(times, events.in_time_order):
             period = self.period(number)
-            period.last = max(period.last, last)
-            if not (
-                whole
-                and events.hits is not None
-                and period.add_hits(events.hits[:, begin:][:, rows], first)
-            ):
+            period.last = max(period.last, last_time)
+            if hits is not None and period.takes_hits:
+                period.add_hits(hits[:, begin:][:, rows], first_time)
+            else:
                 arms, rewards = events.arms[begin:][rows], events.rewards[begin:][rows]
-                shares = None if events.logged is None else events.logged[begin:][rows]
-                period.add(arms, rewards, shares, first)
-                if not whole:
-                    self._thin(period, arms, rewards, shares, times[rows])
+                given = None if events.propensities is None else events.propensities[begin:][rows]
+                period.add(arms, rewards, given, first_time)
+                if not full_traffic:
+                    period.add_thinned(arms, rewards, given, self.exposure.at(times[rows]))
             if len(self.open) > self._most_open:
                 self.dropped += self.open.pop(max(self.open)).events
 
-    def _thin(
-        self, period: OpenPeriod, arms: Ints, rewards: Floats, logged: Floats | None, times: Floats
-    ) -> None:
-        shares = self.exposure.at(times)
-        for share in np.unique(shares[shares < 1]).tolist():
-            rows = shares == share
-            own = None if logged is None else logged[rows]
-            period.at_share(share).add(arms[rows], rewards[rows], own, period.first)
-
-    def _groups(
-        self, times: Floats, in_order: bool
-    ) -> Iterator[tuple[int, float, float, slice | Ints]]:
-        """Each period among these times, its first and last time, and its rows in order."""
-        ordered, found, begin = times if in_order else np.sort(times), [], 0
+    def _by_period(self, times: Floats, in_order: bool) -> list[_PeriodRows]:
+        """Group these times by period. Each period's rows keep their order."""
+        ordered = times if in_order else np.sort(times)
+        groups: list[_PeriodRows] = []
+        begin = 0
         while begin < len(times):
-            number = self._schedule.number(float(ordered[begin]))
-            end = int(ordered.searchsorted(self._schedule.start(number + 1)))
-            found.append(
-                (number, float(ordered[begin]), float(ordered[end - 1]), slice(begin, end))
-            )
+            first_time = float(ordered[begin])
+            number = self.schedule.number(first_time)
+            end = int(ordered.searchsorted(self.schedule.start(number + 1)))
+            groups.append(_PeriodRows(number, first_time, ordered.item(end - 1), slice(begin, end)))
             begin = end
-        if in_order or len(found) == 1:
-            yield from found
-            return
-        places = np.searchsorted([first for _, first, _, _ in found], times, side="right")
-        order = np.argsort(places.astype(np.min_scalar_type(len(found))), kind="stable")
-        yield from ((number, first, last, order[rows]) for number, first, last, rows in found)
+        if in_order or len(groups) == 1:
+            return groups
+        places = np.searchsorted([group.first_time for group in groups], times, side="right")
+        order = np.argsort(places.astype(np.min_scalar_type(len(groups))), kind="stable")
+        return [group._replace(rows=order[group.rows]) for group in groups]
 
-    def _close(self, until: float, seen: int) -> Iterator[_Due]:
-        schedule, silent = self._schedule, 0
-        last = schedule.number(float(until))
+    def _close(self, until: float, seen: int) -> list[_Unscored]:
+        """Take out the periods that end by `until`, with the empty ones after the first event."""
+        slots = self.schedule.slots
+        stays_open = self.schedule.number(float(until))
         if self.oldest is None:
-            self.oldest = min([last, *self.open])
-        while self.oldest < last:
+            self.oldest = min([stays_open, *self.open])
+        closed: list[_Unscored] = []
+        silent = 0
+        while self.oldest < stays_open:
             silent = 0 if self.oldest in self.open else silent + 1
-            if silent > 2 * schedule.slots:  # Whole cycles of nothing change nothing more.
-                cycles, silent = (min([last, *self.open]) - self.oldest) // schedule.slots, 0
-                self.oldest += cycles * schedule.slots
+            if silent > 2 * slots:  # Whole cycles of nothing change nothing more.
+                self.oldest += (min([stays_open, *self.open]) - self.oldest) // slots * slots
+                silent = 0
                 continue
             if self.covered or not silent:
-                yield self._closed(self.oldest, seen)
+                closed.append(self._take_out(self.oldest, seen))
             self.oldest += 1
+        return closed
 
-    def _closed(self, number: int, seen: int) -> _Due:
+    def _take_out(self, number: int, seen: int) -> _Unscored:
         period = self.open.pop(number, None) or OpenPeriod(self._design)
-        self.covered += (events := period.events)
+        events = period.events
+        self.covered += events
         self._history.add(_extent(number, period))
         # A shop that opens at nine is not late if it opens at nine in the next period too.
-        start, following = self._schedule.start, self.open.get(number + 1)
+        start, following = self.schedule.start, self.open.get(number + 1)
         opening = 0.0 if following is None else following.first - start(number + 1)
-        return _Due(
-            number, period, events, period.first - start(number) - opening, self.covered, seen
-        )
+        delay = period.first - start(number) - opening
+        return _Unscored(number, period, events, delay, self.covered, seen)
 
-    def _scored(self, closed: list[_Due]) -> list[Period]:
-        stride, periods = max(_WORKSPACE // self.by_slot.size, 1), list[Period]()
+    def _score(self, closed: list[_Unscored]) -> list[Period]:
+        """Score closed periods in order, add them to their slots, and remember the latest."""
+        stride = max(_WORKSPACE // self.by_slot.size, 1)
+        periods: list[Period] = []
         for begin in range(0, len(closed), stride):
             part = closed[begin : begin + stride]
-            slots = [due.number % self._schedule.slots for due in part]
-            *rows, self.by_slot = score_periods(
-                self._design, self.by_slot, slots, [due.period for due in part]
-            )
-            periods += map(self._judged, part, *rows)
-        return self._remember(periods)
+            slots = [each.number % self.schedule.slots for each in part]
+            scored = score_periods(self._design, self.by_slot, slots, [e.period for e in part])
+            self.by_slot = scored.by_slot
+            periods += map(self._place_in_round, part, scored.guesses, scored.sums, scored.usual)
+        if periods:
+            self._remember(periods)
+        return periods
 
-    def _judged(self, due: _Due, guess: Floats, sums: Floats, usual: Floats) -> Period:
-        full = FullTraffic.of(due.period, due.events, sums, guess)
-        state, ends_round = self.rounds.take(due.number, full.events, due.delay, self.exposure)
+    def _place_in_round(
+        self, closed: _Unscored, guess: Floats, sums: Floats, usual: Floats
+    ) -> Period:
+        """Settle whether a scored period counts, and return it as the rules take it."""
+        full = FullTraffic.of(closed.period, closed.events, sums, guess)
+        state, ends_round = self.rounds.take(
+            closed.number, full.events, closed.delay, self.exposure
+        )
         if not self.exposure.whole:
-            self.exposure.forget(self._schedule.start(due.number + 1))
+            self.exposure.forget(self.schedule.start(closed.number + 1))
         return Period(
-            due.number, state, ends_round, due.events, sums, usual, due.period.shrink, due.covered,
-            due.closed_at, full, self.rounds.scale,
-        )  # fmt: skip
+            number=closed.number,
+            state=state,
+            ends_round=ends_round,
+            events=closed.events,
+            sums=sums,
+            usual=usual,
+            shrink=closed.period.shrink,
+            covered=closed.covered,
+            closed_at=closed.closed_at,
+            full=full,
+            scale=self.rounds.scale,
+        )
 
-    def _remember(self, closed: list[Period]) -> list[Period]:
-        if closed:
-            sums = np.concatenate([self.recent, [period.sums[:WEIGHT_SQUARE] for period in closed]])
-            labels = np.concatenate([self.labels, [(p.number, p.state) for p in closed]])
-            if len(sums) > KEPT_PERIODS:
-                self.extremes.add(sums[:-KEPT_PERIODS], labels[:-KEPT_PERIODS, 0])
-            self.recent, self.labels = sums[-KEPT_PERIODS:].copy(), labels[-KEPT_PERIODS:].copy()
-        return closed
+    def _remember(self, closed: list[Period]) -> None:
+        sums = np.concatenate([self.recent, [period.sums[:WEIGHT_SQUARE] for period in closed]])
+        labels = np.concatenate([self.labels, [(period.number, period.state) for period in closed]])
+        if len(sums) > KEPT_PERIODS:
+            self.extremes.add(sums[:-KEPT_PERIODS], labels[:-KEPT_PERIODS, NUMBER])
+        self.recent = sums[-KEPT_PERIODS:].copy()
+        self.labels = labels[-KEPT_PERIODS:].copy()
 
 
 def _extent(number: int, period: OpenPeriod) -> Extent:

@@ -37,6 +37,9 @@ class RampHistory(Stateful):
         shares: Floats = self._shares[running][places.clip(0)]
         return shares
 
+    def share_at(self, time: float) -> float:
+        return float(self.at(np.array([time]))[0])
+
     def paused_part(self, start: float, end: float) -> float:
         lengths = np.diff(np.append(self._times, np.inf).clip(start, end))
         return float(lengths[self._shares == 0].sum()) / max(end - start, 1e-9)

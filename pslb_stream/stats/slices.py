@@ -6,27 +6,40 @@ from typing import Any
 import numpy as np
 
 from ..design import Design
+from ..spec.moments import Moments
 from ..support.arrays import Floats
-from ..support.saving import Stateful
-from .cells import COUNT, WEIGHT, WEIGHT_SQUARE
+from ..support.saving import Stateful, stored
 from .clock import NEVER
 from .open_period import OpenPeriod
 from .total_validation import Total
 
-# Standard deviations by which a count may miss its share, and still be taken as all there.
+# The standard deviations by which a count may miss its share, and still be taken as all there.
 _ERRORS = 5.0
 
 
 class Slice(Stateful):
-    """`parts` has the sums of each metric, and `rows` counts each arm's totals, of which the
-    latest is dated `last`."""
+    """Sums the totals of one period, or of one time, over the arms.
 
-    saved = ("rows", "last")
+    `parts` has each metric's sums, with the main one first. `rows` counts each arm's totals, and
+    `last` is the time of the latest.
+    """
+
+    saved = stored(rows="rows", last="last")
 
     def __init__(self, designs: Sequence[Design]) -> None:
-        self._design, self.parts = designs[0], [OpenPeriod(design) for design in designs]
-        self._designs, self.last = designs, NEVER
+        self._designs = designs
+        self._design = designs[0]
+        self.parts = [OpenPeriod(design) for design in designs]
         self.rows: Floats = np.zeros(self._design.count)
+        self.last = NEVER
+
+    def dump(self) -> dict[str, Any]:
+        return super().dump() | {"parts": [part.dump() for part in self.parts]}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        for part, saved in zip(self.parts, state["parts"], strict=True):
+            part.load(saved)
 
     @property
     def events(self) -> int:
@@ -34,8 +47,8 @@ class Slice(Stateful):
 
     @property
     def counts(self) -> Floats:
-        counts: Floats = self._sums()[COUNT]
-        return counts
+        """Each arm's events."""
+        return self._moments().count
 
     @property
     def even(self) -> bool:
@@ -47,10 +60,12 @@ class Slice(Stateful):
         """Whether no total seems to be on its way. Scores are unbiased only over all the arms."""
         if self.even:
             return True
-        design, sums, events = self._design, self._sums(), self.events
-        seen = sums[WEIGHT_SQUARE] - 2 * sums[WEIGHT] + events
-        variance = np.maximum(seen, events * (design.inverse(design.weights) - 1))
-        return bool(((sums[WEIGHT] - events) ** 2 <= _ERRORS**2 * variance)[design.used].all())
+        # If nothing is missing, each arm's Σ 1/p is an unbiased estimate of the number of events.
+        design, moments, events = self._design, self._moments(), self.events
+        observed = moments.weight_squares - 2 * moments.weight + events
+        variance = np.maximum(observed, events * (design.inverse(design.weights) - 1))
+        plausible = (moments.weight - events) ** 2 <= _ERRORS**2 * variance
+        return bool(plausible[design.used].all())
 
     def add(self, total: Total) -> None:
         self.rows[total.arm] += 1
@@ -59,20 +74,14 @@ class Slice(Stateful):
             part.add_total(total.arm, tallies, total.propensity, total.time or 0.0)
 
     def joined(self, other: "Slice") -> "Slice":
+        """Return a new slice with the totals of both."""
         both = Slice(self._designs)
-        both.rows, both.last = self.rows + other.rows, max(self.last, other.last)
-        for part, *halves in zip(both.parts, self.parts, other.parts, strict=True):
-            for half in halves:
-                part.absorb(half)
+        both.rows = self.rows + other.rows
+        both.last = max(self.last, other.last)
+        for part, ours, theirs in zip(both.parts, self.parts, other.parts, strict=True):
+            part.absorb(ours)
+            part.absorb(theirs)
         return both
 
-    def dump(self) -> dict[str, Any]:
-        return super().dump() | {"parts": [part.dump() for part in self.parts]}
-
-    def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
-        for part, saved in zip(self.parts, state["parts"], strict=True):
-            part.load(saved)
-
-    def _sums(self) -> Floats:
-        return self.parts[0].sums(np.zeros(self._design.count))
+    def _moments(self) -> Moments:
+        return Moments(self.parts[0].sums(np.zeros(self._design.count)))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import StateError
 
@@ -41,8 +42,7 @@ class Stateful:
             if isinstance(current, Stateful):
                 current.load(value)
             elif isinstance(current, np.ndarray):
-                flat = np.frombuffer(base64.b64decode(value["data"]), value["type"])
-                setattr(self, name, flat.astype(current.dtype).reshape(value["shape"]))
+                setattr(self, name, decode_array(value, current.dtype))
             else:
                 setattr(self, name, value)
 
@@ -54,40 +54,53 @@ def _by_key(names: dict[str, str] | tuple[str, ...]) -> dict[str, str]:
 def _encode(value: object) -> Any:
     if isinstance(value, Stateful):
         return value.dump()
-    if isinstance(value, np.ndarray):
-        kind = "<f8" if value.dtype.kind == "f" else "<i4"
-        data = base64.b64encode(value.astype(kind).tobytes()).decode()
-        return {"type": kind, "shape": value.shape, "data": data}
-    return value
+    return encode_array(value) if isinstance(value, np.ndarray) else value
 
 
-class _Header(msgspec.Struct):
+def encode_array(array: NDArray[Any]) -> dict[str, Any]:
+    """Return an array as JSON values that keep every bit, on any machine."""
+    kind = "<f8" if array.dtype.kind == "f" else "<i4"
+    data = base64.b64encode(array.astype(kind).tobytes()).decode()
+    return {"type": kind, "shape": array.shape, "data": data}
+
+
+def decode_array(encoded: dict[str, Any], dtype: Any = float) -> NDArray[Any]:
+    """Return the array that `encode_array` was given."""
+    flat = np.frombuffer(base64.b64decode(encoded["data"]), encoded["type"])
+    return flat.astype(dtype).reshape(encoded["shape"])
+
+
+class _FormatHeader(msgspec.Struct):
+    """The one key that every format will have."""
+
     format: int
 
 
-class _Envelope(_Header):
+class _SealedState(_FormatHeader):
     sha256: str
     state: msgspec.Raw
 
 
 def seal(state: dict[str, Any]) -> bytes:
+    """Return a state as bytes, with the number of the format and a checksum."""
     body = msgspec.json.encode(state)
     digest = hashlib.sha256(body).hexdigest()
-    return msgspec.json.encode(_Envelope(FORMAT, digest, msgspec.Raw(body)))
+    return msgspec.json.encode(_SealedState(FORMAT, digest, msgspec.Raw(body)))
 
 
 def unseal(data: bytes) -> dict[str, Any]:
+    """Return the state that was sealed, or raise `StateError` if it is damaged or too new."""
     try:
-        version = msgspec.json.decode(data, type=_Header).format
+        version = msgspec.json.decode(data, type=_FormatHeader).format
         if not 1 <= version <= FORMAT:
             raise StateError(
                 f"The saved state has format {version}, and this release reads up to "
                 f"{FORMAT}. Upgrade pslb."
             )
-        envelope = msgspec.json.decode(data, type=_Envelope)
+        sealed = msgspec.json.decode(data, type=_SealedState)
     except (msgspec.DecodeError, UnicodeDecodeError, TypeError) as error:
         raise StateError(f"The saved state is damaged, or is not pslb's: {error}.") from None
-    if hashlib.sha256(envelope.state).hexdigest() != envelope.sha256:
+    if hashlib.sha256(sealed.state).hexdigest() != sealed.sha256:
         raise StateError("The saved state is damaged: its checksum is wrong. Use a backup.")
-    state: dict[str, Any] = msgspec.json.decode(envelope.state)
+    state: dict[str, Any] = msgspec.json.decode(sealed.state)
     return state
