@@ -9,77 +9,107 @@ from typing import Any
 
 import pyarrow as pa
 
-from pslb_adapters.monitoring.dashboard.page import report_page
-from pslb_adapters.monitoring.figure import figure
-from pslb_adapters.monitoring.notebook import as_html
-from pslb_adapters.monitoring.series import Series
 from pslb_stream import Status
 from pslb_stream.report.metric_table import metric_rows
 
-_FIGURES = ("difference", "lower", "upper", "lift", "lift_lower", "lift_upper")
+_COMPARISON_FIELDS = ("difference", "lower", "upper", "lift", "lift_lower", "lift_upper")
 _SCHEMA = pa.schema(
     {"metric": "utf8", "arm": "utf8", "events": "int64", "mean": "double"}
-    | dict.fromkeys(_FIGURES, "double")
+    | dict.fromkeys(_COMPARISON_FIELDS, "double")
     | {"held": "bool"}
 )
+_MOST_ARMS_SHOWN = 20
 
 
 class Result:
-    """One experiment's `status`, and `notes` on how its table was read."""
+    """The analysis of one experiment. A notebook shows it as a table and a chart.
+
+    Attributes
+    ----------
+    status
+        The recommendation, the comparisons and the warnings, as `pslb replay --json` prints them.
+    notes
+        Sentences that say how the table was read.
+
+    """
 
     def __init__(
-        self, chart: dict[str, Any], notes: Sequence[str], title: str, library: str
+        self, chart: dict[str, Any], notes: Sequence[str], title: str, from_polars: bool
     ) -> None:
         self.status: Status = chart["status"]
         self.notes = tuple(notes)
-        self._chart, self._title, self._library = chart, title, library
+        self._chart = chart
+        self._title = title
+        self._from_polars = from_polars
 
     def to_frame(self) -> Any:
-        """A row for each metric and arm, with its mean, and its difference and lift over the
-        control. It is polars if the table was, and otherwise pandas, or Arrow without pandas."""
-        return _frame(pa.Table.from_pylist(list(self._rows()), _SCHEMA), self._library)
+        """Return each metric's mean in each arm, with its difference and lift over the control.
+
+        The frame is polars if the table was, and otherwise pandas, or Arrow without pandas.
+        """
+        return _as_frame(pa.Table.from_pylist(list(self._rows()), _SCHEMA), self._from_polars)
 
     def plot(self) -> Any:
-        """A plotly figure of the lifts with their intervals over time, or else of the means."""
+        """Return a plotly figure of the lifts and their intervals over time, or of the means."""
+        from pslb_adapters.monitoring.figure import figure
+        from pslb_adapters.monitoring.series import Series
+
         return figure(Series.of(self._chart))
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the self-contained HTML report."""
+        """Write the self-contained HTML report to `path`."""
+        from pslb_adapters.monitoring.dashboard.page import report_page
+
         page = report_page(self._chart | {"title": self._title, "notes": self.notes})
         Path(path).write_text(page, "utf-8")
 
     def __repr__(self) -> str:
-        status = self.status
-        rows = (
-            f"  {r.metric}, {r.arm}: {r.mean} {r.lift}".rstrip() for r in metric_rows(status, 20)
-        )
-        warnings = (n for n in status.warnings if n.message != status.recommendation.reason)
-        lines = [status.recommendation.headline, status.recommendation.reason, *rows]
-        return "\n".join([*lines, *(f"Warning ({n.code}): {n.message}" for n in warnings)])
+        advice = self.status.recommendation
+        lines = [advice.headline, advice.reason]
+        for row in metric_rows(self.status, _MOST_ARMS_SHOWN):
+            lines.append(f"  {row.metric}, {row.arm}: {row.mean} {row.lift}".rstrip())
+        for warning in self.status.warnings:
+            if warning.message != advice.reason:
+                lines.append(f"Warning ({warning.code}): {warning.message}")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
+        from pslb_adapters.monitoring.notebook import as_html
+        from pslb_adapters.monitoring.series import Series
+
         return as_html(self.status, Series.of(self._chart), self.notes)
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         status = self.status
-        compared = {(c.metric, c.arm): c for c in status.comparisons}
+        comparisons = {(each.metric, each.arm): each for each in status.comparisons}
+        control_first = sorted(status.arms, key=lambda arm: arm.name != status.control)
         for metric in status.metrics:
-            for arm in sorted(status.arms, key=lambda arm: arm.name != status.control):
-                mean = arm.mean if metric.role == "main" else metric.means.get(arm.name)
-                row = {"metric": metric.name, "arm": arm.name, "events": arm.events, "mean": mean}
-                comparison = compared.get((metric.name, arm.name))
-                yield (
-                    row
-                    | {key: getattr(comparison, key, None) for key in _FIGURES}
-                    | {"held": bool(status.held)}
-                )
+            for arm in control_first:
+                comparison = comparisons.get((metric.name, arm.name))
+                yield {
+                    "metric": metric.name,
+                    "arm": arm.name,
+                    "events": arm.events,
+                    "mean": arm.mean if metric.role == "main" else metric.means.get(arm.name),
+                    **{field: getattr(comparison, field, None) for field in _COMPARISON_FIELDS},
+                    "held": bool(status.held),
+                }
 
 
 class Results(Mapping[str, Result]):
-    """A result for each value of the column `by`. `errors` says why other values have none."""
+    """A `Result` for each value of the column `by`.
+
+    Attributes
+    ----------
+    errors
+        For each value that has no result, the reason.
+
+    """
 
     def __init__(self, by: str, results: dict[str, Result], errors: dict[str, str]) -> None:
-        self._by, self._results, self.errors = by, results, errors
+        self.errors = errors
+        self._by = by
+        self._results = results
 
     def __getitem__(self, value: Any) -> Result:
         return self._results[str(value)]
@@ -91,28 +121,28 @@ class Results(Mapping[str, Result]):
         return len(self._results)
 
     def to_frame(self) -> Any:
-        """Those of all the results, after a column with the values."""
+        """Return the frames of all the results as one, with the values of `by` in front."""
         name = f"by_{self._by}" if self._by in _SCHEMA.names else self._by
         rows = [{name: value} | row for value, result in self.items() for row in result._rows()]
         table = pa.Table.from_pylist(rows, _SCHEMA.insert(0, pa.field(name, "utf8")))
-        return _frame(table, next(iter(self.values()))._library)
+        return _as_frame(table, next(iter(self.values()))._from_polars)
 
     def __repr__(self) -> str:
-        shown = {v: repr(r) for v, r in self.items()} | {
-            v: f"No result: {e}" for v, e in self.errors.items()
-        }
+        shown = {value: repr(result) for value, result in self.items()}
+        shown |= {value: f"No result: {error}" for value, error in self.errors.items()}
         return "\n\n".join(f"{self._by} = {value}\n{text}" for value, text in shown.items())
 
     def _repr_html_(self) -> str:
         shown = {value: result._repr_html_() for value, result in self.items()}
-        shown |= {
-            value: f"<p>No result: {escape(error)}</p>" for value, error in self.errors.items()
-        }
-        return "".join(f"<h3>{escape(f'{self._by} = {v}')}</h3>{html}" for v, html in shown.items())
+        for value, error in self.errors.items():
+            shown[value] = f"<p>No result: {escape(error)}</p>"
+        return "".join(
+            f"<h3>{escape(f'{self._by} = {value}')}</h3>{html}" for value, html in shown.items()
+        )
 
 
-def _frame(table: Any, library: str) -> Any:
-    if library == "polars":
+def _as_frame(table: Any, as_polars: bool) -> Any:
+    if as_polars:
         import polars
 
         return polars.from_arrow(table)

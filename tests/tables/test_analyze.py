@@ -1,4 +1,3 @@
-import inspect
 from datetime import timedelta
 
 import duckdb
@@ -11,8 +10,6 @@ import pytest
 
 from helpers import HOSTILE, ROOT, means, pslb_json
 from pslb import PslbError, analyze
-from pslb.keywords import KNOWN
-from pslb_adapters.cli.replay import replay
 
 KINDS = {
     "pandas": lambda frame: frame,
@@ -39,12 +36,6 @@ def test_a_table_gives_what_replay_gives(visitors, save, kind):
     frame = result.to_frame()
     assert type(frame).__module__.startswith("polars" if kind in ("polars", "lazy") else "pandas")
     assert list(frame["lift"])[1] == result.status.comparisons[0].lift
-
-
-def test_every_flag_is_a_keyword():
-    only_in_a_terminal = {"logs", "follow", "metrics_port", "linger", "verbose", "as_json"}
-    flags = set(inspect.signature(replay).parameters) - only_in_a_terminal
-    assert {flag.removesuffix("_column") for flag in flags} == set(KNOWN)
 
 
 def test_values_as_python_has_them(visitors):

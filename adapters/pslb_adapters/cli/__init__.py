@@ -75,8 +75,7 @@ def main() -> None:
         from pslb_stream import PslbError
 
         from ..errors import Question
-        from .output.command import command_with
-        from .output.console import printable
+        from .output.console import command_with, printable
 
         if isinstance(error, OSError):
             message = ": ".join(

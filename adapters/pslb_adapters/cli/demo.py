@@ -22,7 +22,7 @@ def demo(
 ) -> None:
     """See an ordinary A/B test fooled by a sale day, and pslb not."""
     from ..tasks.demo import run_demo, serve_demo
-    from .output.console import print_json, say, tracking
+    from .output.console import ProgressBars, print_json, say
     from .output.demo import print_demo
     from .watching import watching
 
@@ -31,6 +31,6 @@ def demo(
         serve_demo(port, seed, lambda url: say(ready.format(url), log=True))
         return
     with watching(metrics_port, linger, None) as watch:
-        with tracking() as track:
-            result = run_demo(seed, runs, watch, track)
+        with ProgressBars() as bars:
+            result = run_demo(seed, runs, watch, bars.track)
         (print_json if as_json else print_demo)(result)

@@ -1,41 +1,74 @@
 """Flags that several commands share."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
+
+from ..logs.options import OPTIONS, ReplayOption
+
+
+def with_replay_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command a flag for each option of replay, in place of its `**` parameter.
+
+    Typer reads the signature. The flags are listed before the command's keyword-only ones.
+    """
+    own = list(inspect.signature(command).parameters.values())[:-1]
+    first = [each for each in own if each.kind is not each.KEYWORD_ONLY]
+    parameters = [*first, *map(_parameter_of, OPTIONS.values()), *own[len(first) :]]
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {each.name: each.annotation for each in parameters}
+    return command
+
+
+def given_options(context: Context, flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the options of replay that the command line has, so that a file can set the rest."""
+    given = {}
+    for name, value in flags.items():
+        source = context.get_parameter_source(name)
+        if source is not None and source.name == "COMMANDLINE":
+            given[name] = tuple(value) if OPTIONS[name].repeatable else value
+    return given
+
+
+def _parameter_of(option: ReplayOption) -> inspect.Parameter:
+    kind: Any = option.alternatives[0]
+    if option.repeatable:
+        kind = list[str]
+    elif str in option.alternatives:  # Such as "3%" or 0.002, which are told apart later.
+        kind = str
+    return inspect.Parameter(
+        option.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None if option.repeatable else option.default,
+        annotation=Annotated[kind | None, _flag_of(option)],
+    )
+
+
+def _flag_of(option: ReplayOption) -> Any:
+    spelling = option.flag
+    if bool in option.alternatives:  # Its opposite overrides a file.
+        spelling += f"/--no-{option.flag[2:]}"
+    return Option(spelling, metavar=option.metavar, help=option.help, show_default=False)
+
 
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Verbose = Annotated[bool, Option("--verbose", help="Show each question's verdict and every table.")]
 Seed = Annotated[int, Option(min=0, max=2**62, metavar="S", help="Seed of the first run.")]
-Epsilon = Annotated[
-    str | None, Option(metavar="E", help="A shortfall too small to matter: 0.002, or 3%.")
-]
-Baseline = Annotated[
-    float | None, Option(metavar="MEAN", help="The control's usual mean. Percentages are of it.")
-]
-Delta = Annotated[float | None, Option(metavar="D", help="Accepted chance of a wrong decision.")]
-Target = Annotated[str | None, Option(metavar="T", help="long-run, observed or per-regime.")]
-Rules = Annotated[
-    str | None,
-    Option(metavar="R", help="default, paper, or some of calendar,betting,learned,psebai,naive."),
-]
-Tracker = Annotated[
-    str | None, Option(metavar="NAME", help="default, paper, adwin or page-hinkley.")
-]
-MaxRegime = Annotated[
-    str | None,
-    Option(metavar="LEN", help="The longest a regime lasts: events, or a duration such as 1d."),
-]
-MaxGap = Annotated[
-    str | None, Option(metavar="GAP", help="The most two arms differ in any regime: 0.01, or 30%.")
-]
-Accept = Annotated[
-    list[str] | None,
-    Option(metavar="CODE", help="A warning that may not hold the decision back. Repeat as needed."),
-]
-Report = Annotated[
-    Path | None, Option(metavar="OUT.html", dir_okay=False, help="Write a self-contained report.")
+Epsilon = Annotated[str | None, _flag_of(OPTIONS["epsilon"])]
+Baseline = Annotated[float | None, _flag_of(OPTIONS["baseline"])]
+Delta = Annotated[float | None, _flag_of(OPTIONS["delta"])]
+Target = Annotated[str | None, _flag_of(OPTIONS["target"])]
+Rules = Annotated[str | None, _flag_of(OPTIONS["rules"])]
+Tracker = Annotated[str | None, _flag_of(OPTIONS["tracker"])]
+MaxRegime = Annotated[str | None, _flag_of(OPTIONS["max_regime"])]
+MaxGap = Annotated[str | None, _flag_of(OPTIONS["max_gap"])]
+Accept = Annotated[list[str] | None, _flag_of(OPTIONS["accept"])]
+Report = Annotated[Path | None, _flag_of(OPTIONS["report"])]
+ExperimentName = Annotated[
+    str | None, Option("--experiment", metavar="NAME", help="Which one, if there are several.")
 ]
 MetricsPort = Annotated[
     int | None,

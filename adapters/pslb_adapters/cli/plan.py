@@ -39,15 +39,17 @@ def plan(
 ) -> None:
     """Estimate the time to a decision, and what would shorten it."""
     from ..formats.experiment_file import blaming
-    from ..formats.flags import amount, with_flags
+    from ..formats.flags import amount
+    from ..logs.options import ExperimentOptions
     from ..tasks.plan import make_plan
-    from .output.console import print_json, tracking
+    from ..tasks.settings import with_options
+    from ..tasks.simulate import scenario_data
+    from .output.console import ProgressBars, print_json
     from .output.plan import print_plan
-    from .scenarios import scenario_data
 
     data = scenario_data(file, scenario, parameters)
-    data = with_flags(data, epsilon=epsilon, target=target, baseline=baseline)
+    data = with_options(data, ExperimentOptions(epsilon=epsilon, target=target, baseline=baseline))
     leads = None if gaps is None else [amount(gap, "--gaps") for gap in gaps.split(",")]
-    with blaming(file), tracking() as track:
-        result = make_plan(data, leads, noise_sd, events_per_day, trials, seed, track)
+    with blaming(file), ProgressBars() as bars:
+        result = make_plan(data, leads, noise_sd, events_per_day, trials, seed, bars.track)
     (print_json if as_json else print_plan)(result)

@@ -22,16 +22,16 @@ def reproduce(
     as_json: o.Json = False,
 ) -> None:
     """Redo the paper's experiments, beside its published figures."""
-    from ..tasks.parallel import in_parallel
+    from ..tasks.parallel import started
     from ..tasks.reproduction.output import tables, write_files
     from ..tasks.reproduction.study import Study
-    from .output.console import print_json, print_table, progress_bars, say
+    from .output.console import ProgressBars, print_json, print_table, say, tell
 
     out.mkdir(parents=True, exist_ok=True)
     study = Study(quick, trials or (3 if quick else 20), seed)
-    with progress_bars() as bars:
-        jobs = study.jobs()
-        rows = study.rows(list(bars.track(in_parallel(jobs), len(jobs), description="Simulating")))
+    jobs = study.jobs()
+    with ProgressBars() as bars, started(jobs) as results:
+        rows = study.rows([next(results) for _ in bars.track(jobs, "Simulating")])
     write_files(rows, out)
     if as_json:
         print_json({"trials": study.trials, "rows": rows})
@@ -40,4 +40,4 @@ def reproduce(
             say(title, "bold")
             print_table(headings, cells, words=0)
             say()
-    say(f"Wrote results.csv, tables.md and plots.html to {out}.", "dim", log=True)
+    tell(f"Wrote results.csv, tables.md and plots.html to {out}.")

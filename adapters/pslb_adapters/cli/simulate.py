@@ -53,20 +53,27 @@ def simulate(
 
     from ..errors import InputError
     from ..formats.experiment_file import blaming, write_toml
-    from ..formats.flags import with_flags
-    from ..formats.outputs import check_outputs
-    from ..tasks.simulate import check_decidable, run_trials
-    from .output.console import progress_bars
+    from ..formats.flags import check_outputs
+    from ..logs.options import ExperimentOptions
+    from ..tasks.settings import with_options
+    from ..tasks.simulate import check_decidable, run_trials, scenario_data
+    from .output.console import ProgressBars
     from .output.trials import print_trials
-    from .scenarios import scenario_data
     from .watching import watching
 
     check_outputs([write, write_config, report], [file])
-    data = with_flags(
-        scenario_data(file, scenario, parameters),
-        epsilon=epsilon, delta=delta, rules=rules, target=target, sampler=sampler, tracker=tracker,
-        max_length=max_regime, max_gap=max_gap, baseline=baseline,
-    )  # fmt: skip
+    overrides = ExperimentOptions(
+        epsilon=epsilon,
+        delta=delta,
+        rules=rules,
+        target=target,
+        split=sampler,
+        tracker=tracker,
+        max_regime=max_regime,
+        max_gap=max_gap,
+        baseline=baseline,
+    )
+    data = with_options(scenario_data(file, scenario, parameters), overrides)
     with blaming(file):
         world = Scenario.from_dict(data)
         check_decidable(world.experiment)
@@ -87,9 +94,9 @@ def simulate(
         print_trials(world, [play(world, settings, seed, max_events)], None, as_json)
         return
     with watching(metrics_port, linger, report) as watch:
-        with progress_bars() as bars:
-            task, seeds = bars.add_task("Simulating", total=trials), range(seed, seed + trials)
-            show = None if bars.disable else lambda done: bars.update(task, completed=done)
+        with ProgressBars() as bars:
+            seeds = range(seed, seed + trials)
+            show = bars.add("Simulating", trials) if bars.shown else None
             results, status = run_trials(world, seeds, max_events, watch, write, show)
         watch.finish(status, f"{status.experiment} (simulated, seed {seed})")
         print_trials(world, results, status if trials == 1 else None, as_json)

@@ -9,9 +9,6 @@ from typer import Argument, Option
 from . import options as o
 
 _LOCAL = "http://127.0.0.1:8000"
-Name = Annotated[
-    str | None, Option("--experiment", metavar="NAME", help="Which one, if there are several.")
-]
 Phase = Annotated[
     int | None, Option(min=1, metavar="N", help="An earlier phase, in place of the latest.")
 ]
@@ -28,7 +25,7 @@ def status(
     service: Annotated[
         str | None, Option("--url", metavar="URL", help="The service, as for the other commands.")
     ] = None,
-    name: Name = None,
+    name: o.ExperimentName = None,
     phase: Phase = None,
     verbose: o.Verbose = False,
     as_json: o.Json = False,
@@ -70,7 +67,7 @@ def status(
 
 def export(
     state: Annotated[Path, Argument(help="The folder given to `pslb serve --state`.")],
-    name: Name = None,
+    name: o.ExperimentName = None,
     phase: Phase = None,
 ) -> None:
     """Print a service's stored events as a log that replay reads."""

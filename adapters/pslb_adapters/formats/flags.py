@@ -1,85 +1,109 @@
-"""An experiment's keys as they are written on the command line."""
+"""Reading the values of flags: amounts, lists, metrics, and the files to write."""
 
 import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 
-_TABLES = {
-    "regimes": ("max_length", "max_gap", "mean_range", "tracker"),
-    "calendar": ("period", "cycle", "timezone"),
-}
+_AMOUNT_KEYS = ("epsilon", "max_gap", "harm")
 
 
-def with_flags(data: dict[str, Any], **flags: Any) -> dict[str, Any]:
-    """An experiment file's keys, overridden by the flags that were given."""
-    given = {key: _value(key, value) for key, value in flags.items() if value is not None}
-    for table, keys in _TABLES.items():
-        inner, declared = {k: given.pop(k) for k in keys if k in given}, data.get(table, {})
-        if inner and isinstance(declared, dict):
-            given[table] = declared | inner
-    return data | given
+def key_value(key: str, value: Any, flag: str) -> Any:
+    """Return the value of a flag as an experiment file has it under `key`.
+
+    >>> key_value("sampler", "a=90,b=10", "--split"), key_value("max_length", "50_000", "")
+    ({'a': 90.0, 'b': 10.0}, 50000)
+    """
+    if key in _AMOUNT_KEYS:
+        return amount(value, flag)
+    if not isinstance(value, str):
+        return list(value) if isinstance(value, tuple) else value
+    if key == "cycle" and value == "none":
+        return None
+    if key == "rules" and "," in value:
+        return [rule.strip() for rule in value.split(",")]
+    if key == "max_length":
+        digits = value.replace("_", "").replace(",", "")
+        return int(digits) if digits.isdecimal() else value
+    if key == "sampler" and any(character.isdigit() for character in value):
+        return named_numbers(value.split(","), flag) if "=" in value else _numbers(value, flag)
+    return value
 
 
-def with_metrics(data: dict[str, Any], guardrails: list[str], shown: list[str]) -> dict[str, Any]:
-    """From items such as "latency>300:min=0.01": a column, and then what is declared about it."""
-    tables, seen = data.get("metrics", {}), set[str]()
-    for flag, item in (*(("--guardrail", g) for g in guardrails), *(("--show", s) for s in shown)):
-        table: dict[str, Any] = {}
-        if flag == "--guardrail":
-            item, _, tolerance = item.rpartition("=")
-            if not item:
-                raise _bad(flag, "Write COLUMN=TOLERANCE, such as error=0.002.")
-            table["tolerance"] = amount(tolerance, flag)
-        if item.endswith((":min", ":max")):
-            item, table["goal"] = item[:-4], item[-3:]
-        if found := re.fullmatch(r"(.+)>\s*(-?[\d.]+)", item):
-            item, table["threshold"] = found[1], numbers(found[2], flag)[0]
-        if item.strip() in seen:
-            raise _bad(flag, f"{item.strip()!r} is given twice. A column can be one metric.")
-        seen.add(item.strip())
-        if isinstance(tables, dict) and isinstance(known := tables.get(item.strip(), {}), dict):
-            tables = tables | {item.strip(): known | table}
-    return data | {"metrics": tables} if tables else data
+def with_metrics(
+    declared: dict[str, Any], guardrails: Sequence[str], shown: Sequence[str]
+) -> dict[str, Any]:
+    """Return an experiment's keys with the metrics of `--guardrail` and `--show` added.
+
+    >>> with_metrics({}, ["latency>300:min=0.01"], [])
+    {'metrics': {'latency': {'tolerance': 0.01, 'goal': 'min', 'threshold': 300.0}}}
+    """
+    tables = declared.get("metrics", {})
+    seen = set()
+    for flag, items in (("--guardrail", guardrails), ("--show", shown)):
+        for item in items:
+            column, table = _read_metric(item, flag)
+            if column in seen:
+                raise _invalid(flag, f"{column!r} is given twice. A column can be one metric.")
+            seen.add(column)
+            if isinstance(tables, dict) and isinstance(known := tables.get(column, {}), dict):
+                tables = tables | {column: known | table}
+    return declared | {"metrics": tables} if tables else declared
 
 
 def amount(text: str | float, flag: str) -> float | str:
-    """A number, or a percentage as it was written."""
+    """Return a number, or a percentage as it was written."""
     try:
         return text if "%" in str(text) else float(text)
     except ValueError:
-        raise _bad(flag, f"{text!r} is not a number or a percentage.") from None
+        raise _invalid(flag, f"{text!r} is not a number or a percentage.") from None
 
 
-def _value(key: str, flag: Any) -> Any:
-    if key in ("epsilon", "max_gap", "harm"):
-        return amount(flag, f"--{key.replace('_', '-')}")
-    if not isinstance(flag, str):
-        return list(flag) if isinstance(flag, tuple) else flag
-    if key == "cycle" and flag == "none":
-        return None
-    if key == "rules" and "," in flag:
-        return [rule.strip() for rule in flag.split(",")]
-    if key == "max_length":
-        digits = flag.replace("_", "").replace(",", "")
-        return int(digits) if digits.isdecimal() else flag
-    if key == "sampler" and any(character.isdigit() for character in flag):
-        return pairs(flag.split(","), "--split") if "=" in flag else numbers(flag, "--split")
-    return flag
+def named_numbers(items: Sequence[str], flag: str) -> dict[str, float]:
+    """Return the numbers of items such as "d=3", by their names."""
+    parts = (item.rpartition("=") for item in items)
+    return {name.strip(): _numbers(value, flag)[0] for name, _, value in parts}
 
 
-def numbers(text: str, flag: str) -> list[float]:
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or would destroy an input."""
+    taken = [Path(path).resolve() for path in inputs if path]
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(
+                f"{path} would be overwritten while it is in use. Choose another name."
+            )
+        if path.is_dir():
+            raise InputError(f"{path} cannot be written: it is a folder.")
+        if not path.resolve().parent.is_dir():
+            raise InputError(f"{path} cannot be written: the folder {path.parent} does not exist.")
+        taken.append(path.resolve())
+
+
+def _read_metric(item: str, flag: str) -> tuple[str, dict[str, Any]]:
+    """Split COLUMN[>THRESHOLD][:GOAL][=TOLERANCE] into the column and its metric's table."""
+    table: dict[str, Any] = {}
+    if flag == "--guardrail":
+        item, _, tolerance = item.rpartition("=")
+        if not item:
+            raise _invalid(flag, "Write COLUMN=TOLERANCE, such as error=0.002.")
+        table["tolerance"] = amount(tolerance, flag)
+    if item.endswith((":min", ":max")):
+        item, _, table["goal"] = item.rpartition(":")
+    if found := re.fullmatch(r"(.+)>\s*(-?[\d.]+)", item):
+        item = found[1]
+        table["threshold"] = _numbers(found[2], flag)[0]
+    return item.strip(), table
+
+
+def _numbers(text: str, flag: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise _bad(flag, f"{text!r} is not a number, or numbers separated by commas.") from None
+        raise _invalid(flag, f"{text!r} is not a number, or numbers separated by commas.") from None
 
 
-def pairs(items: list[str] | None, flag: str) -> dict[str, float]:
-    """From items such as "d=3"."""
-    split = [item.rpartition("=") for item in items or []]
-    return {name.strip(): numbers(value, flag)[0] for name, _, value in split}
-
-
-def _bad(flag: str, problem: str) -> InputError:
+def _invalid(flag: str, problem: str) -> InputError:
     return InputError(f"Invalid value for {flag}: {problem}")

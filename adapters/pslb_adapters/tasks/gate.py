@@ -17,10 +17,10 @@ from pslb_stream.support.direction import has_plain_direction
 
 from ..errors import InputError
 from ..logs.arms import fold
-from ..logs.options import LogOptions
 from ..monitoring.watch import Watch
 from ..service.client import Unreachable, fetch_statuses
 from .replay import Analysis
+from .settings import ReplaySettings
 
 _POLL_SECONDS = 1.0
 _RESULTS = {"pass": "pass", "fail": "fail", "open": "inconclusive"}
@@ -59,16 +59,17 @@ def gate_service(url: str, name: str | None, candidate: str | None, seconds: flo
 
 
 def gate_log(
-    logs: Sequence[str], options: LogOptions, declared: dict[str, Any], watch: Watch, seconds: float
+    logs: Sequence[str], settings: ReplaySettings, watch: Watch, seconds: float
 ) -> GateAnswer:
     """A log is judged at its end, and a followed one whenever it pauses."""
-    _check_directions(declared.get("metrics"))
+    options = settings.options
+    _check_directions(settings.declared.get("metrics"))
     latest = GateAnswer(
         "inconclusive", options.candidate, "The log was not read in time (--timeout)."
     )
     try:
         with _alarm(seconds), ExitStack() as stack:
-            analysis = Analysis(logs, options, declared, stack, lambda _: None)
+            analysis = Analysis(logs, options, settings.declared, stack)
 
             def on_batch(batch: Batch) -> None:
                 nonlocal latest

@@ -4,21 +4,42 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pslb_stream import Batch, Engine, Experiment, Status
 from pslb_stream.design import Design
 from pslb_stream.rule_set import risk_shares
+from pslb_stream.simulation.catalog import describe
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.trials import Trial, outcome, run_trial
 from pslb_stream.support.config import require
 
+from ..errors import InputError
+from ..formats.experiment_file import read_toml
+from ..formats.flags import named_numbers
 from ..monitoring.watch import Watch
 from .parallel import started
 
 
+def scenario_data(
+    file: Path | None, name: str | None, parameters: list[str] | None
+) -> dict[str, Any]:
+    """Return the keys of a user's file, or of the built-in scenario with this name."""
+    if (file is None) == (name is None):
+        raise InputError(
+            "Give either an experiment file or --scenario NAME, such as --scenario shop."
+        )
+    if file is None:
+        return describe(name or "", named_numbers(parameters or [], "--param"))
+    if parameters:
+        raise InputError("--param goes with --scenario. For a file, edit the file.")
+    return read_toml(file)
+
+
 def check_decidable(experiment: Experiment) -> None:
+    """Refuse an experiment whose runs could never end, since no rule answers its question."""
     require(
         bool(risk_shares(Design.of(experiment))) or experiment.target != "long-run",
         "A long-run decision needs regimes.max_length or a [calendar]. Declare one, or pass "

@@ -1,18 +1,28 @@
-"""Showing results: on standard output, with progress and logs on standard error."""
+"""Showing results on standard output, and progress and logs on standard error.
+
+rich is slow to import, so it is loaded only to draw a table, or for a terminal.
+"""
 
 import logging
+import os
+import shlex
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TextIO, TypeVar
 
 import msgspec
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
-_PLAIN = str.maketrans({"→": "->", "─": "-", "┼": "+", "│": "|", "●": "o", "·": "."})
+from ...errors import as_flags
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+T = TypeVar("T")
+
+_AS_ASCII = str.maketrans({"→": "->", "─": "-", "┼": "+", "│": "|", "●": "o", "·": "."})
+# With these in the environment, rich may take even a pipe for a terminal.
+_TERMINAL_VARIABLES = ("FORCE_COLOR", "TTY_COMPATIBLE")
 
 
 def printable(text: str) -> str:
@@ -20,58 +30,104 @@ def printable(text: str) -> str:
     text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
     encoding = sys.stdout.encoding or "utf-8"
     if not encoding.lower().startswith("utf"):
-        text = text.translate(_PLAIN)
+        text = text.translate(_AS_ASCII)
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def say(text: str = "", style: str = "", *, log: bool = False) -> None:
-    """Lines are wrapped on a terminal, and left whole for other programs."""
+def say(text: str = "", style: str = "", *, log: bool = False, wrap: bool = True) -> None:
+    """Print a paragraph, on standard error if it is for the `log`.
+
+    It is styled and wrapped on a terminal, and left as one plain line for other programs.
+    """
+    stream = sys.stderr if log else sys.stdout
+    if not _may_be_terminal(stream):
+        with _ending_if_closed(stream):
+            print(printable(text), file=stream, flush=True)
+        return
+    from rich.console import Console
+    from rich.text import Text
+
     console = Console(stderr=log)
-    console.print(Text(printable(text), style), soft_wrap=not console.is_terminal)
+    console.print(Text(printable(text), style), soft_wrap=not (wrap and console.is_terminal))
 
 
-def print_line(text: str, *, log: bool = False) -> None:
-    """One that is to be copied, and so is never wrapped."""
-    Console(stderr=log).print(Text(printable(text), "bold"), soft_wrap=True)
+def tell(text: str) -> None:
+    """Print a remark that is no part of the result, on standard error."""
+    say(text, "dim", log=True)
 
 
 def print_json(value: Any) -> None:
-    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
-    sys.stdout.flush()
+    with _ending_if_closed(sys.stdout):
+        sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
+        sys.stdout.flush()
 
 
 def print_table(
     headings: Sequence[str], rows: Iterable[Sequence[str]], words: int = 1, last_words: int = 0
 ) -> None:
-    """The first `words` columns and the `last_words` hold words, and the rest numbers."""
-    table, console = Table(box=None, header_style="dim", padding=(0, 0, 0, 2)), Console()
-    for place, heading in enumerate(headings):
+    """Print a table whose first `words` and `last_words` columns are text, and the rest numbers."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, header_style="dim", padding=(0, 0, 0, 2))
+    for position, heading in enumerate(headings):
+        has_numbers = words <= position < len(headings) - last_words
         table.add_column(
-            Text(printable(heading)),
-            justify="right" if words <= place < len(headings) - last_words else "left",
-            overflow="fold",
+            Text(printable(heading)), justify="right" if has_numbers else "left", overflow="fold"
         )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console()
     (console if console.is_terminal else Console(width=160)).print(table)
 
 
-def progress_bars() -> Progress:
-    console = Console(stderr=True)
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
-    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+def command_with(flags: Mapping[str, str]) -> str:
+    """Return the command that was run, with these flags added or put in place of its own."""
+    replaced = {f"--{name.replace('_', '-')}" for name in flags}
+    kept = []
+    words = iter(sys.argv[1:])
+    for word in words:
+        if word in replaced:
+            next(words, None)  # Its value.
+        elif word.partition("=")[0] not in replaced:
+            kept.append(word)
+    return f"pslb {shlex.join(kept)} {as_flags(flags)}"
 
 
-@contextmanager
-def tracking() -> Iterator[Callable[[Sequence[Any], str], Iterable[Any]]]:
-    """A function that shows a progress bar while its items are gone through."""
-    with progress_bars() as bars:
-        yield lambda items, title: bars.track(items, description=title)
+class ProgressBars:
+    """Bars on standard error that vanish at the end. They are `shown` only on a terminal."""
+
+    def __init__(self) -> None:
+        self._progress = _rich_progress() if _may_be_terminal(sys.stderr) else None
+        self.shown = self._progress is not None
+
+    def __enter__(self) -> Self:
+        if self._progress is not None:
+            self._progress.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def stop(self) -> None:
+        if self._progress is not None:
+            self._progress.stop()
+
+    def add(self, title: str, total: float | None) -> Callable[[float], None]:
+        """Add a bar, and return a function that sets how much of the total is done."""
+        progress = self._progress
+        if progress is None:
+            return lambda done: None
+        task = progress.add_task(title, total=total)
+        return lambda done: progress.update(task, completed=done)
+
+    def track(self, items: Sequence[T], title: str) -> Iterator[T]:
+        """Yield the items, and advance a bar after each."""
+        show = self.add(title, len(items))
+        for done, item in enumerate(items, 1):
+            yield item
+            show(done)
 
 
 def start_logging() -> None:
@@ -79,3 +135,37 @@ def start_logging() -> None:
     logging.getLogger("pslb").setLevel(logging.INFO)
     # The client logs every failed attempt to reconnect. pslb reports an outage once.
     logging.getLogger("kafka").setLevel(logging.CRITICAL)
+
+
+@contextmanager
+def _ending_if_closed(stream: TextIO) -> Iterator[None]:
+    """Exit quietly if the reader of a pipe has gone, as `head` does when it has enough."""
+    try:
+        yield
+    except BrokenPipeError:
+        # Otherwise Python would fail again when it flushes the stream at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        raise SystemExit(1) from None
+
+
+def _may_be_terminal(stream: TextIO | None) -> bool:
+    forced = any(name in os.environ for name in _TERMINAL_VARIABLES)
+    return stream is None or stream.isatty() or forced
+
+
+def _rich_progress() -> "Progress | None":
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    return (
+        progress.Progress(*columns, console=console, transient=True)
+        if console.is_terminal
+        else None
+    )

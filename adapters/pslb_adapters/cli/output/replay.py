@@ -12,12 +12,10 @@ import numpy as np
 
 from pslb_stream import Batch, PslbError, Status, run
 
-from ...logs.options import LogOptions
 from ...monitoring.watch import Watch
 from ...tasks.replay import Analysis, each_part, numbered
-from .command import command_with
-from .console import print_json, print_line, progress_bars, say
-from .status import print_status
+from ...tasks.settings import ReplaySettings
+from .console import ProgressBars, command_with, print_json, say, tell
 
 _TICK_SECONDS = 5
 _REGIME_HINT = (
@@ -35,67 +33,62 @@ _CALENDAR_HINT = (
 
 
 def show_replay(
-    logs: Sequence[str],
-    options: LogOptions,
-    declared: dict[str, Any],
-    watch: Watch,
-    as_json: bool,
-    verbose: bool,
+    logs: Sequence[str], settings: ReplaySettings, watch: Watch, as_json: bool, verbose: bool
 ) -> None:
-    with ExitStack() as stack, progress_bars() as bars:
+    """Replay the logs as one experiment, and print its status."""
+    options = settings.options
+    with ExitStack() as stack, ProgressBars() as bars:
         files = [name for name in (*logs, *options.outcomes) if name != "-" and "://" not in name]
         size = sum(Path(name).stat().st_size for name in files)
-        reading = bars.add_task("Reading", total=size or None)
         analysis = Analysis(
-            logs, options, declared, stack, lambda done: bars.update(reading, completed=done)
+            logs, options, settings.declared, stack, bars.add("Reading", size or None)
         )
-        log, engine = analysis.log, analysis.engine
-        task, ticker = bars.add_task("Replaying", total=log.events if log else None), _Ticker()
-        if log and options.follow:
-            _stop_on_signal(log.stopping)
+        show_progress = bars.add("Replaying", analysis.log.events if analysis.log else None)
+        ticker = _FollowingTicker()
+        if analysis.log and options.follow:
+            _stop_on_signal(analysis.log.stopping)
 
         def on_batch(batch: Batch) -> None:
-            bars.update(task, completed=engine.events)
-            watch.update(engine.events, analysis.status)
+            show_progress(analysis.engine.events)
+            watch.update(analysis.engine.events, analysis.status)
             if options.follow and not np.size(batch.arms):
                 bars.stop()
                 ticker.show(analysis.status())
 
-        run(analysis.source, engine, on_batch=on_batch)
+        run(analysis.source, analysis.engine, on_batch=on_batch)
     status = analysis.status()
     # Before printing, which ends the process if a pipe has closed.
     watch.finish(status, ", ".join(Path(name).name for name in logs), analysis.notes)
-    print_json(status) if as_json else print_status(status, verbose)
-    _print_notes(analysis, status, as_json, verbose)
+    if as_json:
+        print_json(status)
+    _print_result(analysis, status, as_json, verbose)
 
 
-def show_each(
-    logs: Sequence[str], options: LogOptions, declared: dict[str, Any], report: Path | None,
-    as_json: bool, verbose: bool,
-) -> None:  # fmt: skip
-    """A result for each value of `--by`."""
+def show_each(logs: Sequence[str], settings: ReplaySettings, as_json: bool, verbose: bool) -> None:
+    """Replay the rows of each value of `--by`, and print a status for each."""
+    by = settings.options.by
 
-    def work(number: int, value: str, analysis: Analysis) -> tuple[Analysis, Status]:
-        path = report and numbered(report, number, value)
-        watch, engine = Watch(False, path, lambda text: say(text, "dim", log=True)), analysis.engine
+    def run_part(number: int, value: str, analysis: Analysis) -> tuple[Analysis, Status]:
+        report = settings.report and numbered(settings.report, number, value)
+        watch = Watch(False, report, tell)
+        engine = analysis.engine
         run(
             analysis.source, engine, on_batch=lambda _: watch.update(engine.events, analysis.status)
         )
         status = analysis.status()
-        watch.finish(status, f"{options.by} = {value}", analysis.notes)
+        watch.finish(status, f"{by} = {value}", analysis.notes)
         return analysis, status
 
     results: dict[str, Any] = {}
-    for value, found in each_part(logs, options, declared, work):
-        say(f"{options.by} = {value}", "bold underline", log=as_json)
+    for value, found in each_part(logs, settings.options, settings.declared, run_part):
+        say(f"{by} = {value}", "bold underline", log=as_json)
         if isinstance(found, PslbError):
             results[value] = {"error": str(found)}
             say(f"No result: {found}", "yellow", log=as_json)
         else:
-            results[value] = found[1]
-            if not as_json:
-                print_status(found[1], verbose)
-            _print_notes(*found, as_json, verbose)
+            analysis, status = found
+            results[value] = status
+            _print_result(analysis, status, as_json, verbose)
         say(log=as_json)
     if as_json:
         print_json(results)
@@ -103,43 +96,53 @@ def show_each(
         say(_MANY_HINT.format(len(results)), log=as_json)
 
 
-def _print_notes(analysis: Analysis, status: Status, as_json: bool, verbose: bool) -> None:
-    log, engine = analysis.log, analysis.engine
+def _print_result(analysis: Analysis, status: Status, as_json: bool, verbose: bool) -> None:
+    """Print the status and the notes, or under `--json` only the notes, on standard error."""
+    if not as_json:
+        from .status import print_status
+
+        print_status(status, verbose)
     if analysis.notes:
         say(log=as_json)
-    for note in analysis.notes if verbose else filter(None, [" ".join(analysis.notes)]):
-        say(note, "dim", log=as_json)
-    if log and (remedy := log.remedy(status)):
+        for paragraph in analysis.notes if verbose else [" ".join(analysis.notes)]:
+            say(paragraph, "dim", log=as_json)
+    if analysis.log and (remedy := analysis.log.remedy(status)):
         say(log=as_json)
-        print_line(f"Try: {command_with(remedy)}", log=as_json)
-    if (
-        status.held
-        or (log and log.kind == "totals")
-        or "no_order" in status.verdicts.observed.caveats
-    ):
-        return
-    by_length = engine.experiment.regimes.max_length is not None
-    ambiguous = any(notice.code == "ambiguous_dates" for notice in status.warnings)
-    if not (status.calendar or status.decision or ambiguous) and (status.time or not by_length):
+        say(f"Try: {command_with(remedy)}", "bold", log=as_json, wrap=False)  # It is to be copied.
+    if hint := _long_run_hint(analysis, status):
         say(log=as_json)
-        say(_CALENDAR_HINT if status.time else _REGIME_HINT, log=as_json)
+        say(hint, log=as_json)
 
 
-class _Ticker:
-    """A line for a followed file: when the verdict changes, and every few seconds as it grows."""
+def _long_run_hint(analysis: Analysis, status: Status) -> str | None:
+    """Return what to pass for a long-run verdict, if that is all that the log lacks."""
+    if status.held or status.calendar or status.decision:
+        return None
+    totals = analysis.log is not None and analysis.log.kind == "totals"
+    ambiguous = any(warning.code == "ambiguous_dates" for warning in status.warnings)
+    if totals or ambiguous or "no_order" in status.verdicts.observed.caveats:
+        return None
+    if status.time:
+        return _CALENDAR_HINT
+    return _REGIME_HINT if analysis.engine.experiment.regimes.max_length is None else None
+
+
+class _FollowingTicker:
+    """Prints a followed file's headline when it changes, and every few seconds as it grows."""
 
     def __init__(self) -> None:
-        self._summary, self._events, self._time = "", 0, 0.0
+        self._headline = ""
+        self._events = 0
+        self._shown_at = 0.0
 
     def show(self, status: Status) -> None:
-        due = status.events > self._events and time.monotonic() > self._time + _TICK_SECONDS
-        if due or status.recommendation.headline != self._summary:
-            self._summary, self._events, self._time = (
-                status.recommendation.headline,
-                status.events,
-                time.monotonic(),
-            )
-            say(f"{status.events:,} events: {status.recommendation.headline}", log=True)
+        headline = status.recommendation.headline
+        due = status.events > self._events and time.monotonic() > self._shown_at + _TICK_SECONDS
+        if due or headline != self._headline:
+            self._headline = headline
+            self._events = status.events
+            self._shown_at = time.monotonic()
+            say(f"{status.events:,} events: {headline}", log=True)
 
 
 def _stop_on_signal(stopping: threading.Event) -> None:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pslb_stream.diagnostics.losses import Standing
-from pslb_stream.findings import Finding
-from pslb_stream.spec.experiment import HOLDS
+from pslb_stream.findings import HOLDS, Finding
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Flags
 
