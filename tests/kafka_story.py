@@ -9,7 +9,6 @@ import gzip
 import json
 import signal
 import tempfile
-import time
 from contextlib import closing
 from pathlib import Path
 
@@ -92,7 +91,6 @@ def killed_worker(topic, folder):
         unfinished.init_transactions(20)
         unfinished.begin_transaction()
         topic.produce(events(900, 901), unfinished, key="test", partition=1)
-        time.sleep(2)  # For partition 1 to notice it. The assertion below checks that it has.
         topic.produce(events(300, 400), key="test", partition=0)
         eventually(lambda: topic.committed(2) == 401)
         assert worker.status()["events"] == 300

@@ -2,7 +2,6 @@
 
 import signal
 import struct
-import time
 from contextlib import closing
 
 import pytest
@@ -35,16 +34,30 @@ def with_state(mode, folder):
 def test_an_open_transaction_is_not_idleness(topic, tmp_path):
     slow, plain = topic.librdkafka(transactional_id=topic.name), topic.librdkafka()
     slow.init_transactions(20)
-    with Service(write_experiment(tmp_path), *topic.flags, "--lateness", "1s") as service:
-        eventually(lambda: service.http.get("/readyz").is_success)
-        slow.begin_transaction()
-        for _ in range(20):
-            topic.produce([A] * 20, slow, partition=0)
-            topic.produce([B] * 20, plain, partition=1)
-            time.sleep(0.2)
+    slow.begin_transaction()
+    topic.produce([A] * 20, slow, partition=0)
+    with Service(write_experiment(tmp_path), *topic.flags, *QUICK) as service:
+
+        def has_read(junk):
+            return (
+                service.metric("pslb_consumer_rejected_messages_total", cause="malformed") == junk
+            )
+
+        # Junk waits for nothing, so each round is a turn of the consumer. Together they far
+        # outlast the lateness.
+        for junk in range(1, 21):
+            topic.produce([*[B] * 20, b"junk"], plain, partition=1)
+            eventually(lambda junk=junk: has_read(junk))
+        assert service.status()["events"] == 0
         slow.commit_transaction(20)
-        eventually(lambda: topic.committed(4) == 801)
-        assert (service.status()["events"], topic.letters()) == (800, [])
+        eventually(lambda: topic.committed(4) == 441)
+        assert (service.status()["events"], len(topic.letters())) == (420, 20)
+
+
+CHECK_AFTER_EVERY_FETCH = """
+from pslb_adapters.kafka import event_log
+event_log._LEAST_PAUSE_SECONDS = event_log._PAUSE_FACTOR = 0
+"""
 
 
 @both_modes
@@ -52,12 +65,11 @@ def test_a_recreated_topic_is_noticed_and_can_be_gone_on_with(address, tmp_path,
     with Topic(address, 1) as topic:
         flags = [write_experiment(tmp_path), *topic.flags, *with_state(mode, tmp_path)]
         topic.produce([A] * 100, key="test")
-        with Service(*flags) as service:
+        with Service(*flags, env=with_startup_code(tmp_path, CHECK_AFTER_EVERY_FETCH)) as service:
             eventually(lambda: topic.committed(1) == 100)
             service.process.send_signal(signal.SIGSTOP)
             topic.recreate(1)
             topic.produce([B] * 250, key="test")
-            time.sleep(1)
             service.process.send_signal(signal.SIGCONT)
             assert service.process.wait(30) == 2
         assert "--resume-by-time" in pslb("serve", *flags, "--port", 0, code=2).stderr

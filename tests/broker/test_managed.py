@@ -111,4 +111,4 @@ def test_topics_are_created_where_few_settings_are_allowed(topic, monkeypatch):
 
     monkeypatch.setattr(KafkaAdminClient, "create_topics", serverless)
     settings = KafkaSettings.from_flags(topic.address, topic.name, scale_out=True)
-    assert prepare_topics(settings).shards == 4
+    assert prepare_topics(settings).checkpoint_partitions == 4
