@@ -1,7 +1,8 @@
-"""The simulator as the application on the other side of Kafka."""
+"""`pslb simulate --kafka`: playing the application that sends events to a running service."""
 
 import time
 from contextlib import ExitStack, closing
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -13,41 +14,43 @@ from pslb_stream.design.sampler import choose
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.simulator import RewardSampler
 from pslb_stream.simulation.trials import Trial, judged
+from pslb_stream.support.arrays import Floats, Ints
 
 from ..errors import InputError
 from . import clients
+from .clients import Outgoing
 from .errors import Retry
 from .partitions import PartitionReader
 from .settings import KafkaSettings
 
 _BATCH = 1000
+_BATCHES_BETWEEN_POLLS = 10
 # The most events that may be sent before the service has reported them.
-_WINDOW = 50_000
+_MOST_UNREPORTED = 50_000
 _PATIENCE_SECONDS = 60
 
 
-class Listener:
-    """Keeps an experiment's latest allocation message."""
+class AllocationListener:
+    """Follows the service's output topic, and keeps an experiment's `latest` allocation message."""
 
     def __init__(self, reader: PartitionReader, scenario: Scenario) -> None:
         experiment = scenario.experiment
         weights = dict(zip(experiment.names, Design.of(experiment).weights.tolist(), strict=True))
         self.latest: dict[str, Any] = {"events": 0, "allocation": weights, "decision": None}
         self.heard_at = time.monotonic()
-        self._reader, self._key = reader, experiment.name.encode()
+        self._reader = reader
+        self._key = experiment.name.encode()
         reader.follow({p: reader.start_of(p, "earliest") for p in reader.partitions()})
-        self.listen()
+        self.poll()
         while reader.lag:
-            self.listen()
+            self.poll()
 
-    def listen(self) -> None:
-        for records in self._reader.poll().values():
-            for record in records:
-                if (
-                    record.key == self._key
-                    and (body := msgspec.json.decode(record.value))["type"] == "allocation"
-                ):
-                    self.latest, self.heard_at = body, time.monotonic()
+    def poll(self) -> None:
+        records = chain.from_iterable(self._reader.poll().values())
+        for body in (msgspec.json.decode(r.value) for r in records if r.key == self._key):
+            if body["type"] == "allocation":
+                self.latest = body
+                self.heard_at = time.monotonic()
 
 
 def play(scenario: Scenario, settings: KafkaSettings, seed: int, limit: int) -> Trial:
@@ -62,26 +65,24 @@ def play(scenario: Scenario, settings: KafkaSettings, seed: int, limit: int) -> 
                 )
             sender = clients.producer(settings, batch_size=262_144)
             stack.callback(clients.close, sender)
-            return _play(scenario, settings, Listener(reader, scenario), sender, seed, limit)
+            listener = AllocationListener(reader, scenario)
+            return _send_until_decided(scenario, settings.topic, listener, sender, seed, limit)
     except (KafkaError, Retry) as error:
         raise InputError(f"Cannot use Kafka: {settings.describe(error)}") from None
 
 
-def _play(
-    scenario: Scenario,
-    settings: KafkaSettings,
-    listener: Listener,
-    sender: Any,
-    seed: int,
-    limit: int,
+def _send_until_decided(
+    scenario: Scenario, topic: str, listener: AllocationListener, sender: Any, seed: int, limit: int
 ) -> Trial:
-    name, names = scenario.experiment.name, scenario.experiment.names
-    if listener.latest["events"] or set(listener.latest["allocation"]) != set(names):
+    name = scenario.experiment.name
+    arms = scenario.experiment.names
+    if listener.latest["events"] or set(listener.latest["allocation"]) != set(arms):
         raise InputError(
             f"The service's experiment {name!r} already has events, or has other arms. Use a new "
             "name."
         )
-    world, random = RewardSampler(scenario, seed), np.random.default_rng(seed)
+    world = RewardSampler(scenario, seed)
+    random = np.random.default_rng(seed)
     while (decision := listener.latest["decision"]) is None and listener.latest["events"] < limit:
         if held := listener.latest.get("held"):
             raise InputError(f"The service holds {name!r} ({', '.join(held)}). Its page says why.")
@@ -89,31 +90,35 @@ def _play(
             raise InputError(
                 f"No service reports on {name!r}. Is it serving this file and this topic?"
             )
-        room = min(limit, listener.latest["events"] + _WINDOW) - world.events
-        for _ in range(0, min(room, 10 * _BATCH), _BATCH):
-            weights = np.array([listener.latest["allocation"][arm] for arm in names])
-            arms = choose(weights, random.random(min(_BATCH, limit - world.events)))
-            times = world.timeline.times(world.events, world.events + len(arms))
-            events = [
-                {
-                    "experiment": name,
-                    "arm": names[arm],
-                    "reward": reward,
-                    "propensity": float(weights[arm]),
-                }
-                for arm, reward in zip(arms.tolist(), world.draw(arms).tolist(), strict=True)
-            ]
-            for event, moment in zip(events, () if times is None else times.tolist(), strict=False):
-                event["time"] = moment
-            clients.send(
-                sender,
-                (
-                    clients.Outgoing(settings.topic, msgspec.json.encode(e), name.encode())
-                    for e in events
-                ),
-            )
-        listener.listen()
+        weights = np.array([listener.latest["allocation"][arm] for arm in arms])
+        room = min(limit, listener.latest["events"] + _MOST_UNREPORTED) - world.events
+        for _ in range(0, min(room, _BATCHES_BETWEEN_POLLS * _BATCH), _BATCH):
+            drawn = choose(weights, random.random(min(_BATCH, limit - world.events)))
+            values = map(msgspec.json.encode, _events(scenario, world, drawn, weights))
+            clients.send(sender, (Outgoing(topic, value, name.encode()) for value in values))
+        listener.poll()
     if decision is None:
         return judged(scenario, world.timeline, seed, world.events)
-    outcome = (decision[key] for key in ("events", "rule", "arm"))
-    return judged(scenario, world.timeline, seed, *outcome)
+    events, rule, arm = decision["events"], decision["rule"], decision["arm"]
+    return judged(scenario, world.timeline, seed, events, rule, arm)
+
+
+def _events(
+    scenario: Scenario, world: RewardSampler, arms: Ints, weights: Floats
+) -> list[dict[str, Any]]:
+    """Draw a reward for each of `arms`, and return the messages that report them."""
+    times = world.timeline.times(world.events, world.events + len(arms))
+    names = scenario.experiment.names
+    events = [
+        {
+            "experiment": scenario.experiment.name,
+            "arm": names[arm],
+            "reward": reward,
+            "propensity": float(weights[arm]),
+        }
+        for arm, reward in zip(arms.tolist(), world.draw(arms).tolist(), strict=True)
+    ]
+    if times is not None:
+        for event, moment in zip(events, times.tolist(), strict=True):
+            event["time"] = moment
+    return events

@@ -13,40 +13,45 @@ from .partitions import PartitionReader
 from .settings import KafkaSettings
 
 _CLAIM = b"/claim"
-# Begins a value that only says how many parts there are. No zlib stream begins so.
+# This begins a value that only says how many parts there are. No zlib stream begins so.
 _PARTS = b"parts "
-_CLAIM_SECONDS, _FETCH_BYTES = 20, 8 << 20
+_PATIENCE_SECONDS = 20
+_FETCH_BYTES = 8 << 20
 
 
 class CheckpointLog:
-    """Every owner of the partition uses one transactional id, so `take_over` makes the broker
-    refuse all further writes from the owner before."""
+    """The stored state of one partition of events, as keys and values in a compacted topic.
+
+    Every owner of the partition uses one transactional id, so `take_over` makes the broker refuse
+    all further writes from the owner before.
+    """
 
     def __init__(self, settings: KafkaSettings, partition: int, batch_size: int) -> None:
-        self._settings, self._topic, self._partition = (
-            settings,
-            settings.checkpoint_topic,
-            partition,
-        )
+        self._settings = settings
+        self._topic = settings.checkpoint_topic
+        self._partition = partition
         self._sender = clients.producer(
             settings, transactional_id=f"{self._topic}.{partition}", batch_size=batch_size
         )
-        self._parts: dict[bytes, int] = {}
+        self._part_counts: dict[bytes, int] = {}
 
     def close(self) -> None:
         clients.close(self._sender)
 
     def take_over(self) -> dict[bytes, bytes]:
-        """The latest value of each key. Writing a mark and reading up to it misses nothing."""
+        """Fence out the owner before, and return the latest value of each key.
+
+        Writing a random claim and reading up to it shows that no checkpoint was missed.
+        """
         self._sender.init_transactions()
         claim = secrets.token_bytes(16)
         self.commit([self._record(_CLAIM, claim)])
         latest = self._read_until(claim)
         for key, value in list(latest.items()):
             if key in latest and value.startswith(_PARTS) and key != _CLAIM:
-                count = self._parts[key] = int(value.removeprefix(_PARTS))
+                count = self._part_counts[key] = int(value.removeprefix(_PARTS))
                 try:
-                    latest[key] = b"".join(latest.pop(_part(key, n)) for n in range(count))
+                    latest[key] = b"".join(latest.pop(_part_key(key, n)) for n in range(count))
                 except KeyError:
                     raise StateError(
                         f"A part of the checkpoint of {key.decode()} is missing. Use a new --group "
@@ -55,16 +60,19 @@ class CheckpointLog:
         return latest
 
     def records(self, key: bytes, value: bytes) -> list[Outgoing]:
-        """A value that would not fit one message goes in parts."""
-        starts = range(0, len(value), MOST_BYTES) if len(value) > MOST_BYTES else ()
-        parts: list[bytes | None] = [value[start : start + MOST_BYTES] for start in starts]
-        parts += [None] * (self._parts.get(key, 0) - len(starts))
-        self._parts[key] = len(starts)
-        head = self._record(key, _PARTS + b"%d" % len(starts) if starts else value)
-        return [*(self._record(_part(key, n), part) for n, part in enumerate(parts)), head]
+        """Return the messages that store a value, in parts if it would not fit one."""
+        parts = []
+        if len(value) > MOST_BYTES:
+            parts = [value[at : at + MOST_BYTES] for at in range(0, len(value), MOST_BYTES)]
+            value = _PARTS + b"%d" % len(parts)
+        records = [self._record(_part_key(key, n), part) for n, part in enumerate(parts)]
+        leftovers = range(len(parts), self._part_counts.get(key, 0))
+        tombstones = [self._record(_part_key(key, n), None) for n in leftovers]
+        self._part_counts[key] = len(parts)
+        return [*records, *tombstones, self._record(key, value)]
 
     def commit(self, messages: list[Outgoing]) -> None:
-        """All or none. After a failure, close."""
+        """Write all the messages or none. After a failure, the log must be closed."""
         if messages:
             self._sender.begin_transaction()
             clients.send(self._sender, messages)
@@ -80,15 +88,15 @@ class CheckpointLog:
             PartitionReader(self._settings, self._topic, fetch_max_wait_ms=10, **sizes)
         ) as reader:
             reader.follow({self._partition: reader.start_of(self._partition, "earliest")})
-            heard = time.monotonic()
+            heard_at = time.monotonic()
             while latest.get(_CLAIM) != claim:
                 for records in reader.poll().values():
                     latest |= {record.key: record.value for record in records}
-                    heard = time.monotonic()
-                if time.monotonic() > heard + _CLAIM_SECONDS:
+                    heard_at = time.monotonic()
+                if time.monotonic() > heard_at + _PATIENCE_SECONDS:
                     raise Retry(f"Partition {self._partition} of {self._topic} cannot be read.")
         return {key: value for key, value in latest.items() if key and value}
 
 
-def _part(key: bytes, number: int) -> bytes:
+def _part_key(key: bytes, number: int) -> bytes:
     return b"%s/%d" % (key, number)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
@@ -25,11 +25,15 @@ log = logging.getLogger("pslb")
 
 # What every usual cluster takes in one message.
 MOST_BYTES = 900_000
-TIMEOUT_MS, _SEND_SECONDS = 3000, 20
+TIMEOUT_MS = 3000
+_SEND_SECONDS = 20
+# What a producer gets once a newer one has taken its transactional id.
 FENCED = ProducerFencedError, InvalidProducerEpochError
 
 
 class Outgoing(NamedTuple):
+    """A message to send. The fields are in the order of the arguments of `KafkaProducer.send`."""
+
     topic: str
     value: bytes | None
     key: bytes | None
@@ -37,7 +41,7 @@ class Outgoing(NamedTuple):
     partition: int | None = None
 
 
-class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
+class _PartitionRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
     """Compaction can leave a transaction marker's batch empty, which kafka-python cannot pass."""
 
     def _contains_abort_marker(self, batch: Any) -> bool:
@@ -45,6 +49,7 @@ class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
 
 
 def consumer(settings: KafkaSettings, **options: Any) -> Any:
+    """Return a consumer that reads committed messages, and never chooses an offset by itself."""
     defaults = {
         "enable_auto_commit": False,
         "metrics_enabled": False,
@@ -60,19 +65,19 @@ def consumer(settings: KafkaSettings, **options: Any) -> Any:
         "fetch_max_bytes": 4 << 20,
     }
     client = KafkaConsumer(**settings.client(**defaults | options))
-    client._fetcher.PartitionRecords = _Records
+    client._fetcher.PartitionRecords = _PartitionRecords
     return client
 
 
 def producer(settings: KafkaSettings, **options: Any) -> Any:
-    # Short limits, so that an outage ends in a fresh start instead of a long wait.
+    """Return a producer whose short limits end an outage in a fresh start, not a long wait."""
     limits = {"request_timeout_ms": 10_000, "delivery_timeout_ms": 15_000, "max_block_ms": 10_000}
     sizes = {"max_request_size": 32 << 20, "linger_ms": 5, "metrics_enabled": False}
     return KafkaProducer(**settings.client(**sizes | limits | options))
 
 
 def close(client: Any) -> None:
-    """Whatever state the client and its broker are in. Nothing that matters is left to send."""
+    """Close any client promptly, whatever state it is in. Unsent messages are given up."""
     with suppress(Exception):
         if isinstance(client, KafkaProducer):
             client.flush = lambda timeout=None: None  # If it timed out, no thread would be stopped.
@@ -84,15 +89,16 @@ def close(client: Any) -> None:
 
 
 def send(sender: Any, messages: Iterable[Outgoing]) -> None:
-    """Return once the broker has them all.
+    """Send the messages, and return once the broker has them all.
 
     One refusal fails all that is under way, so the topics take turns to show which one refused.
     """
-    for topic, group in groupby(sorted(messages, key=itemgetter(0)), itemgetter(0)):
+    by_topic = attrgetter("topic")
+    for topic, group in groupby(sorted(messages, key=by_topic), by_topic):
         futures: list[Any] = []
         try:
             futures.extend(sender.send(*message) for message in group)
-            _await(sender, futures)
+            _wait_for_delivery(sender, futures)
         except KafkaError as error:
             # After a refusal, the next send says only that an earlier one has failed.
             cause = next((future.exception for future in futures if future.failed()), error)
@@ -101,9 +107,9 @@ def send(sender: Any, messages: Iterable[Outgoing]) -> None:
             raise Undelivered(topic, cause) from None
 
 
-def _await(sender: Any, futures: list[Any]) -> None:
-    """A batch that was too large is sent again in halves, which makes a flush fail."""
+def _wait_for_delivery(sender: Any, futures: list[Any]) -> None:
     deadline = time.monotonic() + _SEND_SECONDS
+    # A batch that was too large is sent again in halves. That fails the flush but not the futures.
     with suppress(UnknownError):
         sender.flush(timeout=_SEND_SECONDS)
     while not any(f.failed() for f in futures) and not all(f.is_done for f in futures):
@@ -116,12 +122,15 @@ def _await(sender: Any, futures: list[Any]) -> None:
 
 
 def commit_offsets(member: Any, topic: str, offsets: Mapping[int, int]) -> bool:
-    """For lag tools only. pslb resumes from its own state, so a failure loses nothing."""
+    """Tell the group how far the topic has been read, and return whether that worked.
+
+    This is for lag tools only. pslb resumes from its own state, so a failure loses nothing.
+    """
     try:
-        marks = {
+        positions = {
             TopicPartition(topic, p): OffsetAndMetadata(offset) for p, offset in offsets.items()
         }
-        member.commit(marks, timeout_ms=TIMEOUT_MS)
+        member.commit(positions, timeout_ms=TIMEOUT_MS)
     except KafkaError as error:
         log.debug("Offsets were not committed to the group: %s", type(error).__name__)
         return False

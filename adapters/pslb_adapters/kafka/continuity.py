@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import msgspec
@@ -18,7 +18,7 @@ _PATIENCE_SECONDS = 20
 
 
 class Mark(msgspec.Struct, array_like=True, frozen=True):
-    """A record that was read, by which to know its log again."""
+    """The identity of a record that was read. A log that still has it is the same log."""
 
     offset: int
     timestamp: int
@@ -27,7 +27,10 @@ class Mark(msgspec.Struct, array_like=True, frozen=True):
 
 
 class ContinuityCheck:
-    """A second consumer, which also sees the records of transactions that are still open."""
+    """Looks up records and offsets through a second consumer, so that reading is not disturbed.
+
+    Unlike the first, it also sees the records of transactions that are still open.
+    """
 
     def __init__(self, settings: KafkaSettings, topic_id: str | None) -> None:
         self._client = clients.consumer(
@@ -38,7 +41,8 @@ class ContinuityCheck:
             fetch_max_wait_ms=0,
             enable_incremental_fetch_sessions=False,
         )
-        self._topic, self._topic_id = settings.topic, topic_id
+        self._topic = settings.topic
+        self._topic_id = topic_id
 
     def close(self) -> None:
         clients.close(self._client)
@@ -47,16 +51,19 @@ class ContinuityCheck:
         digest = zlib.crc32(record.value or b"", zlib.crc32(record.key or b""))
         return Mark(record.offset, record.timestamp, digest, self._topic_id)
 
-    def high_watermarks(self, keys: list[Any]) -> dict[int, int]:
+    def high_watermarks(self, partitions: Iterable[int]) -> dict[int, int]:
+        """Return where each partition ends, open transactions included."""
+        keys = [TopicPartition(self._topic, partition) for partition in partitions]
         ends = self._client.end_offsets(keys, TIMEOUT_MS)
         return {key.partition: int(offset) for key, offset in ends.items()}
 
     def rewritten(self, marks: Mapping[int, Mark]) -> set[int]:
-        """The partitions that have another record in the place of their mark.
+        """Return the partitions that have another record in the place of their mark.
 
         Where retention or compaction has removed it, only the topic's id can tell.
         """
-        found, changed = self._records_at({p: mark.offset for p, mark in marks.items()}), set()
+        found = self._records_at({partition: mark.offset for partition, mark in marks.items()})
+        changed = set()
         for partition, mark in marks.items():
             if record := found.get(partition):
                 now = self.mark(record)
@@ -68,10 +75,14 @@ class ContinuityCheck:
         return changed
 
     def _records_at(self, offsets: Mapping[int, int]) -> dict[int, Any]:
-        client, keys = self._client, [TopicPartition(self._topic, p) for p in offsets]
-        firsts, ends = client.beginning_offsets(keys, TIMEOUT_MS), self.high_watermarks(keys)
+        """Return the record at each partition's offset, where there still is one."""
+        client = self._client
+        keys = [TopicPartition(self._topic, partition) for partition in offsets]
+        firsts = client.beginning_offsets(keys, TIMEOUT_MS)
+        ends = self.high_watermarks(offsets)
         wanted = {k for k in keys if firsts[k] <= offsets[k.partition] < ends[k.partition]}
-        found, deadline = {}, time.monotonic() + _PATIENCE_SECONDS
+        found = {}
+        deadline = time.monotonic() + _PATIENCE_SECONDS
         client.assign(list(wanted))
         client.resume(*wanted)
         for key in wanted:

@@ -15,7 +15,11 @@ _BUNDLE_BYTES = MOST_BYTES // 2
 
 
 class Forwarded(msgspec.Struct, array_like=True):
-    """A record as it was in the topic of events, after so many `rewrites` of its partition."""
+    """A record of the topic of events, on its way to another partition.
+
+    `rewrites` counts how often its partition's log had been replaced. With the offset, that lets
+    the receiver recognise a record that is sent twice.
+    """
 
     rewrites: int
     topic: str
@@ -28,9 +32,11 @@ class Forwarded(msgspec.Struct, array_like=True):
 
 
 class Bundle(Saved):
-    """All that partition `source` had for this home before the time `until` has now been sent.
+    """Records that the partition `source` forwards to one home partition, in one message.
 
-    `gaps` counts its lost offsets and its rewrites.
+    Attributes:
+        until: All that the source had for this home before this Unix time has now been sent.
+        gaps: The source's count of lost offsets, and its count of rewrites.
     """
 
     source: int
@@ -43,19 +49,33 @@ class Bundle(Saved):
 
 
 def as_forwarded(record: Any, rewrites: int) -> Forwarded:
-    return Forwarded(rewrites, *(getattr(record, f) for f in Forwarded.__struct_fields__[1:]))
+    return Forwarded(
+        rewrites,
+        record.topic,
+        record.partition,
+        record.offset,
+        record.timestamp,
+        record.key,
+        record.value,
+        record.headers,
+    )
 
 
 def bundles(
     source: int, records: Iterable[Forwarded], until: float, gaps: tuple[int, int]
 ) -> Iterator[Bundle]:
-    """Only one that holds a single record can be too large for a message. The last has none."""
-    group, size = list[Forwarded](), 0
+    """Yield the records in bundles, and then an empty bundle that says how far the source has come.
+
+    Only a bundle of a single record can be too large for a message.
+    """
+    group: list[Forwarded] = []
+    size = 0
     for record in records:
         length = len(msgspec.msgpack.encode(record))
         if group and size + length > _BUNDLE_BYTES:
             yield Bundle(FORMAT, source, group)
-            group, size = [], 0
+            group = []
+            size = 0
         group.append(record)
         size += length
     if group:

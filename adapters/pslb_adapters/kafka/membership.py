@@ -23,12 +23,15 @@ class _Coordinator(ConsumerCoordinator):  # type: ignore[misc]
     _join_task: Any
 
     def need_rejoin(self) -> bool:
-        """A leader that joins because its metadata changed would see no more need to finish. It
-        would send no heartbeat from then on, and the whole group would wait for it."""
+        """Say yes until a join is finished.
+
+        Otherwise a leader that joins because its metadata changed would see no more need to finish.
+        It would send no heartbeat from then on, and the whole group would wait for it.
+        """
         return bool(self.rejoining or super().need_rejoin())
 
     async def join_group_async(self, timeout_ms: float | None = None) -> bool:
-        """A finished join would be thrown away for another rebalance, so it is awaited again."""
+        """Take up a join that has finished, which would be thrown away for another rebalance."""
         task = self._join_task
         if task is not None and task.is_done:
             self._join_task = self._manager.call_soon(self._manager.wait_for, task, None)
@@ -36,32 +39,39 @@ class _Coordinator(ConsumerCoordinator):  # type: ignore[misc]
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
-    """A group consumer that fetches nothing. It is polled on a thread of its own, so that no
-    rebalance waits for a batch."""
+    """A consumer that joins the group only to be given partitions, and fetches nothing.
+
+    It is polled on a thread of its own, so that no rebalance waits for a batch.
+    """
 
     def __init__(self, settings: KafkaSettings) -> None:
-        self._settings, patience = settings, int(settings.takeover_after * 1000)
+        self._settings = settings
+        takeover_ms = int(settings.takeover_after * 1000)
         self._client = clients.consumer(
             settings,
             group_id=settings.group,
             group_instance_id=settings.instance_id,
             auto_offset_reset="latest",
-            session_timeout_ms=patience,
-            max_poll_interval_ms=patience,
-            heartbeat_interval_ms=min(1000, patience // 3),
+            session_timeout_ms=takeover_ms,
+            max_poll_interval_ms=takeover_ms,
+            heartbeat_interval_ms=min(1000, takeover_ms // 3),
         )
         self._client._coordinator.__class__ = _Coordinator
         self._client.subscribe([settings.topic], listener=self)
         self._assigned: set[int] = set()
         self._offsets: dict[int, int] = {}
+        self._committed: dict[int, int] = {}
         self._error: Exception | None = None
-        self._asked_at, self._closing = time.monotonic(), threading.Event()
-        self._settled_at = self._asked_at
+        self._asked_at = self._settled_at = time.monotonic()
+        self._closing = threading.Event()
         self._thread = threading.Thread(target=self._poll, name="membership", daemon=True)
         self._thread.start()
 
     def assigned(self) -> set[int]:
-        """As of the last finished rebalance. Fencing makes it safe to go on during the next."""
+        """Return this worker's partitions as of the last finished rebalance.
+
+        Fencing makes it safe to go on during the next. A call also shows that the worker lives.
+        """
         if self._error is not None:
             raise self._error
         self._asked_at = time.monotonic()
@@ -69,6 +79,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     @property
     def problem(self) -> str | None:
+        """A warning for the operator if a rebalance does not end."""
         longest = _LONGEST_REBALANCE * self._settings.takeover_after
         if time.monotonic() <= self._settled_at + longest:
             return None
@@ -78,6 +89,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         )
 
     def commit(self, offsets: Mapping[int, int]) -> None:
+        """Have the polling thread commit these offsets to the group."""
         self._offsets = {**self._offsets, **offsets}
 
     def close(self) -> None:
@@ -95,7 +107,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._assigned = set()
 
     def _poll(self) -> None:
-        client, committed = self._client, dict[int, int]()
+        client = self._client
         try:
             while not self._closing.is_set():
                 # A worker that is stuck must not hold on to its partitions.
@@ -105,19 +117,16 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
                 if not client._coordinator.need_rejoin():
                     self._settled_at = time.monotonic()
                 client.pause(*client.assignment())
-                committed = self._commit(committed)
-            self._commit(committed)
+                self._send_offsets()
+            self._send_offsets()
         except Exception as error:
             self._error = error
         finally:
             clients.close(client)
 
-    def _commit(self, committed: dict[int, int]) -> dict[int, int]:
+    def _send_offsets(self) -> None:
         # A partition's last checkpoint comes after its loss, and must not undo its next owner's.
         offsets = {p: n for p, n in self._offsets.items() if p in self._assigned}
-        due = offsets and offsets != committed
-        return (
-            offsets
-            if due and clients.commit_offsets(self._client, self._settings.topic, offsets)
-            else committed
-        )
+        is_news = offsets and offsets != self._committed
+        if is_news and clients.commit_offsets(self._client, self._settings.topic, offsets):
+            self._committed = offsets

@@ -15,12 +15,16 @@ from .decoding.paths import Filter
 from .security import Security
 
 _WORKER_ONLY = ("instance_id", "checkpoint_every", "takeover_after")
-_MERGE_ONLY = ("lateness", "late")
+_ONE_PROCESS_ONLY = ("lateness", "late")
 
 
 @dataclass(frozen=True)
 class KafkaSettings:
-    """`start` is "earliest", "latest" or a Unix time. Durations are in seconds."""
+    """The Kafka flags of a command, checked. docs/kafka.md and docs/scale-out.md explain each.
+
+    `start` is "earliest", "latest" or a Unix time, and durations are in seconds. `metrics` has the
+    path of each other metric in a message, or under "metrics" that of an object with them all.
+    """
 
     brokers: tuple[str, ...]
     topic: str
@@ -43,12 +47,15 @@ class KafkaSettings:
 
     @classmethod
     def from_flags(cls, brokers: str | None, topic: str | None, **flags: Any) -> "KafkaSettings":
+        """Read the flags as the user wrote them. One that is None takes its default."""
         if not brokers or not topic:
             raise InputError("Kafka needs both --kafka HOST:PORT and --topic T.")
         given = {key: value for key, value in flags.items() if value is not None}
-        for key in given.keys() & (_MERGE_ONLY if given.get("scale_out") else _WORKER_ONLY):
-            relation = "does not go with" if given.get("scale_out") else "needs"
-            raise InputError(f"{_flag(key)} {relation} --scale-out.")
+        for key in given:
+            if given.get("scale_out") and key in _ONE_PROCESS_ONLY:
+                raise InputError(f"{_flag(key)} does not go with --scale-out.")
+            if not given.get("scale_out") and key in _WORKER_ONLY:
+                raise InputError(f"{_flag(key)} needs --scale-out.")
         for key in given.keys() & {"lateness", "checkpoint_every", "takeover_after"}:
             given[key] = seconds(given[key], _flag(key))
         given["fields"], given["metrics"] = _fields(given.get("fields", ()))
@@ -61,20 +68,7 @@ class KafkaSettings:
             "dead_letter_topic": f"{topic}.dead-letter",
         }
         settings = cls(_brokers(brokers), topic, security=Security(), **(defaults | given))
-        topics = [
-            topic,
-            settings.output_topic,
-            settings.dead_letter_topic,
-            settings.checkpoint_topic,
-            settings.homes_topic,
-            settings.forwarding_topic,
-        ]
-        for name in topics:
-            if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or topics.count(name) > 1:
-                raise InputError(
-                    f"{name!r} cannot be a topic here. Topics and the group take letters, digits, "
-                    "'.', '_' and '-', and the topics must differ."
-                )
+        settings._check_topic_names()
         return settings
 
     @property
@@ -90,7 +84,7 @@ class KafkaSettings:
         return f"{self.topic}.{self.group}.forwarded"
 
     def client(self, **options: Any) -> dict[str, Any]:
-        """Keyword arguments for any kafka-python client."""
+        """Return the keyword arguments for any kafka-python client."""
         common = {
             "bootstrap_servers": list(self.brokers),
             "client_id": "pslb",
@@ -100,11 +94,21 @@ class KafkaSettings:
         return common | self.security.options | options
 
     def describe(self, error: Exception) -> str:
-        """An error in words that are safe to log."""
+        """Return an error's text without any secret, so that it is safe to log."""
         text = str(error) or type(error).__name__
         for secret in self.security.secrets:
             text = text.replace(secret, "***")
         return text[:400]
+
+    def _check_topic_names(self) -> None:
+        public = [self.topic, self.output_topic, self.dead_letter_topic]
+        topics = [*public, self.checkpoint_topic, self.homes_topic, self.forwarding_topic]
+        for name in topics:
+            if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or topics.count(name) > 1:
+                raise InputError(
+                    f"{name!r} cannot be a topic here. Topics and the group take letters, digits, "
+                    "'.', '_' and '-', and the topics must differ."
+                )
 
 
 def _flag(key: str) -> str:
@@ -115,20 +119,17 @@ def _brokers(text: str) -> tuple[str, ...]:
     brokers = tuple(part.strip() for part in text.split(","))
     for broker in brokers:
         host, _, port = broker.rpartition(":")
-        if (
-            not host
-            or "/" in host
-            or "@" in host
-            or not port.isdecimal()
-            or not 0 < int(port) < 65_536
-        ):
+        is_host = host and "/" not in host and "@" not in host
+        if not (is_host and port.isdecimal() and 0 < int(port) < 65_536):
             raise InputError("--kafka takes HOST:PORT, or several separated by commas.")
     return brokers
 
 
 def _fields(items: list[str]) -> tuple[Fields, dict[str, str]]:
-    """Also where the other metrics are: all of them under "metrics", or each under its name."""
-    known, chosen, metrics = [field.name for field in dataclasses.fields(Fields)], {}, {}
+    """Read the --field flags into the settings `fields` and `metrics`."""
+    known = [field.name for field in dataclasses.fields(Fields)]
+    chosen = {}
+    metrics = {}
     for item in items:
         part, _, key = item.partition("=")
         if key and part.partition(".")[0] == "metrics":

@@ -100,7 +100,7 @@ class Service:
         if not definitions:
             raise InputError("A scale-out worker needs experiment files. `pslb init` writes one.")
         worker = self.directory = Worker(kafka, definitions)
-        self._feed = worker.feed
+        self._feed = worker.health
         self.jobs.append(worker.run)
 
     def _start_alone(
@@ -124,7 +124,7 @@ class Service:
             from ..kafka.merging_consumer import MergingConsumer
 
             consumer = MergingConsumer(kafka, running)
-            self._feed = consumer.feed
+            self._feed = consumer.health
             self.jobs.append(consumer.run)
 
     def _warn(self, definitions: Mapping[str, Definition]) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from functools import lru_cache
-from typing import Any
+from typing import TypeVar
 from urllib.parse import quote
 from urllib.request import Request
 
@@ -10,12 +10,14 @@ import msgspec
 
 from pslb_stream import EventError
 
-from ...outbound import fetch
+from ...outbound import basic_login, fetch
 from ..errors import Retry
-from ..security import basic
 from .avro import AvroReader
 
-_TIMEOUT, _MOST_REFERENCES = 5, 200
+T = TypeVar("T")
+
+_TIMEOUT_SECONDS = 5
+_MOST_REFERENCES = 200
 
 
 class _Reference(msgspec.Struct):
@@ -33,28 +35,32 @@ class _Failure(msgspec.Struct):
     error_code: int
 
 
-class Registry:
-    """Only a schema that the registry says it lacks is the message's fault. For any other failure
-    the messages wait."""
+class SchemaRegistry:
+    """Fetches and remembers schemas.
+
+    A schema that the registry says it lacks is the message's fault, and raises `EventError`. Any
+    other failure raises `Retry`, so that the messages wait.
+    """
 
     def __init__(self, url: str) -> None:
         user, password, token = (
             os.environ.get(f"PSLB_SCHEMA_REGISTRY_{key}", "").strip()
             for key in ("USERNAME", "PASSWORD", "TOKEN")
         )
-        login = f"Bearer {token}" if token else user and basic(user, password)
-        self._url, self._headers = url.rstrip("/"), {"authorization": login} if login else {}
+        login = f"Bearer {token}" if token else user and basic_login(user, password)
+        self._url = url.rstrip("/")
+        self._headers = {"authorization": login} if login else {}
         self._known = lru_cache(1000)(self._load)
 
     def reader(self, path: str) -> AvroReader | None:
-        """For the schema at a path such as ids/7. None stands for JSON."""
+        """Return a reader for the schema at a path such as ids/7, or None if it is one of JSON."""
         found = self._known(path)
         if isinstance(found, str):
             raise EventError("malformed", found)
         return found
 
     def _load(self, path: str) -> AvroReader | str | None:
-        """Text says why the schema is of no use."""
+        """Like `reader`, but return the reason why a schema is of no use, so that it is cached."""
         try:
             schema = self._get(f"schemas/{path}")
             if schema.schema_type == "AVRO":
@@ -66,7 +72,7 @@ class Registry:
         return None
 
     def _with_references(self, schema: _Schema, seen: set[str]) -> list[str]:
-        """Each text comes after those that it needs."""
+        """Return the texts of a schema and of all that it refers to, each after those it needs."""
         texts = []
         for reference in schema.references or ():
             path = f"subjects/{quote(reference.subject, safe='')}/versions/{reference.version}"
@@ -76,19 +82,20 @@ class Registry:
         return [*texts, schema.schema]
 
     def _get(self, path: str) -> _Schema:
-        status, body = fetch(Request(f"{self._url}/{path}", headers=self._headers), _TIMEOUT)
-        if status == 200 and (schema := _decoded(body, _Schema)):
-            found: _Schema = schema
-            return found
+        reply = fetch(Request(f"{self._url}/{path}", headers=self._headers), _TIMEOUT_SECONDS)
+        if reply.status == 200 and (schema := _decode(reply.body, _Schema)):
+            return schema
         # A wrong address gives a 404 too, but without one of the registry's own codes.
-        if status == 404 and (failure := _decoded(body, _Failure)) and failure.error_code > 40400:
+        failure = _decode(reply.body, _Failure)
+        if reply.status == 404 and failure and failure.error_code > 40400:
             raise EventError("malformed", f"The schema registry has no {path}.")
-        answer = f"HTTP {status}" if status else body.decode()
-        login = " Check PSLB_SCHEMA_REGISTRY_USERNAME and _PASSWORD." * (status in (401, 403))
-        raise Retry(f"The schema registry did not give {path}: {answer}.{login}")
+        problem = f"The schema registry did not give {path}: {reply.describe()}."
+        if reply.status in (401, 403):
+            problem += " Check PSLB_SCHEMA_REGISTRY_USERNAME and _PASSWORD."
+        raise Retry(problem)
 
 
-def _decoded(body: bytes, kind: type) -> Any:
+def _decode(body: bytes, kind: type[T]) -> T | None:
     try:
         return msgspec.json.decode(body, type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError):
