@@ -13,25 +13,28 @@ MAX_BATCH = 10_000
 
 
 class Refusal(Exception):
-    """Ends a request with an error answer."""
+    """Raised in a route to end its request with an HTTP status, an error code and a message."""
 
     def __init__(self, status: int, code: str, message: str) -> None:
         super().__init__(message)
-        self.status, self.code = status, code
+        self.status = status
+        self.code = code
 
 
 def answer(body: Any, status: int = 200) -> Response:
+    """Return a JSON response."""
     return Response(msgspec.json.encode(body), status, media_type="application/json")
 
 
 def refuse(status: int, code: str, message: str) -> Response:
+    """Return an error response, in the one form that all of them have."""
     return answer({"error": code, "message": message}, status)
 
 
 async def read_body(request: Request, kind: type[T], empty: bytes = b"") -> T:
-    """The body as `kind`. An empty body counts as `empty`."""
-
-    body, more = bytearray(), True
+    """Return the JSON body as `kind`, or raise a `Refusal`. An empty body counts as `empty`."""
+    body = bytearray()
+    more = True
     while more:
         message = await request.receive()
         if message["type"] == "http.disconnect":

@@ -1,13 +1,13 @@
 """The routes, their guard and their error answers, as one ASGI application."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from pslb_stream import EventError, PslbError, StateError
 
@@ -22,26 +22,51 @@ from .ofrep import ofrep_routes
 from .read_routes import Directory, read_routes
 from .write_routes import write_routes
 
+_EXPLAINED = (Refusal, PslbError, HTTPException)
+
 
 def build_app(
     directory: Directory, process: Callable[[], ProcessHealth], access: Access, files: Files
 ) -> ASGIApp:
+    """Return the application. That of a scale-out worker only shows its experiments."""
+    busy: list[Route] = []
     if isinstance(directory, RunningExperiments):
-        writing = [
-            *write_routes(directory),
-            *ofrep_routes(directory),
-            *control_routes(directory, files),
-        ]
+        busy = write_routes(directory)
+        writing = [*busy, *ofrep_routes(directory), *control_routes(directory, files)]
     else:
         writing = [Route("/{path:path}", _read_only, methods=["POST", "PUT", "PATCH"])]
     health, *reading = read_routes(directory, process)  # Routes are tried in turn: busy ones first.
-    handled = (Refusal, PslbError, HTTPException)
     app = Starlette(
         routes=[health, *writing, *reading],
-        exception_handlers=dict.fromkeys(handled, _explain),
+        exception_handlers=dict.fromkeys(_EXPLAINED, _explain),
     )
     app.router.redirect_slashes = False
-    return Guard(app, access)
+    return Guard(_with_shortcuts(app, busy), access)
+
+
+def _with_shortcuts(app: ASGIApp, routes: Sequence[Route]) -> ASGIApp:
+    """Return `app`, with a direct way to its routes of the form POST /v1/experiments/{name}/ACTION.
+
+    Every visitor calls these, and Starlette's layers would add a tenth to the cost of each call.
+    """
+    endpoints = {
+        route.path.removeprefix("/v1/experiments/{name}/"): route.endpoint for route in routes
+    }
+
+    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
+        match scope["method"], scope["path"].split("/"):
+            case "POST", ["", "v1", "experiments", name, action] if name and action in endpoints:
+                scope["path_params"] = {"name": name}
+                request = Request(scope, receive)
+                try:
+                    response = await endpoints[action](request)
+                except _EXPLAINED as error:
+                    response = await _explain(request, error)
+                await response(scope, receive, send)
+            case _:
+                await app(scope, receive, send)
+
+    return dispatch
 
 
 async def _read_only(_: Request) -> Response:
@@ -53,6 +78,7 @@ async def _read_only(_: Request) -> Response:
 
 
 async def _explain(_: Request, error: Exception) -> Response:
+    """Turn an error that a route has raised into its response."""
     if isinstance(error, Refusal):
         return refuse(error.status, error.code, str(error))
     if isinstance(error, EventError):
@@ -65,6 +91,6 @@ async def _explain(_: Request, error: Exception) -> Response:
         return response
     if isinstance(error, StateError):
         return refuse(503, "state_unavailable", str(error))
-    return refuse(
-        *((409, "conflict") if isinstance(error, Conflict) else (400, "invalid_body")), str(error)
-    )
+    if isinstance(error, Conflict):
+        return refuse(409, "conflict", str(error))
+    return refuse(400, "invalid_body", str(error))

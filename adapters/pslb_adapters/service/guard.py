@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from urllib.parse import urlsplit
 
-from starlette.datastructures import Headers
 from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -15,20 +14,21 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from .answers import refuse
 
 # These hold no data. The page asks for the token before it fetches any.
-_OPEN = ("/", "/healthz", "/readyz", "/openapi.json")
-_FOR_CLIENTS = re.compile(
+_OPEN_PATHS = ("/", "/healthz", "/readyz", "/openapi.json")
+_CLIENT_PATHS = re.compile(
     r"/ofrep/.*|/v1/experiments/[^/]+/(assign|rewards|events|exposures|outcomes)", re.DOTALL
 )
-_MAY = {"client": "assign and report", "read": "read"}
 
 
 @dataclass(frozen=True)
 class Access:
-    """`tokens` go by their kinds: "full", "client" and "read". Pages from `origins` may call the
-    clients' routes.
+    """Who is let in.
 
-    Without tokens, `local_only` keeps other pages out, which a browser would otherwise let post to
-    the loopback address, or read from it under a name of their own.
+    Attributes:
+        tokens: The token of each kind that has one: "full", "client" and "read".
+        origins: The sites whose pages may call the clients' routes.
+        local_only: Without tokens, whether to keep other sites' pages out. A browser would let
+            them post to the loopback address, or read from it under a name of their own.
     """
 
     tokens: dict[str, str] = field(default_factory=dict, repr=False)
@@ -44,11 +44,15 @@ def is_loopback(host: str) -> bool:
 
 
 class Guard:
-    """Leaves the caller's kind of token in the scope, under "access"."""
+    """ASGI middleware that refuses the requests that `Access` does not allow.
+
+    It leaves the caller's kind of token in the scope, under "access".
+    """
 
     def __init__(self, app: ASGIApp, access: Access) -> None:
-        self._app, self._access = app, access
-        self._for_pages = CORSMiddleware(
+        self._app = app
+        self._access = access
+        self._with_cors = CORSMiddleware(
             self._guarded,
             allow_origins=access.origins,
             allow_methods=["POST"],
@@ -58,33 +62,24 @@ class Guard:
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        shared = self._access.origins and _FOR_CLIENTS.fullmatch(scope["path"])
-        await (self._for_pages if shared else self._guarded)(scope, receive, send)
+        if self._access.origins and _CLIENT_PATHS.fullmatch(scope["path"]):
+            await self._with_cors(scope, receive, send)
+        else:
+            await self._guarded(scope, receive, send)
 
     async def _guarded(self, scope: Scope, receive: Receive, send: Send) -> None:
-        guarded = scope["path"] not in _OPEN and not scope["path"].startswith("/static/")
-        refusal = self._check(scope, Headers(scope=scope)) if guarded else None
+        is_open = scope["path"] in _OPEN_PATHS or scope["path"].startswith("/static/")
+        refusal = None if is_open else self._refusal(scope)
         await (refusal or self._app)(scope, receive, send)
 
-    def _check(self, scope: Scope, headers: Headers) -> Response | None:
-        access = self._access
-        kind = scope["access"] = self._kind(headers) if access.tokens else "full"
-        if kind is None:
-            refusal = refuse(401, "unauthorized", "Send the header `Authorization: Bearer TOKEN`.")
-            refusal.headers["www-authenticate"] = "Bearer"
-            return refusal
-        if kind != "full" and scope["path"] != "/v1/access":
-            allowed = scope["method"] in ("GET", "HEAD") if kind == "read" else _is_clients(scope)
-            return (
-                None if allowed else refuse(403, "forbidden", f"This token can only {_MAY[kind]}.")
-            )
-        if access.tokens or not access.local_only:
-            return None
-        host, origin = headers.get("host", "localhost"), headers.get("origin")
-        invited = origin in (None, f"http://{host}") or (
-            origin in access.origins and _is_clients(scope)
-        )
-        if _names_loopback(host) and invited:
+    def _refusal(self, scope: Scope) -> Response | None:
+        # Starlette's `Headers` would search the list for each name. Of repeats, the first counts.
+        headers = dict(reversed(scope["headers"]))
+        if self._access.tokens:
+            scope["access"] = self._kind_of_token(headers)
+            return _refusal_by_token(scope["access"], scope)
+        scope["access"] = "full"
+        if not self._access.local_only or self._is_local(scope, headers):
             return None
         return refuse(
             403,
@@ -93,19 +88,42 @@ class Guard:
             "--cors-origin. Set PSLB_TOKEN, or pass --no-auth.",
         )
 
-    def _kind(self, headers: Headers) -> str | None:
-        scheme, _, bearer = headers.get("authorization", "").partition(" ")
-        given = (bearer if scheme.lower() == "bearer" else headers.get("x-api-key", "")).encode(
-            "latin-1"
-        )
-        tokens = self._access.tokens.items()
-        return next(
-            (kind for kind, token in tokens if hmac.compare_digest(given, token.encode())), None
-        )
+    def _kind_of_token(self, headers: dict[bytes, bytes]) -> str | None:
+        scheme, _, bearer = headers.get(b"authorization", b"").partition(b" ")
+        given = bearer if scheme.lower() == b"bearer" else headers.get(b"x-api-key", b"")
+        for kind, token in self._access.tokens.items():
+            if hmac.compare_digest(given, token.encode()):
+                return kind
+        return None
+
+    def _is_local(self, scope: Scope, headers: dict[bytes, bytes]) -> bool:
+        """Return whether a local program, our own page or an invited site's page is calling."""
+        host = headers.get(b"host", b"localhost").decode("latin-1")
+        if not _names_loopback(host):
+            return False
+        if b"origin" not in headers:
+            return True
+        origin = headers[b"origin"].decode("latin-1")
+        is_invited = origin in self._access.origins and _is_client_request(scope)
+        return is_invited or origin == f"http://{host}"
 
 
-def _is_clients(scope: Scope) -> bool:
-    return scope["method"] == "POST" and _FOR_CLIENTS.fullmatch(scope["path"]) is not None
+def _refusal_by_token(kind: str | None, scope: Scope) -> Response | None:
+    if kind is None:
+        refusal = refuse(401, "unauthorized", "Send the header `Authorization: Bearer TOKEN`.")
+        refusal.headers["www-authenticate"] = "Bearer"
+        return refusal
+    if scope["path"] == "/v1/access":
+        return None
+    if kind == "read" and scope["method"] not in ("GET", "HEAD"):
+        return refuse(403, "forbidden", "This token can only read.")
+    if kind == "client" and not _is_client_request(scope):
+        return refuse(403, "forbidden", "This token can only assign and report.")
+    return None
+
+
+def _is_client_request(scope: Scope) -> bool:
+    return scope["method"] == "POST" and _CLIENT_PATHS.fullmatch(scope["path"]) is not None
 
 
 @lru_cache(maxsize=16)

@@ -21,64 +21,71 @@ from .answers import Refusal, answer, unknown_experiment
 from .openapi import description
 
 _RECORD_SHOWN = 100
+_PHASE = re.compile(r"[0-9]{1,4}")
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Directory(Protocol):
-    """The experiments that one process holds. `problem` says why it is not ready."""
+    """The experiments that one process holds, be it a whole service or a scale-out worker."""
 
     @property
-    def names(self) -> Collection[str]: ...
+    def names(self) -> Collection[str]:
+        """The experiments that are not archived."""
 
     @property
-    def problem(self) -> str | None: ...
+    def problem(self) -> str | None:
+        """Why the process is not ready, if it is not."""
 
-    async def view(
-        self, name: str, phase: int | None = None
-    ) -> tuple[Snapshot, History] | None: ...
+    async def view(self, name: str, phase: int | None = None) -> tuple[Snapshot, History] | None:
+        """Return the present phase or an earlier one, or None if there is no such thing."""
 
-    def archived(self) -> list[str]: ...
+    def archived(self) -> list[str]:
+        """Return the names of the archived experiments."""
 
-    def history_of(self, name: str, most: int) -> list[AuditEntry]: ...
+    def history_of(self, name: str, most: int) -> list[AuditEntry]:
+        """Return at `most` so many of the record's latest entries, or with -1 all of them."""
 
 
 def read_routes(directory: Directory, process: Callable[[], ProcessHealth]) -> list[Route]:
-    async def one(request: Request) -> tuple[Snapshot, History]:
-        name, phase = request.path_params["name"], request.query_params.get("phase")
-        number = None if phase is None else int(phase) if re.fullmatch(r"[0-9]{1,4}", phase) else 0
-        view = await directory.view(name, number)
-        if view is None and number is not None and await directory.view(name):
-            raise Refusal(404, "unknown_phase", f"This experiment has no phase {phase!r:.20}.")
-        if view is None:
+    """Return every route that takes GET. The first is /healthz."""
+    return [*_monitoring_routes(directory, process), *_experiment_routes(directory), *_PAGE_ROUTES]
+
+
+def _experiment_routes(directory: Directory) -> list[Route]:
+    async def view(request: Request) -> tuple[Snapshot, History]:
+        name = request.path_params["name"]
+        phase = request.query_params.get("phase")
+        if phase is None:
+            found = await directory.view(name)
+        else:
+            found = await directory.view(name, int(phase)) if _PHASE.fullmatch(phase) else None
+            if found is None and await directory.view(name):
+                raise Refusal(404, "unknown_phase", f"This experiment has no phase {phase!r:.20}.")
+        if found is None:
             raise unknown_experiment(name)
-        return view
+        return found
 
     async def chart(request: Request) -> dict[str, Any]:
-        snapshot, points = await one(request)
+        snapshot, points = await view(request)
         record = directory.history_of(snapshot.status.experiment, _RECORD_SHOWN)
         return points.chart(snapshot.status) | _steering(snapshot) | {"record": record}
 
-    async def every(archived: bool = False) -> list[Snapshot]:
-        snapshots = []
-        for name in directory.archived() if archived else list(directory.names):
-            if view := await directory.view(name):
-                snapshots.append(view[0])
-            await asyncio.sleep(0)  # Thousands of statuses must not hold up assignments.
-        return snapshots
-
     async def listing(request: Request) -> Response:
         archived = request.query_params.get("archived") in ("true", "1")
-        return answer([entry_of(snapshot) for snapshot in await every(archived)])
+        names = directory.archived() if archived else directory.names
+        return answer([entry_of(snapshot) for snapshot in await _snapshots(directory, names)])
 
     async def record(request: Request) -> Response:
-        return answer(directory.history_of((await one(request))[0].status.experiment, -1))
+        snapshot, _ = await view(request)
+        return answer(directory.history_of(snapshot.status.experiment, -1))
 
     async def access(request: Request) -> Response:
         steers = request.scope["access"] == "full" and isinstance(directory, RunningExperiments)
         return answer({"access": request.scope["access"], "steers": steers})
 
     async def status(request: Request) -> Response:
-        return answer((await one(request))[0].status)
+        snapshot, _ = await view(request)
+        return answer(snapshot.status)
 
     async def history(request: Request) -> Response:
         return answer(await chart(request))
@@ -89,49 +96,66 @@ def read_routes(directory: Directory, process: Callable[[], ProcessHealth]) -> l
         headers = {"content-disposition": f"attachment; filename*=UTF-8''{name}"}
         return Response(page, media_type="text/html", headers=headers)
 
-    async def metrics(_: Request) -> Response:
-        snapshots, state = await every(), process()
-        text = await asyncio.to_thread(generate_latest, registry(lambda: snapshots, lambda: state))
-        return Response(text, media_type=_METRICS_TYPE)
-
-    async def health(_: Request) -> Response:
-        return answer({"status": "ok"})
-
-    async def ready(_: Request) -> Response:
-        state = process().feed
-        if problem := directory.problem or (state and (state.problem or state.unreadable)):
-            raise Refusal(503, "not_ready", problem)
-        return answer({"status": "ok"})
-
-    async def page(_: Request) -> Response:
-        return Response(
-            live_page(), media_type="text/html", headers={"content-security-policy": POLICY}
-        )
-
-    async def static(request: Request) -> Response:
-        name = request.path_params["file"]
-        if name not in ASSETS:
-            raise Refusal(404, "not_found", "There is no such file.")
-        caching = "max-age=86400" if name == "plotly.js" else "no-cache"
-        return Response(asset(name), media_type=ASSETS[name], headers={"cache-control": caching})
-
-    async def openapi(_: Request) -> Response:
-        return answer(description())
-
     return [
-        Route("/healthz", health),
-        Route("/readyz", ready),
         Route("/v1/experiments", listing),
         Route("/v1/experiments/{name}", status),
         Route("/v1/experiments/{name}/history", history),
         Route("/v1/experiments/{name}/report", report),
         Route("/v1/experiments/{name}/record", record),
         Route("/v1/access", access),
-        Route("/metrics", metrics),
-        Route("/openapi.json", openapi),
-        Route("/", page),
-        Route("/static/{file}", static),
     ]
+
+
+def _monitoring_routes(directory: Directory, process: Callable[[], ProcessHealth]) -> list[Route]:
+    async def health(_: Request) -> Response:
+        return answer({"status": "ok"})
+
+    async def ready(_: Request) -> Response:
+        consumer = process().feed
+        if problem := directory.problem or (consumer and (consumer.problem or consumer.unreadable)):
+            raise Refusal(503, "not_ready", problem)
+        return answer({"status": "ok"})
+
+    async def metrics(_: Request) -> Response:
+        snapshots = await _snapshots(directory, directory.names)
+        state = process()
+        text = await asyncio.to_thread(generate_latest, registry(lambda: snapshots, lambda: state))
+        return Response(text, media_type=_METRICS_TYPE)
+
+    return [Route("/healthz", health), Route("/readyz", ready), Route("/metrics", metrics)]
+
+
+async def _page(_: Request) -> Response:
+    headers = {"content-security-policy": POLICY}
+    return Response(live_page(), media_type="text/html", headers=headers)
+
+
+async def _static(request: Request) -> Response:
+    name = request.path_params["file"]
+    if name not in ASSETS:
+        raise Refusal(404, "not_found", "There is no such file.")
+    caching = "max-age=86400" if name == "plotly.js" else "no-cache"
+    return Response(asset(name), media_type=ASSETS[name], headers={"cache-control": caching})
+
+
+async def _openapi(_: Request) -> Response:
+    return answer(description())
+
+
+_PAGE_ROUTES = (
+    Route("/openapi.json", _openapi),
+    Route("/", _page),
+    Route("/static/{file}", _static),
+)
+
+
+async def _snapshots(directory: Directory, names: Collection[str]) -> list[Snapshot]:
+    snapshots = []
+    for name in list(names):  # Experiments can come and go meanwhile.
+        if view := await directory.view(name):
+            snapshots.append(view[0])
+        await asyncio.sleep(0)  # Thousands of statuses must not hold up assignments.
+    return snapshots
 
 
 def _steering(snapshot: Snapshot) -> dict[str, Any]:
@@ -139,6 +163,7 @@ def _steering(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def entry_of(snapshot: Snapshot) -> dict[str, Any]:
+    """Return the summary that the list of experiments has, and that answers a change."""
     status = snapshot.status
     return {
         "name": status.experiment,

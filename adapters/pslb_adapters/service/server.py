@@ -23,9 +23,10 @@ _IDLE_SECONDS = 650
 
 
 def listen(host: str, port: int) -> tuple[socket.socket, str]:
-    """The socket and its URL. Port 0 picks a free one."""
+    """Return a listening socket and its URL. Port 0 picks a free one."""
+    is_ipv6 = ":" in host
     try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        family = socket.AF_INET6 if is_ipv6 else socket.AF_INET
         listener = socket.create_server((host, port), family=family, backlog=2048)
     except OSError as error:
         raise InputError(
@@ -33,13 +34,14 @@ def listen(host: str, port: int) -> tuple[socket.socket, str]:
             "--port."
         ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+    address = f"[{host}]" if is_ipv6 else host
+    return listener, f"http://{address}:{listener.getsockname()[1]}"
 
 
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """uvicorn would raise the signal again afterwards, before the jobs have finished."""
+        """Stop on a signal. uvicorn would then raise it again, before the jobs have finished."""
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self.handle_exit)
         yield
@@ -48,10 +50,16 @@ class _Server(uvicorn.Server):
 def serve(app: ASGIApp, listener: socket.socket, jobs: Sequence[Job]) -> None:
     """Run until a signal, or until a job fails. Requests under way are answered first."""
     config = uvicorn.Config(
-        app, log_level="warning", access_log=False, lifespan="off", ws="none", proxy_headers=False,
-        server_header=False, timeout_graceful_shutdown=_GRACE_SECONDS,
+        app,
+        log_level="warning",
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_graceful_shutdown=_GRACE_SECONDS,
         timeout_keep_alive=_IDLE_SECONDS,
-    )  # fmt: skip
+    )
     server = _Server(config)
     # Events come in thousands and form no cycles. Scanning them for garbage would halve the rate.
     gc.freeze()

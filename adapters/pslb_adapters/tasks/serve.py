@@ -38,13 +38,14 @@ _ORIGIN = re.compile(r"https?://[^/\s*?#@]+")
 
 
 def read_access(host: str, waived: bool, origins: Sequence[str]) -> Access:
+    """Read the tokens from the environment. Beyond loopback one is needed, unless `waived`."""
     tokens = {
         kind: token for kind, name in _TOKENS.items() if (token := os.environ.get(name, "").strip())
     }
     if "full" not in tokens and (tokens or not (waived or is_loopback(host))):
-        needy = _TOKENS[next(iter(tokens))] if tokens else f"Listening on {host}"
+        cause = _TOKENS[next(iter(tokens))] if tokens else f"Listening on {host}"
         raise InputError(
-            f"{needy} needs a bearer token for everything else. Set the environment variable "
+            f"{cause} needs a bearer token for everything else. Set the environment variable "
             "PSLB_TOKEN, or pass --no-auth and no tokens if the network is trusted."
         )
     if len(set(tokens.values())) < len(tokens):
@@ -59,40 +60,54 @@ def read_access(host: str, waived: bool, origins: Sequence[str]) -> Access:
     return Access(tokens, tuple(origins), not waived)
 
 
-class Service:
+class ServiceProcess:
+    """The parts of one `pslb serve`.
+
+    Attributes:
+        directory: Its experiments, which the HTTP routes show and change.
+        jobs: What must run beside the HTTP server.
+    """
+
     def __init__(
-        self, files: Files, state: Path | None, kafka: "KafkaSettings | None",
-        webhooks: Sequence[str], stack: ExitStack,
-    ) -> None:  # fmt: skip
+        self,
+        files: Files,
+        state: Path | None,
+        kafka: "KafkaSettings | None",
+        webhooks: Sequence[str],
+        stack: ExitStack,
+    ) -> None:
         self._files = files
-        self._feed: Callable[[], ConsumerHealth | None] = lambda: None
+        self._consumer_health: Callable[[], ConsumerHealth | None] = lambda: None
         self._webhooks: list[Webhook] = []
         self.jobs: list[Job] = [self._reload_on_hangup]
+        # Set up at once, since a SIGHUP during start-up would otherwise end the process.
         self._hung_up = False
         if hasattr(signal, "SIGHUP"):
             signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_hung_up", True))
         urls = [*webhooks, *os.environ.get("PSLB_WEBHOOK_URLS", "").split()]
         check_webhooks(urls)
-        definitions, self._problems = files.read()
+        definitions, self._file_problems = files.read()
         self.directory: RunningExperiments | Worker
         if kafka is not None and kafka.scale_out:
             if urls:
                 raise InputError("A scale-out worker sends no webhooks. Read its output topic.")
-            self._refuse_to_idle(definitions)
+            self._fail_if_all_files_are_bad(definitions)
             self._start_worker(kafka, definitions)
         else:
             if state is None or not (state / FILE).exists():
-                self._refuse_to_idle(definitions)
-            self._start_alone(definitions, state, kafka, urls, stack)
-        self._warn(definitions)
+                self._fail_if_all_files_are_bad(definitions)
+            self._start_one_process(definitions, state, kafka, urls, stack)
+        self._warn_about_files(definitions)
 
-    def process(self) -> ProcessHealth:
-        refused = len(self._problems) + len(self.directory.refusals)
-        return ProcessHealth(self._feed(), refused, sum(hook.unsent for hook in self._webhooks))
+    def health(self) -> ProcessHealth:
+        refused = len(self._file_problems) + len(self.directory.refusals)
+        return ProcessHealth(
+            self._consumer_health(), refused, sum(hook.unsent for hook in self._webhooks)
+        )
 
-    def _refuse_to_idle(self, definitions: Mapping[str, Definition]) -> None:
-        if self._problems and not definitions:
-            raise InputError(" ".join(self._problems))
+    def _fail_if_all_files_are_bad(self, definitions: Mapping[str, Definition]) -> None:
+        if self._file_problems and not definitions:
+            raise InputError(" ".join(self._file_problems))
 
     def _start_worker(self, kafka: "KafkaSettings", definitions: dict[str, Definition]) -> None:
         from ..kafka.worker import Worker
@@ -100,13 +115,17 @@ class Service:
         if not definitions:
             raise InputError("A scale-out worker needs experiment files. `pslb init` writes one.")
         worker = self.directory = Worker(kafka, definitions)
-        self._feed = worker.health
+        self._consumer_health = worker.health
         self.jobs.append(worker.run)
 
-    def _start_alone(
-        self, definitions: dict[str, Definition], state: Path | None, kafka: "KafkaSettings | None",
-        urls: Sequence[str], stack: ExitStack,
-    ) -> None:  # fmt: skip
+    def _start_one_process(
+        self,
+        definitions: dict[str, Definition],
+        state: Path | None,
+        kafka: "KafkaSettings | None",
+        urls: Sequence[str],
+        stack: ExitStack,
+    ) -> None:
         secret = os.environ.get("PSLB_WEBHOOK_SECRET", "").strip()
         key = signing_key(secret) if secret else None
         if urls and key is None:
@@ -124,11 +143,11 @@ class Service:
             from ..kafka.merging_consumer import MergingConsumer
 
             consumer = MergingConsumer(kafka, running)
-            self._feed = consumer.health
+            self._consumer_health = consumer.health
             self.jobs.append(consumer.run)
 
-    def _warn(self, definitions: Mapping[str, Definition]) -> None:
-        for problem in self._problems:
+    def _warn_about_files(self, definitions: Mapping[str, Definition]) -> None:
+        for problem in self._file_problems:
             log.error("A file is left out: %s", problem)
         for name, definition in definitions.items():
             experiment = definition.experiment
@@ -142,24 +161,30 @@ class Service:
             await asyncio.sleep(0.1)
             if self._hung_up:
                 self._hung_up = False
-                definitions, self._problems = await asyncio.to_thread(self._files.read)
+                definitions, self._file_problems = await asyncio.to_thread(self._files.read)
                 try:
                     await self.directory.reload(definitions)
                 except StateError as error:
                     log.error("The files were not applied: %s", error)
                 else:
-                    self._warn(definitions)
+                    self._warn_about_files(definitions)
                     log.info("Read %d experiment file(s) again.", len(definitions))
 
 
 def run_service(
-    files: Files, host: str, port: int, state: Path | None, access: Access,
-    kafka: "KafkaSettings | None", webhooks: Sequence[str],
-) -> None:  # fmt: skip
+    files: Files,
+    host: str,
+    port: int,
+    state: Path | None,
+    access: Access,
+    kafka: "KafkaSettings | None",
+    webhooks: Sequence[str],
+) -> None:
+    """Run `pslb serve` until a signal stops it."""
     with ExitStack() as stack:
-        service = Service(files, state, kafka, webhooks, stack)
+        service = ServiceProcess(files, state, kafka, webhooks, stack)
         listener, url = listen(host, port)
         directory: Directory = service.directory
         log.info("Serving %d experiment(s) at %s", len(directory.names), url)
-        serve(build_app(directory, service.process, access, files), listener, service.jobs)
+        serve(build_app(directory, service.health, access, files), listener, service.jobs)
     log.info("Stopped.")
