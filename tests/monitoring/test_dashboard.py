@@ -33,9 +33,7 @@ def test_the_page_follows_a_live_run_and_names_stay_text(tmp_path, page):
 
 def test_from_set_up_to_a_downloaded_report_on_a_phone(tmp_path, page):
     metrics = {HOSTILE[0]: {"goal": "min", "tolerance": 0.02}}
-    file = write_experiment(
-        tmp_path, "it's", metric="conversion", metrics=metrics, service={"attribution_window": "1s"}
-    )
+    file = write_experiment(tmp_path, "it's", metric="conversion", metrics=metrics)
     clipped = """[...document.querySelectorAll('html, .scroll, .card')]
         .filter(e => e.scrollWidth > e.clientWidth + 1).length"""
     with Service(file) as service:

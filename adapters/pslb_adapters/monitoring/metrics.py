@@ -1,5 +1,6 @@
 """Prometheus metrics, rendered from snapshots at each scrape so that no series goes stale."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
@@ -11,7 +12,8 @@ from ..errors import InputError
 from ..runtime.snapshot import ConsumerHealth, ProcessHealth, Snapshot
 from .families import FAMILIES
 
-FEED_CAUSES = (
+# Why a Kafka message can belong to no experiment.
+_STRAY_CAUSES = (
     "malformed",
     "tombstone",
     "unknown_experiment",
@@ -19,25 +21,27 @@ FEED_CAUSES = (
     "wrong_kind",
     "too_large",
 )
-NAN = float("nan")
 
 
-class Metrics(Collector):
+class SnapshotCollector(Collector):
+    """Gives the metrics of the experiments and the process that two functions return."""
+
     def __init__(
         self, snapshots: Callable[[], Iterable[Snapshot]], process: Callable[[], ProcessHealth]
     ) -> None:
-        self._snapshots, self._process = snapshots, process
+        self._snapshots = snapshots
+        self._process = process
 
     def collect(self) -> Iterator[Metric]:
         snapshots = list(self._snapshots())
-        for name, text, labels, samples in FAMILIES:
-            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            family = kind(f"pslb_{name}", text, labels=["experiment", *labels])
+        for family in FAMILIES:
+            kind = CounterMetricFamily if family.is_counter else GaugeMetricFamily
+            metric = kind(f"pslb_{family.name}", family.help, labels=["experiment", *family.labels])
             for snapshot in snapshots:
-                for values, value in samples(snapshot):
-                    number = NAN if value is None else float(value)
-                    family.add_metric([snapshot.status.experiment, *values], number)
-            yield family
+                for labels, value in family.samples(snapshot):
+                    number = math.nan if value is None else float(value)
+                    metric.add_metric([snapshot.status.experiment, *labels], number)
+            yield metric
         process = self._process()
         yield GaugeMetricFamily(
             "pslb_refused_files",
@@ -49,33 +53,37 @@ class Metrics(Collector):
             "Notifications that wait to be delivered.",
             process.unsent_webhooks,
         )
-        yield from _feed_metrics(process.feed)
+        yield from _consumer_metrics(process.feed)
 
 
-def _feed_metrics(feed: ConsumerHealth | None) -> Iterator[Metric]:
+def _consumer_metrics(consumer: ConsumerHealth | None) -> Iterator[Metric]:
     yield GaugeMetricFamily(
-        "pslb_consumer_lag_messages", "Kafka messages not yet applied.", feed.lag if feed else 0
+        "pslb_consumer_lag_messages",
+        "Kafka messages not yet applied.",
+        consumer.lag if consumer else 0,
     )
-    if feed is None:
+    if consumer is None:
         return
-    yield GaugeMetricFamily("pslb_consumer_up", "1 while Kafka answers.", feed.problem is None)
+    yield GaugeMetricFamily("pslb_consumer_up", "1 while Kafka answers.", consumer.problem is None)
     yield GaugeMetricFamily(
-        "pslb_consumer_readable", "0 while no message can be read.", feed.unreadable is None
+        "pslb_consumer_readable", "0 while no message can be read.", consumer.unreadable is None
     )
     yield CounterMetricFamily(
-        "pslb_consumer_skipped_messages_total", "Messages that were filtered out.", feed.skipped
+        "pslb_consumer_skipped_messages_total", "Messages that were filtered out.", consumer.skipped
     )
-    yield GaugeMetricFamily("pslb_consumer_partitions", "Partitions being read.", feed.partitions)
+    yield GaugeMetricFamily(
+        "pslb_consumer_partitions", "Partitions being read.", consumer.partitions
+    )
     yield CounterMetricFamily(
-        "pslb_consumer_lost_messages_total", "Offsets deleted before they were read.", feed.lost
+        "pslb_consumer_lost_messages_total", "Offsets deleted before they were read.", consumer.lost
     )
     rejected = CounterMetricFamily(
         "pslb_consumer_rejected_messages_total",
         "Messages that belong to no experiment, by cause.",
         labels=["cause"],
     )
-    for cause in FEED_CAUSES:
-        rejected.add_metric([cause], feed.rejected.get(cause, 0))
+    for cause in _STRAY_CAUSES:
+        rejected.add_metric([cause], consumer.rejected.get(cause, 0))
     yield rejected
 
 
@@ -83,8 +91,9 @@ def registry(
     snapshots: Callable[[], Iterable[Snapshot]],
     process: Callable[[], ProcessHealth] = ProcessHealth,
 ) -> CollectorRegistry:
+    """Return a registry with pslb's metrics alone, which calls both functions at each scrape."""
     collectors = CollectorRegistry(auto_describe=False)
-    collectors.register(Metrics(snapshots, process))
+    collectors.register(SnapshotCollector(snapshots, process))
     return collectors
 
 

@@ -10,36 +10,38 @@ from pslb_stream import Status
 from pslb_stream.report.metric_table import metric_rows
 from pslb_stream.support.arrays import Floats
 
-from .series import COLOURS, Series
+from .series import COLOURS, Band, Series
 
-_WIDTH, _HEIGHT, _LEFT, _TOP, _RIGHT, _BOTTOM = 640, 260, 64, 28, 130, 28
+_WIDTH, _HEIGHT = 640, 260
+# The edges of the plot within the picture. The legend is to its right.
+_LEFT, _RIGHT = 64, 510
+_TOP, _BOTTOM = 28, 232
 _MOST_ARMS = 20
 
 
 def as_html(status: Status, series: Series, notes: Sequence[str]) -> str:
+    """Return the recommendation, the table of metrics, the chart, the warnings and the notes."""
     advice = status.recommendation
-    cells = (
-        (row.metric, row.arm, f"{row.events:,}", row.mean, row.lift, row.remark)
-        for row in metric_rows(status, _MOST_ARMS)
-    )
-    headings = (
-        "metric",
-        "arm",
-        "events",
-        "mean",
-        f"lift ({100 * (1 - status.delta):.12g}% interval)",
-        "",
-    )
-    warnings = (n for n in status.warnings if n.message != advice.reason)
+    warnings = (each for each in status.warnings if each.message != advice.reason)
+    parts = [
+        _tags("h4", [advice.headline]),
+        _tags("p", [advice.reason]),
+        _table(status),
+        _svg(series) if series.x else "",
+        _tags("p", (f"Warning ({each.code}): {each.message}" for each in warnings)),
+        f"<details><summary>How the table was read</summary>{_tags('p', notes)}</details>",
+    ]
     # The classes keep a notebook from reading dollar signs as mathematics.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore">{_tags("h4", [advice.headline])}'
-        f"{_tags('p', [advice.reason])}<table><tr>{_tags('th', headings)}</tr>"
-        f"{''.join(f'<tr>{row}</tr>' for row in (_tags('td', row) for row in cells))}</table>"
-        f"{_svg(series) if series.x else ''}"
-        f"{_tags('p', (f'Warning ({n.code}): {n.message}' for n in warnings))}"
-        f"<details><summary>How the table was read</summary>{_tags('p', notes)}</details></div>"
-    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _table(status: Status) -> str:
+    lift = f"lift ({100 * (1 - status.delta):.12g}% interval)"
+    rows = [_tags("th", ["metric", "arm", "events", "mean", lift, ""])]
+    for row in metric_rows(status, _MOST_ARMS):
+        cells = [row.metric, row.arm, f"{row.events:,}", row.mean, row.lift, row.remark]
+        rows.append(_tags("td", cells))
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
 def _tags(tag: str, texts: Iterable[str]) -> str:
@@ -48,48 +50,64 @@ def _tags(tag: str, texts: Iterable[str]) -> str:
 
 def _svg(series: Series) -> str:
     title = escape(series.title)
+    marks = "".join([*_axes(series), *_arms(series)])
     return (
         f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" width="{_WIDTH}" role="img" aria-label="{title}" '
         f'style="max-width:100%;font:12px sans-serif" fill="currentColor">'
-        f'<text x="{_LEFT}" y="16">{title}</text>{"".join(_marks(series))}</svg>'
+        f'<text x="{_LEFT}" y="16">{title}</text>{marks}</svg>'
     )
 
 
-def _marks(series: Series) -> Iterator[str]:
-    moments = np.array([x.timestamp() if isinstance(x, datetime) else x for x in series.x])
-    left, right, bottom = _LEFT, _WIDTH - _RIGHT, _HEIGHT - _BOTTOM
-    single = len(moments) == 1
+def _y_of(series: Series, values: Floats | float) -> Floats:
+    return np.asarray(np.interp(values, [series.low, series.high], [_BOTTOM, _TOP]))
 
-    def y_of(values: Floats | float) -> Floats:
-        return np.asarray(np.interp(values, [series.low, series.high], [bottom, _TOP]))
 
+def _axes(series: Series) -> Iterator[str]:
+    """Yield the grid lines with their values, and the labels of the first and last point."""
     for tick in _ticks(series.low, series.high):
-        text, y = f"{100 * tick:.6g}%" if series.percentages else f"{tick:.6g}", y_of(tick)
-        yield f'<path d="M{left} {y:.1f}H{right}" stroke="gray" opacity="{0.2 if tick else 0.8}"/>'
-        yield f'<text x="{left - 6}" y="{y + 4:.1f}" text-anchor="end">{text}</text>'
-    for x, moment, anchor in ((left, series.x[0], "start"), (right, series.x[-1], "end"))[single:]:
-        text = (
-            f"{moment:%Y-%m-%d %H:%M}" if isinstance(moment, datetime) else f"{moment:,.0f} events"
-        )
-        text = text.removesuffix(" 00:00")
-        yield f'<text x="{x}" y="{_HEIGHT - 8}" text-anchor="{anchor}">{text}</text>'
-    for place, (arm, rows) in enumerate(series.lines.items()):
-        xs, colour = np.interp(moments, moments[[0, -1]], [left, right]), COLOURS[place]
-        if single:  # One point has no course, so each arm gets a bar.
-            middle = left + (place + 0.5) * (right - left) / len(series.lines)
-            xs, rows = middle + np.array([-20, 20]), rows.repeat(2, axis=1)
-        known = np.isfinite(rows[0])
-        estimate, lower, upper = (
-            [f"{x:.1f},{y:.1f}" for x, y in zip(xs[known], y_of(row[known]), strict=True)]
-            for row in rows
-        )
+        text = f"{100 * tick:.6g}%" if series.percentages else f"{tick:.6g}"
+        y = _y_of(series, tick)
+        opacity = 0.2 if tick else 0.8
+        yield f'<path d="M{_LEFT} {y:.1f}H{_RIGHT}" stroke="gray" opacity="{opacity}"/>'
+        yield f'<text x="{_LEFT - 6}" y="{y + 4:.1f}" text-anchor="end">{text}</text>'
+    if len(series.x) > 1:
+        yield _point_label(series.x[0], _LEFT, "start")
+    yield _point_label(series.x[-1], _RIGHT, "end")
+
+
+def _point_label(moment: datetime | float, x: int, anchor: str) -> str:
+    if isinstance(moment, datetime):
+        text = f"{moment:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+    else:
+        text = f"{moment:,.0f} events"
+    return f'<text x="{x}" y="{_HEIGHT - 8}" text-anchor="{anchor}">{text}</text>'
+
+
+def _arms(series: Series) -> Iterator[str]:
+    """Yield each arm's shaded interval, its line and its entry in the legend."""
+    moments = np.array([x.timestamp() if isinstance(x, datetime) else x for x in series.x])
+    xs = np.interp(moments, moments[[0, -1]], [_LEFT, _RIGHT])
+    for place, (arm, band) in enumerate(series.bands.items()):
+        if len(moments) == 1:  # One point makes no line, so each arm gets a short bar.
+            middle = _LEFT + (place + 0.5) * (_RIGHT - _LEFT) / len(series.bands)
+            xs = middle + np.array([-20, 20])
+            band = Band(*(values.repeat(2) for values in band))
+        known = np.isfinite(band.estimate)
+        estimate, lower, upper = (_points(xs[known], _y_of(series, each[known])) for each in band)
+        colour = COLOURS[place]
+        pen = f'fill="none" stroke="{colour}" stroke-width="2"'
+        legend_y = _TOP + 12 + 18 * place
         yield f'<polygon points="{" ".join(upper + lower[::-1])}" fill="{colour}" opacity="0.15"/>'
-        pen, line = f'fill="none" stroke="{colour}" stroke-width="2"', _TOP + 12 + 18 * place
         yield f'<polyline points="{" ".join(estimate)}" {pen}/>'
-        yield f'<text x="{right + 8}" y="{line}" fill="{colour}">{escape(arm[:18])}</text>'
+        yield f'<text x="{_RIGHT + 8}" y="{legend_y}" fill="{colour}">{escape(arm[:18])}</text>'
+
+
+def _points(xs: Floats, ys: Floats) -> list[str]:
+    return [f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True)]
 
 
 def _ticks(low: float, high: float) -> list[float]:
+    """Return about three to seven round values between the two."""
     power = 10 ** np.floor(np.log10((high - low) / 3))
     step = float(max(n * power for n in (1, 2, 5) if n * power <= 1.01 * (high - low) / 3))
     return [n * step for n in range(int(np.ceil(low / step)), int(np.floor(high / step)) + 1)]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,56 +11,89 @@ from pslb_stream.report.phrases import label
 from pslb_stream.support.arrays import Floats
 
 COLOURS = ("#2563eb", "#d97706", "#0d9488", "#c026d3", "#dc2626", "#4d7c0f", "#7c3aed", "#64748b")
+# The first intervals are huge, so the axis is fitted to the points after this share of the events.
+_SETTLED_SHARE = 0.3
+
+
+class Band(NamedTuple):
+    """One arm's estimate and its interval, at each point of a chart."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
 
 
 @dataclass(frozen=True)
 class Series:
-    """`lines` has, for each arm, rows of the estimate and its two bounds at each of `x`.
+    """A chart's data, ready to be drawn by plotly or as SVG.
 
-    The first intervals are huge, so the axis goes from `low` to `high` and `lines` keep near that.
+    Attributes:
+        x: The time of each point, or else its number of events.
+        bands: By arm, for the best few. The bounds are cut to the axis.
+        low: Where the axis begins.
+        high: Where it ends.
+        percentages: Whether the axis is read in percent.
     """
 
     title: str
     x: list[datetime] | list[float]
-    lines: dict[str, Floats]
+    bands: dict[str, Band]
     low: float
     high: float
     percentages: bool
 
     @classmethod
     def of(cls, chart: dict[str, Any]) -> "Series":
-        """From `History.chart`."""
+        """Make the chart's data from what `History.chart` returns."""
         status: Status = chart["status"]
-        metric, rows = (
-            status.metrics[0],
-            np.array(chart["history"], float).reshape(-1, 1 + 3 * len(status.arms)),
-        )
-        names, values = [arm.name for arm in status.arms], rows[:, 1:]
-        compared = [c.arm for c in status.comparisons if c.metric == metric.name]
-        lifts = [row + [None] * (3 * len(compared) - len(row)) for row in chart["lifts"]]
-        by_lift = bool(compared and lifts) and any(value is not None for value in lifts[-1])
-        if by_lift:
-            names, values = compared, np.array(lifts, float)
-        table = values.reshape(len(rows), len(names), 3).transpose(1, 2, 0)
-        shown = np.argsort(
-            -np.nan_to_num(table[:, 0, -1:].sum(axis=1)) * (1 if status.goal == "max" else -1)
-        )
-        shown = np.sort(shown[: len(COLOURS)])
-        later = table[shown][:, :, rows[:, 0] >= 0.3 * status.events]
-        known = [*later[np.isfinite(later)].tolist(), *[0.0] * by_lift] or [0.0]
-        margin = 0.08 * (max(known) - min(known)) or 0.01
-        low, high = min(known) - margin, max(known) + margin
-        table[:, 1] = np.nan_to_num(table[:, 1], nan=low)
-        table[:, 2] = np.nan_to_num(table[:, 2], nan=high)
-        table[:, 1:] = table[:, 1:].clip(low, high)
-        dated = all(chart["times"]) and len(set(chart["times"])) > 1
-        x = (
-            [datetime.fromisoformat(t).replace(tzinfo=None) for t in chart["times"]]
-            if dated
-            else rows[:, 0].tolist()
-        )
-        title = (
-            f"Lift in {label(metric)} over {status.control}" if by_lift else f"Mean {label(metric)}"
-        )
-        lines = {names[arm]: table[arm] for arm in shown}
-        return cls(f"{title}, so far", x, lines, low, high, by_lift or metric.rate)
+        metric = status.metrics[0]
+        rows = np.array(chart["history"], float).reshape(-1, 1 + 3 * len(status.arms))
+        events = rows[:, 0]
+        if lifts := _lifts(status, chart["lifts"]):
+            title = f"Lift in {label(metric)} over {status.control}, so far"
+        else:
+            title = f"Mean {label(metric)}, so far"
+        bands = _best(lifts or _bands([arm.name for arm in status.arms], rows[:, 1:]), status.goal)
+
+        settled = np.array(list(bands.values()))[:, :, events >= _SETTLED_SHARE * status.events]
+        shown = settled[np.isfinite(settled)].tolist()
+        if lifts or not shown:
+            shown.append(0.0)
+        margin = 0.08 * (max(shown) - min(shown)) or 0.01
+        low, high = min(shown) - margin, max(shown) + margin
+        bands = {
+            arm: band._replace(
+                lower=np.nan_to_num(band.lower, nan=low).clip(low, high),
+                upper=np.nan_to_num(band.upper, nan=high).clip(low, high),
+            )
+            for arm, band in bands.items()
+        }
+
+        x = events.tolist()
+        if all(chart["times"]) and len(set(chart["times"])) > 1:
+            x = [datetime.fromisoformat(time).replace(tzinfo=None) for time in chart["times"]]
+        return cls(title, x, bands, low, high, bool(lifts) or metric.rate)
+
+
+def _bands(arms: list[str], rows: Floats) -> dict[str, Band]:
+    """Split rows that have each arm's estimate, lower bound and upper bound in turn."""
+    return {arm: Band(*rows[:, 3 * place : 3 * place + 3].T) for place, arm in enumerate(arms)}
+
+
+def _lifts(status: Status, rows: list[list[float | None]]) -> dict[str, Band]:
+    """Return the main metric's lifts, or nothing if none is known at the last point."""
+    arms = [each.arm for each in status.comparisons if each.metric == status.metrics[0].name]
+    if not (arms and rows) or all(value is None for value in rows[-1]):
+        return {}
+    padded = [row + [None] * (3 * len(arms) - len(row)) for row in rows]
+    return _bands(arms, np.array(padded, float))
+
+
+def _best(bands: dict[str, Band], goal: str) -> dict[str, Band]:
+    """Keep as many of the best arms as there are colours, in their own order."""
+
+    def last_estimate(arm: str) -> float:
+        return float(np.nan_to_num(bands[arm].estimate[-1:].sum()))
+
+    best = sorted(bands, key=last_estimate, reverse=goal == "max")[: len(COLOURS)]
+    return {arm: band for arm, band in bands.items() if arm in best}

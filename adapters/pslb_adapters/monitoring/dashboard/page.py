@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+# The files of the page with their media types, in the order in which they are loaded.
 ASSETS = {
     "style.css": "text/css",
     "plotly.js": "text/javascript",
@@ -17,7 +18,8 @@ ASSETS = {
     "chart.js": "text/javascript",
     "main.js": "text/javascript",
 }
-# Plotly styles its charts inline.
+_SCRIPTS = [name for name in ASSETS if name.endswith(".js")]
+# The content security policy. Plotly styles its charts inline.
 POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
     "frame-ancestors 'self'"
@@ -26,6 +28,7 @@ POLICY = (
 
 @cache
 def asset(name: str) -> str:
+    """Return one of `ASSETS`. Plotly's script comes from its package, without importing it."""
     if name == "plotly.js":
         package = util.find_spec("plotly")
         assert package is not None and package.origin is not None
@@ -34,16 +37,15 @@ def asset(name: str) -> str:
 
 
 def live_page() -> str:
-    scripts = "".join(
-        f'<script src="static/{name}"></script>' for name in ASSETS if name.endswith(".js")
-    )
+    """Return the page that holds no data, and keeps asking the service for it."""
+    scripts = "".join(f'<script src="static/{name}"></script>' for name in _SCRIPTS)
     return _page('<link rel="stylesheet" href="static/style.css">', scripts)
 
 
 def report_page(data: dict[str, Any]) -> str:
-    """One file that needs nothing else. `data` has the status, the history and any notes."""
+    """Return the page as one file that needs nothing else, with a `History.chart` inside it."""
     payload = msgspec.json.encode(data).decode().replace("<", "\\u003c")
-    scripts = "".join(f"<script>{asset(name)}</script>" for name in ASSETS if name.endswith(".js"))
+    scripts = "".join(f"<script>{asset(name)}</script>" for name in _SCRIPTS)
     embedded = f'<script type="application/json" id="data">{payload}</script>'
     return _page(f"<style>{asset('style.css')}</style>", embedded + scripts)
 

@@ -13,14 +13,14 @@ const LEFT_OUT = {
 const wallClock = (time) => time.slice(0, 19);
 const wallMillis = (time) => Date.parse(`${wallClock(time)}Z`);
 
-function spoken(time) {
+function formatTime(time) {
   const options = { timeZone: "UTC", weekday: "short", day: "numeric", month: "short", year: "numeric" };
   const day = new Date(wallMillis(time)).toLocaleDateString("en-GB", options).replace(",", "");
   const clock = time.slice(11, 16);
   return clock === "00:00" ? day : `${day} ${clock}`;
 }
 
-function spokenDays(days) {
+function formatDays(days) {
   const units = [[730, 365.25, "year"], [2, 1, "day"], [1 / 12, 1 / 24, "hour"], [0, 1 / 1440, "minute"]];
   const [, size, word] = units.find(([least]) => days >= least);
   return plural(Math.max(1, Math.round(days / size)), word);
@@ -45,6 +45,6 @@ function slotsTable(status) {
 function periodsTable(status) {
   if (!status.calendar?.periods.length) return [];
   const { unit, timezone, periods } = status.calendar;
-  const label = (period) => [spoken(period.start), period.state in LEFT_OUT && el("p", "soft", LEFT_OUT[period.state])];
+  const label = (period) => [formatTime(period.start), period.state in LEFT_OUT && el("p", "soft", LEFT_OUT[period.state])];
   return meansTable(status, `Latest ${unit}s, in ${timezone}`, "From", periods.toReversed(), label);
 }

@@ -4,6 +4,10 @@
 // Plotly reads some markup in labels.
 const asLabel = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
+// A point is its number of events, and then these three for each arm in turn.
+const [ESTIMATE, LOWER, UPPER] = [0, 1, 2];
+const valueAt = (row, arm, part) => row[1 + 3 * arm.index + part];
+
 const DAY_MS = 86400000;
 const DATE_TICKS = [
   { dtickrange: [null, DAY_MS - 1], value: "%a %H:%M" },
@@ -16,25 +20,26 @@ function drawChart(node, status, points, times, arms, byLift, changes) {
   const first = points.findIndex((row) => row[0] >= status.events / 200); // Those before are a blur.
   const history = points.slice(first);
   const x = times ? times.slice(first).map(wallClock) : history.map((row) => row[0]);
-  const column = (arm, part) => history.map((row) => row[1 + 3 * arm.index + part] ?? null);
+  const column = (arm, part) => history.map((row) => valueAt(row, arm, part) ?? null);
   const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
   const opacity = arms.length > 3 ? "14" : "26";
   // An open end runs off the chart.
-  const bound = (arm, part) => column(arm, part).map((y) => y ?? (byLift ? (part === 1 ? -100 : 100) : null));
+  const bound = (arm, part) => column(arm, part).map((y) => y ?? (byLift ? (part === LOWER ? -100 : 100) : null));
   const bands = arms.flatMap((arm) => [
-    { ...edge, y: bound(arm, 1) },
-    { ...edge, y: bound(arm, 2), fill: "tonexty", fillcolor: arm.colour + opacity },
+    { ...edge, y: bound(arm, LOWER) },
+    { ...edge, y: bound(arm, UPPER), fill: "tonexty", fillcolor: arm.colour + opacity },
   ]);
   const lines = arms.map((arm) => ({
-    x, y: column(arm, 0), mode: x.length > 1 ? "lines" : "markers", name: asLabel(arm.name),
+    x, y: column(arm, ESTIMATE), mode: x.length > 1 ? "lines" : "markers", name: asLabel(arm.name),
     line: { color: arm.colour, width: 2 }, yhoverformat: percentages ? ".4~p" : ".4~g",
   }));
 
   // The first intervals are huge, so the axis fits the later ones.
   const since = (share, parts) => history
     .filter((row) => row[0] >= share * status.events)
-    .flatMap((row) => arms.flatMap((arm) => parts.map((part) => row[1 + 3 * arm.index + part])));
-  const values = [...since(0.02, [0]), ...since(0.3, [1, 2]), ...since(0.04, byLift || arms.length > 3 ? [] : [1, 2])].filter(Number.isFinite);
+    .flatMap((row) => arms.flatMap((arm) => parts.map((part) => valueAt(row, arm, part))));
+  const boundsFrom = byLift || arms.length > 3 ? 0.3 : 0.04;
+  const values = [...since(0.02, [ESTIMATE]), ...since(boundsFrom, [LOWER, UPPER])].filter(Number.isFinite);
   if (byLift) values.push(0);
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const pad = 0.08 * (high - low) + (byLift ? 0.001 : status.epsilon / 10);
@@ -63,14 +68,14 @@ function drawChart(node, status, points, times, arms, byLift, changes) {
     annotations: decided.map((at) => ({
       text: "decided", x: at, yref: "paper", y: 1, yanchor: "bottom", showarrow: false,
       xanchor: status.decision.events > status.events / 2 ? "right" : "left", font: { color: "#147a4b" },
-    })).concat(apart(marks, range, node.clientWidth).map(({ label, at }) => ({
+    })).concat(mergeCloseMarks(marks, range, node.clientWidth).map(({ label, at }) => ({
       text: label, x: at, yref: "paper", y: 0, yanchor: "bottom", xanchor: "right", textangle: -90, showarrow: false,
     }))),
   }, { displayModeBar: false, responsive: true });
 }
 
 // Marks whose labels would overlap share one.
-function apart(marks, range, width) {
+function mergeCloseMarks(marks, range, width) {
   const place = (at) => (typeof at === "number" ? at : Date.parse(at));
   const room = (place(range[1]) - place(range[0])) * 18 / Math.max(width, 200);
   const groups = [];

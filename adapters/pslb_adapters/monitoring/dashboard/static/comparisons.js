@@ -29,7 +29,7 @@ function comparisonsTable(status, rows) {
   return [el("h2", "", title), el("div", "scroll tall", ...lines)];
 }
 
-function setUp(status) {
+function firstSteps(status) {
   if (status.events || status.state !== "running" || !location.protocol.startsWith("http")) return [];
   const path = `v1/experiments/${encodeURIComponent(status.experiment).replaceAll("'", "%27")}`;
   const token = sessionStorage.getItem("pslb-token") ? ' -H "Authorization: Bearer $PSLB_TOKEN"' : "";

@@ -58,7 +58,8 @@ function actions({ status, serving, rollout }) {
   if (asking) {
     return [el("span", "", asking.question), button(`Yes: ${asking.label}`, asking.action), button("Cancel", () => { asking = null; refreshNow(); })];
   }
-  const [going, control] = [["running", "paused"].includes(status.state), status.control ?? status.arms[0].name];
+  const going = ["running", "paused"].includes(status.state);
+  const control = status.control ?? status.arms[0].name;
   const arms = status.arms.map(({ name }) => name).filter((name) => !status.dropped.includes(name));
   const advised = ["ship", "keep"].includes(status.recommendation.action) && status.recommendation.arm;
   // With many arms, only those that there is a reason to act on get buttons.
@@ -88,7 +89,7 @@ function steeringCard(data, steers) {
 }
 
 function recordTable(record = []) {
-  const rows = record.toReversed().map((entry) => [el("span", "", `${spoken(entry.time)} UTC`), el("span", entry.type === "stop" || entry.type === "hold" ? "remark bad" : "", entry.text), entry.by]);
+  const rows = record.toReversed().map((entry) => [el("span", "", `${formatTime(entry.time)} UTC`), el("span", entry.type === "stop" || entry.type === "hold" ? "remark bad" : "", entry.text), entry.by]);
   return rows.length ? [el("h2", "", "What has happened"), table(["When", "What", "By"], rows)] : [];
 }
 
@@ -121,7 +122,8 @@ function creationForm() {
   form.onsubmit = async (event) => {
     event.preventDefault();
     const { title, arms, baseline, traffic, epsilon, gap, window: wait, zone } = Object.fromEntries(new FormData(form));
-    const [names, name] = [arms.split(",").map((arm) => arm.trim()), title.trim()];
+    const names = arms.split(",").map((arm) => arm.trim());
+    const name = title.trim();
     const taken = (await ask(`v1/experiments/${encodeURIComponent(name)}`)).ok;
     if (taken || !(Number(baseline) > 0 && Number(traffic) > 0)) {
       byId("refusal").textContent = taken ? "An experiment has that name already." : "Give the rate and the visitors as plain numbers, such as 3.2 and 7000.";

@@ -61,7 +61,7 @@ const ACTIONS = {
   wait: ["open", "Not decided: keep running"],
 };
 
-function standing(entry, doubtful) {
+function toneAndLabel(entry, doubtful) {
   const [tone, label] = ACTIONS[entry.recommendation.action];
   if (tone === "open" && entry.state !== "running") return ["idle", entry.state === "paused" ? "Paused" : "Ended with no decision"];
   if (tone === "done" && doubtful) return ["warn", "Decided, but read the warnings"];
@@ -71,7 +71,7 @@ function standing(entry, doubtful) {
 }
 
 function badges(entry, doubtful) {
-  const [tone, label] = standing(entry, doubtful);
+  const [tone, label] = toneAndLabel(entry, doubtful);
   const warnings = entry.warnings.length;
   return [el("span", `badge ${tone}`, label), warnings > 0 && el("span", "badge warn", plural(warnings, "warning"))];
 }
@@ -94,7 +94,7 @@ function verdictCard(status) {
   const rejected = Object.values(status.rejected).reduce((a, b) => a + b, 0);
   const running = action === "wait" && status.state === "running" && !status.decision && status.events > 0;
   return el(
-    "div", `card state ${standing(status, doubtful)[0]}`,
+    "div", `card state ${toneAndLabel(status, doubtful)[0]}`,
     el("div", "", ...badges(status, doubtful)),
     ...(status.held.length ? holdLines(status) : [el("h1", "", headline), el("p", "cause", reason)]),
     running && bar(status.progress),
@@ -102,11 +102,11 @@ function verdictCard(status) {
       "div", "facts",
       running && fact("Progress to a decision", percent(status.progress)),
       fact("Events", count(status.events)),
-      status.start !== null && fact("Since", spoken(status.start)),
+      status.start !== null && fact("Since", formatTime(status.start)),
       status.decision && (status.decision.time
-        ? fact("Decided on", spoken(status.decision.time))
+        ? fact("Decided on", formatTime(status.decision.time))
         : fact("Decided at event", count(status.decision.events))),
-      running && status.days_left !== null && fact("Time left, very roughly", spokenDays(status.days_left)),
+      running && status.days_left !== null && fact("Time left, very roughly", formatDays(status.days_left)),
       running && safeGap !== null && fact("Safe gap", status.metrics[0].rate ? `${+(100 * safeGap).toPrecision(4)} pp` : String(safeGap)),
       rejected > 0 && fact("Rejected", count(rejected)),
       action !== "fix" && fact("Chance of a wrong answer", `at most ${+(100 * status.delta).toPrecision(3)}%${doubtful ? " (approximate)" : ""}`),
@@ -148,11 +148,11 @@ function timeline(status, dated) {
     const end = starts[i + 1] ?? { event: status.events + 1, time: status.time };
     const piece = toned(el("div"), regimeColour(regime));
     piece.style.flexGrow = dated ? Math.max(wallMillis(end.time) - wallMillis(time), 0) : end.event - event;
-    const span = dated ? `${spoken(time)} to ${spoken(end.time)}` : `events ${count(event)} to ${count(end.event - 1)}`;
+    const span = dated ? `${formatTime(time)} to ${formatTime(end.time)}` : `events ${count(event)} to ${count(end.event - 1)}`;
     piece.title = `${regime === null ? "Earlier regimes" : `Regime ${regime}`}: ${span}`;
     return piece;
   });
-  const latest = dated && points.length ? `, the latest near ${spoken(points.at(-1).time)}` : "";
+  const latest = dated && points.length ? `, the latest near ${formatTime(points.at(-1).time)}` : "";
   const caption = `Regimes over the same ${dated ? "dates" : "events"}: ${plural(status.changepoint_count, "change")}${latest}`;
   return [el("div", "strip", ...pieces), el("p", "soft", caption + (complete ? "." : `, the last ${points.length} shown.`))];
 }
@@ -210,11 +210,11 @@ function showExperiment(data, steers = false) {
   byId("title").textContent = title ?? status.experiment;
   document.title = `${title ?? status.experiment} · pslb`;
   byId("experiment").hidden = false;
-  byId("course").hidden = !status.events;
+  byId("chart-card").hidden = !status.events;
   fill("verdict", [verdictCard(status)]);
   fill("steering", steeringCard(data, steers));
   fill("record", recordTable(record));
-  fill("setup", setUp(status));
+  fill("setup", firstSteps(status));
   fill("comparisons", comparisonsTable(status, rows));
   byId("charted").textContent = byLift
     ? `Lift in ${rows[0].metric} over ${status.control}, with intervals`
@@ -242,7 +242,7 @@ function showList(entries, archived) {
   fill("list", [...entries.map((entry) => {
     const doubtful = entry.warnings.length > 0;
     const link = el(
-      "a", `card state ${standing(entry, doubtful)[0]}`,
+      "a", `card state ${toneAndLabel(entry, doubtful)[0]}`,
       el("div", "", el("b", "", entry.name), el("span", "soft", ` · ${entry.state} · ${plural(entry.events, "event")} `), ...badges(entry, doubtful)),
       el("p", "", entry.recommendation.headline),
       bar(entry.progress),
