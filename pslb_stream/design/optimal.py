@@ -10,7 +10,7 @@ _XY_STEPS = 600
 
 
 def span_coordinates(features: Floats) -> Floats:
-    """The arms in an orthonormal basis of their own span.
+    """Return the arms in an orthonormal basis of their own span.
 
     Designs and scores do not depend on the basis, so this removes dependent columns and any
     difference in their scales at no cost.
@@ -22,14 +22,14 @@ def span_coordinates(features: Floats) -> Floats:
 
 
 def hat_matrix(arms: Floats, weights: Floats) -> Floats:
-    """x' A(λ)⁻¹ y for every pair of arms. The diagonal holds their squared norms."""
+    """Return x' A(λ)⁻¹ y for every pair of arms. The diagonal holds their squared norms."""
     return arms @ np.linalg.solve(arms.T @ (weights[:, None] * arms), arms.T)
 
 
 def g_optimal(arms: Floats) -> Floats:
-    """Weights that minimise the largest ‖x‖² in A(λ)⁻¹, which then equals the dimension.
+    """Return weights that minimise the largest ‖x‖² in A(λ)⁻¹, which then equals the dimension.
 
-    Wolfe-Atwood steps from a Kumar-Yildirim start (Todd, Minimum-Volume Ellipsoids, 2016).
+    It takes Wolfe-Atwood steps from a Kumar-Yildirim start (Todd, Minimum-Volume Ellipsoids, 2016).
     `arms` must span their space.
 
     >>> g_optimal(np.array([[1.0, 0.0], [0.0, 1.0], [0.5, 0.5]]))
@@ -46,6 +46,7 @@ def g_optimal(arms: Floats) -> Floats:
         excess, shortfall = norms[toward] - dimension, dimension - norms[away]
         if max(excess, shortfall) <= _TOLERANCE * dimension:
             break
+        # Move weight to the worst-known arm, or from the best-known, whichever is further off.
         arm = toward if excess >= shortfall else away
         size = -weights[arm]
         if norms[arm] > 1:
@@ -62,8 +63,9 @@ def g_optimal(arms: Floats) -> Floats:
 
 
 def _kumar_yildirim(arms: Floats) -> Floats:
-    """Equal weight on d arms, each the farthest from the span of those before it."""
-    weights, rest = np.zeros(len(arms)), arms.copy()
+    """Return equal weights on d arms, each the farthest from the span of those before it."""
+    weights = np.zeros(len(arms))
+    rest = arms.copy()
     for _ in range(arms.shape[1]):
         lengths = np.einsum("ki,ki->k", rest, rest)
         arm = int(lengths.argmax())
@@ -73,14 +75,15 @@ def _kumar_yildirim(arms: Floats) -> Floats:
 
 
 def xy_optimal(arms: Floats) -> Floats:
-    """Weights that come close to minimising the largest ‖x - y‖² in A(λ)⁻¹ (Soare et al., 2014).
+    """Return weights that nearly minimise the largest ‖x - y‖² in A(λ)⁻¹ (Soare et al., 2014).
 
     Multiplicative updates alternate between the hardest pairs and the arms that inform them.
     Any design keeps the guarantees, so stopping short of the optimum costs only events.
     """
     count = len(arms)
     weights = best = np.full(count, 1 / count)
-    attention, least = np.full((count, count), 1 / count**2), np.inf
+    least = np.inf
+    attention = np.full((count, count), 1 / count**2)  # How much each pair matters.
     for _ in range(_XY_STEPS):
         hat = hat_matrix(arms, weights)
         distances = np.diag(hat)[:, None] + np.diag(hat) - 2 * hat

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Floats, Ints
-from ..support.saving import Stateful
+from ..support.saving import Stateful, stored
 from .weights import Design
 
 # Keeps the draws independent of a caller's own generator that has the same seed.
 _STREAM = int.from_bytes(b"arms")
+# Single draws are made so many at a time, since a call to NumPy costs more than a draw.
 _PREFETCH = 256
 _NEVER = 2**62
 # The adaptive sampler revises its weights whenever the stream has grown by this part.
@@ -19,7 +20,7 @@ _OPTIMISM = 1.0
 
 
 def choose(weights: Floats, uniforms: Floats) -> Ints:
-    """The arm on whose share of the unit interval each number falls."""
+    """Return the arm on whose share of the unit interval each number falls."""
     edges = np.cumsum(weights[: np.flatnonzero(weights)[-1]])
     if len(edges) > 8:
         return np.searchsorted(edges, uniforms, side="right")
@@ -36,7 +37,13 @@ class Sampler(Stateful):
     is the number of draws made before the last change.
     """
 
-    saved = ("seed", "drawn", "weights", "revise_at", "stale_until")
+    saved = stored(
+        seed="seed",
+        drawn="drawn",
+        weights="weights",
+        revise_at="revise_at",
+        stale_until="stale_until",
+    )
 
     def __init__(self, design: Design, seed: int | None) -> None:
         self._design = design
@@ -53,6 +60,7 @@ class Sampler(Stateful):
         self._rewind()
 
     def next_name(self) -> str:
+        """Draw one arm, and return its name."""
         if not self._ahead:
             arms = choose(self.weights, self._random.random(_PREFETCH))
             self._ahead = [self._design.names[arm] for arm in arms[::-1].tolist()]
@@ -60,6 +68,7 @@ class Sampler(Stateful):
         return self._ahead.pop()
 
     def next_indices(self, count: int) -> Ints:
+        """Draw `count` arms, and return their indices."""
         if self._ahead:
             self._rewind()
         arms = choose(self.weights, self._random.random(count))
@@ -67,7 +76,10 @@ class Sampler(Stateful):
         return arms
 
     def revise(self, events: int, counts: Floats, values: Floats, spread: Floats) -> None:
-        """Give each rival traffic in proportion to 1/(gap + ε)², as settling it requires."""
+        """Give each rival traffic in proportion to 1/(gap + ε)², as settling it requires.
+
+        Each arm has had `counts` of the `events`, and has this estimated value and this spread.
+        """
         design = self._design
         self.revise_at = events + design.cell * max(4, int(events * _GROWTH / design.cell))
         if not counts[design.used].all():
@@ -78,15 +90,16 @@ class Sampler(Stateful):
         gaps = np.maximum(values[leader] - values - _OPTIMISM * error, error) + epsilon
         matrix = design.matrix
         need = np.sqrt((gaps.min() / gaps) ** 4 @ (matrix[leader] - matrix) ** 2)
-        need = need * ~design.dropped
+        need[design.dropped] = 0
         if need.any():
             self.weights = design.floors + (1 - design.floors.sum()) * need / need.sum()
             self.leave_out_dropped()
 
     def leave_out_dropped(self) -> None:
-        """The other arms share what they had."""
+        """Give the dropped arms' traffic to the others, and discard draws from the old weights."""
         if self._design.dropped.any():
-            self.weights = self.weights * self._design.used / self.weights[self._design.used].sum()
+            used = self._design.used
+            self.weights = self.weights * used / self.weights[used].sum()
         self.stale_until = self.drawn
         self._rewind()
 

@@ -13,7 +13,6 @@ from ..errors import ConfigError
 from ..spec.experiment import Experiment, control_of, in_events
 from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Flags, Floats, Ints
-from .measures import measures_of
 from .optimal import g_optimal, hat_matrix, span_coordinates, xy_optimal
 from .schedule import Schedule
 
@@ -24,33 +23,43 @@ ROUNDING = 0.01
 
 
 class Design:
-    """The allocation λ, the units, and the map from pulled arms to all arms.
+    """The allocation λ, the units, and the map from the pulled arms to all arms.
 
     Inside the engine a reward is rescaled to [0, 1] with larger always better, and `project`
     turns per-arm means on that scale into *values*: the user's units, negated when minimising.
+    Designs are shared among engines, so they are copied and never changed.
 
-    `mixing` is H = X A(λ)⁻¹ X' diag(λ). It is None for arms that say nothing about each other,
-    where H is the identity.
+    Attributes:
+        count: The number of arms.
+        control: The control's index, if there is a control.
+        max_length, min_length, min_events: The experiment's lengths, as numbers of events.
+        cell: The number of events between checks of the rules.
+        schedule: The calendar's periods, if there is a calendar.
+        features, rank: The arms in a basis of their span, and its dimension.
+        weights: The allocation λ, which is each arm's share of the traffic at the start.
+        floors: The least probability that each arm is promised at any event.
+        used, dropped: Which arms get traffic, and which have been taken out.
+        learns: Whether the learned rule may run.
+        mixing: H = X A(λ)⁻¹ X' diag(λ), or None where the arms say nothing about each other.
+        has_intercept: Whether the features can express a constant.
+        dimension: The paper's d, which is the largest ‖x‖² in A(λ)⁻¹.
+        step_bound: How far one event can move an arm's score, or the difference of two arms'.
+        metric: The metric on whose scale it works. The attributes below follow from that.
+        sign, low, span: A rescaled reward y stands for the value `low + span * y`, and for `sign`
+            times that in the user's units.
+        mean_range: Where an arm's value can lie.
+        first_guess: The rescaled prediction of a mean, before any event.
+        usual_spread: Each arm's expected spread per event, before any event.
     """
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
         self.names = experiment.names
         self.count = len(self.names)
-        control, regimes = control_of(experiment), experiment.regimes
+        control = control_of(experiment)
         self.control = None if control is None else self.names.index(control)
-        longest = regimes.max_length
-        self.max_length = (
-            None if longest is None else in_events(experiment, longest, "regimes.max_length")
-        )
-        if isinstance(regimes.min_length, str):
-            raise ConfigError(
-                "regimes.min_length must be a number of events here: events_per_day is the busiest "
-                "day's traffic, and this length must hold on the quietest."
-            )
-        self.min_length = regimes.min_length
-        self.min_events = in_events(experiment, experiment.min_events, "min_events")
-        self.cell = experiment.check_every or self._default_cell()
+        self.learns = True
+        self._set_lengths()
         self.schedule = None if experiment.calendar is None else Schedule(experiment)
         self.zone = UTC if self.schedule is None else self.schedule.zone
 
@@ -59,31 +68,30 @@ class Design:
             self.features = span_coordinates(np.array(list(experiment.arms.values())))
         self.rank = self.features.shape[1]
         self.adaptive = experiment.sampler == "adaptive"
-        self.weights = self._weights()
-        self.used, self.dropped = self.weights > 0, np.zeros(self.count, bool)
-        self.learns = True
+        self.weights = self._starting_weights()
         self.floors = self._floors()
+        self.used = self.weights > 0
+        self.dropped = np.zeros(self.count, bool)
         self._set_metric(metrics_of(experiment)[experiment.metric])
+
         self.mixing: Floats | None = None
         if self.rank < self.count:
             self.mixing = hat_matrix(self.features, self.weights) * self.weights
         matrix = self.matrix
         self.has_intercept = bool(np.allclose(matrix.sum(axis=1), 1))
-        # The paper's d: the largest ‖x‖² in A(λ)⁻¹.
         self.dimension = float((matrix**2 @ self.inverse(self.weights)).max())
-        # How far one event can move the score of an arm, or the difference of two arms' scores.
         reach = np.maximum(matrix.max(axis=0), 0) - np.minimum(matrix.min(axis=0), 0)
         self.step_bound = self.span * float((reach * self.inverse(self.floors)).max())
 
     @staticmethod
     def of(experiment: Experiment) -> "Design":
-        """A shared design: repeated trials should not solve for the same weights again."""
+        """Return a shared design, so that repeated trials do not solve for the same weights."""
         return _named(msgspec.json.encode(experiment))
 
     def for_metric(self, metric: Metric) -> "Design":
-        """The same arms and split, on another metric's scale and without features."""
+        """Return the same arms and split, on another metric's scale and without features."""
         design = copy.copy(self)
-        design.experiment, design.mixing = measures_of(self.experiment)[metric.name], None
+        design.mixing = None
         design._set_metric(metric)
         return design
 
@@ -93,14 +101,14 @@ class Design:
         return [self, *map(self.for_metric, others)]
 
     def without(self, arms: Sequence[int]) -> "Design":
-        """With these arms dropped. What was tuned to the weights stays as it was."""
+        """Return it with these arms dropped. What was tuned to the weights stays as it was."""
         design = copy.copy(self)
         design.dropped = np.isin(np.arange(self.count), arms)
         design.used = (self.weights > 0) & ~design.dropped
         return design
 
     def without_learning(self) -> "Design":
-        """For an engine whose δ was shared out before there was a learned rule."""
+        """Return it for an engine whose δ was shared out before there was a learned rule."""
         design = copy.copy(self)
         design.learns = False
         return design
@@ -112,15 +120,17 @@ class Design:
 
     @property
     def matrix(self) -> Floats:
+        """H, which is the identity where there is no `mixing`."""
         return np.eye(self.count) if self.mixing is None else self.mixing
 
     @staticmethod
     def inverse(probabilities: Floats) -> Floats:
-        """1/p, and 0 for an arm that is never pulled."""
+        """Return 1/p, and 0 for an arm that is never pulled."""
         out = np.zeros(probabilities.shape)
         return np.divide(1.0, probabilities, out=out, where=probabilities > 0)
 
     def rescale(self, rewards: Floats) -> Floats:
+        """Return counted rewards in [0, 1], with larger better."""
         return self.metric.rescale(rewards)
 
     def mix(self, pulled: Floats) -> Floats:
@@ -128,15 +138,15 @@ class Design:
         return pulled if self.mixing is None else np.einsum("...k,ak->...a", pulled, self.mixing)
 
     def project(self, means: Floats) -> Floats:
-        """Every arm's value, from the rescaled means of the pulled arms."""
+        """Return every arm's value, from the rescaled means of the pulled arms."""
         return self.mix(self.low + self.span * means)
 
     def arm_variance(self, pulled: Floats) -> Floats:
-        """Variance of each arm's value, from uncorrelated variances on the rescaled scale."""
+        """Return the variance of each arm's value, from the pulled arms' rescaled variances."""
         return self.span**2 * (pulled if self.mixing is None else self.mixing**2 @ pulled)
 
     def gap_variance(self, pulled: Floats, leaders: Ints) -> Floats:
-        """The same for each arm's gap to a leader, with one row of `pulled` for each leader."""
+        """Return the variance of each arm's gap to a leader, with a row of `pulled` for each."""
         if self.mixing is None:
             return self.span**2 * (pulled + np.take_along_axis(pulled, leaders[:, None], axis=1))
         variance = np.empty(pulled.shape)
@@ -146,7 +156,7 @@ class Design:
         return self.span**2 * variance
 
     def pair_variance(self, pulled: Floats) -> Floats:
-        """The same for the gap between each two arms, in the last two axes."""
+        """Return the variance of the gap between each two arms, in the last two axes."""
         if self.mixing is None:
             return self.span**2 * (pulled[..., :, None] + pulled[..., None, :])
         rows = [np.einsum("...k,bk->...b", pulled, (row - self.mixing) ** 2) for row in self.mixing]
@@ -154,31 +164,47 @@ class Design:
         return variance
 
     def known(self, counts: Floats) -> Flags:
-        """For each arm, whether all the pulled arms that its value rests on have data."""
+        """Return for each arm whether all the pulled arms that its value rests on have data."""
         lacking: Flags = counts == 0
         return ~lacking if self.mixing is None else lacking @ np.abs(self.mixing).T < 1e-9
 
+    def _set_lengths(self) -> None:
+        experiment, regimes = self.experiment, self.experiment.regimes
+        self.max_length: int | None = None
+        if regimes.max_length is not None:
+            self.max_length = in_events(experiment, regimes.max_length, "regimes.max_length")
+        if isinstance(regimes.min_length, str):
+            raise ConfigError(
+                "regimes.min_length must be a number of events here: events_per_day is the busiest "
+                "day's traffic, and this length must hold on the quietest."
+            )
+        self.min_length = regimes.min_length
+        self.min_events = in_events(experiment, experiment.min_events, "min_events")
+        self.cell = experiment.check_every or self._default_cell()
+
     def _set_metric(self, metric: Metric) -> None:
         self.metric = metric
-        self.sign, self.low, self.span = metric.sign, metric.low, metric.span
+        self.sign = metric.sign
+        self.low = metric.low
+        self.span = metric.span
         self.mean_range = metric.signed(metric.mean_range or metric.reward_range)
         usual = metric.baseline
         if usual is None and metric.mean_range is not None:
             usual = sum(metric.mean_range) / 2
-        # Rescaled. With nothing to go by, predict a reward of zero: most rates lie near it.
+        # With nothing to go by, predict a reward of zero: most rates lie near it.
         self.first_guess = float(self.rescale(np.array(usual or 0.0)).clip(0, 1))
-        # That of two-valued rewards, or else a quarter of the most that the range allows.
+        # Take the variance of two-valued rewards, or else a quarter of the most that the range allows.
         variance = 1 / 16 if usual is None else self.first_guess * (1 - self.first_guess)
         self.usual_spread: Floats = variance * self.inverse(self.weights)
 
     def _default_cell(self) -> int:
-        """Long enough to make the work per event constant, and short beside a regime."""
+        """Return a size that makes the work per event constant, and is short beside a spell."""
         cell = max(256, 1 << math.ceil(math.log2(32 * self.count)))
         if self.max_length is not None:
             cell = min(cell, 1 << max(4, self.max_length.bit_length() - 4))
         return cell
 
-    def _weights(self) -> Floats:
+    def _starting_weights(self) -> Floats:
         sampler = self.experiment.sampler
         if isinstance(sampler, dict):
             sampler = tuple(sampler[name] for name in self.names)
@@ -189,7 +215,6 @@ class Design:
         return (xy_optimal if sampler == "xy" else g_optimal)(self.features)
 
     def _floors(self) -> Floats:
-        """The least probability that each arm is promised at any event."""
         declared = self.experiment.min_propensity
         if declared is not None:
             return np.minimum(self.weights, declared)
@@ -198,7 +223,7 @@ class Design:
 
 @lru_cache(maxsize=16)
 def _named(encoded: bytes) -> Design:
-    """Experiments that differ only in their names share the work."""
+    """Return an encoded experiment's design. Those that differ only in name share the work."""
     experiment = msgspec.json.decode(encoded, type=Experiment)
     name = msgspec.json.encode({"name": experiment.name})[1:-1]
     design = copy.copy(_nameless(encoded.replace(name, b'"name":"-"', 1)))

@@ -1,31 +1,36 @@
-"""How far tallies lie beyond the declared `max_gap` and `mean_range`, and the periods that lay
-furthest."""
+"""How far the means of a period or a spell lie beyond the declared `max_gap` and `mean_range`."""
 
 import numpy as np
 
 from ..design import Design
+from ..spec.moments import WEIGHT_SQUARE, Moments
 from ..support.arrays import Flags, Floats, Ints
-from ..support.saving import Stateful
-from .cells import COUNT, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE, WEIGHTED
+from ..support.saving import Stateful, stored
 
 # The standard errors, and the events of an arm, that it takes to contradict a declaration.
-ERRORS, LEAST_EVENTS = 5.0, 30
+ERRORS = 5.0
+LEAST_EVENTS = 30
 
 
 def means_and_errors(design: Design, tallies: Floats) -> tuple[Floats, Floats]:
-    """In reward units."""
-    count = np.maximum(tallies[..., COUNT, :], 1)
-    mean, square = tallies[..., TOTAL, :] / count, tallies[..., SQUARE, :] / count
+    """Return each arm's signed mean and its standard error, in reward units."""
+    moments = Moments(tallies)
+    count = np.maximum(moments.count, 1)
+    mean = moments.total / count
     # The last term allows for rewards too rare to have shown their variance yet.
-    variance = np.maximum(square - mean**2, 0) + 4 / count
+    variance = np.maximum(moments.squares / count - mean**2, 0) + 4 / count
     return design.low + design.span * mean, design.span * np.sqrt(variance / count)
 
 
 def excesses(design: Design, tallies: Floats) -> Floats:
-    """For each row, a figure for either bound. Only a positive one can contradict it."""
+    """Return by how much each table of tallies exceeds `max_gap`, and `mean_range`, beyond chance.
+
+    Those are the two columns. Only a positive figure can contradict its declaration.
+    """
     values, error = means_and_errors(design, tallies)
-    error[(tallies[:, COUNT] < LEAST_EVENTS) | design.dropped] = np.inf
-    reach, (low, high) = ERRORS * error, design.mean_range
+    error[(Moments(tallies).count < LEAST_EVENTS) | design.dropped] = np.inf
+    low, high = design.mean_range
+    reach = ERRORS * error
     outside = (np.maximum(low - values, values - high) - reach).max(axis=1)
     reach /= np.sqrt(2)  # The error of a gap is at least the sum of its arms' errors over √2.
     apart = (values - reach).max(axis=1) - (values + reach).min(axis=1)
@@ -33,20 +38,22 @@ def excesses(design: Design, tallies: Floats) -> Floats:
 
 
 def worst(figures: Floats) -> Ints:
-    """The rows with the largest of these excesses for either bound, if it is positive."""
+    """Return the rows with the largest of these `excesses` for either bound, if it is positive."""
     return np.unique(figures.argmax(axis=0)[figures.max(axis=0) > 0])
 
 
 def steady(sums: Floats) -> Flags:
-    """The rows whose plain means can be trusted, as the split did not move with the rewards."""
-    plain, weighted = sums[:, TOTAL] * sums[:, WEIGHT], sums[:, WEIGHTED] * sums[:, COUNT]
+    """Return which tables' plain means can be trusted, as the split did not move with rewards."""
+    moments = Moments(sums)
+    plain = moments.total * moments.weight
+    weighted = moments.weighted_total * moments.count
     return np.asarray(np.isclose(plain, weighted, rtol=1e-3).all(axis=1))
 
 
 class Extremes(Stateful):
-    """Of the periods that the table has let go, the worst suspect for either bound."""
+    """Keeps the worst suspect for either bound among the periods that the table has let go."""
 
-    saved = ("sums", "numbers")
+    saved = stored(sums="sums", numbers="numbers")
 
     def __init__(self, design: Design) -> None:
         self._design = design
@@ -54,8 +61,11 @@ class Extremes(Stateful):
         self.numbers: Floats = np.zeros(0)
 
     def add(self, sums: Floats, numbers: Floats) -> None:
-        sums, numbers = np.concatenate([self.sums, sums]), np.concatenate([self.numbers, numbers])
+        """Consider the periods that have these tables of sums and these numbers."""
+        sums = np.concatenate([self.sums, sums])
+        numbers = np.concatenate([self.numbers, numbers])
         figures = excesses(self._design, sums)
         figures[~steady(sums)] = 0
         rows = worst(figures)
-        self.sums, self.numbers = sums[rows], numbers[rows]
+        self.sums = sums[rows]
+        self.numbers = numbers[rows]

@@ -98,9 +98,8 @@ class SlotHistory(Stateful):
         """Return the fewest events that this period's slot has had, or infinity if it is new."""
         slots = self._schedule.slots
         fewest = float(self._fewest[number % slots])
-        first_is_alike = (
-            self._first_number is not None and not (number - self._first_number) % slots
-        )
+        first = self._first_number
+        first_is_alike = first is not None and first % slots == number % slots
         return self._first_events if math.isinf(fewest) and first_is_alike else fewest
 
     def _silence_at_end(self, number: int) -> float:

@@ -4,10 +4,11 @@ import numpy as np
 
 from ..design.schedule import EDGE, Schedule
 from ..support.arrays import Floats
-from ..support.saving import Stateful
+from ..support.saving import Stateful, stored
 from .ramps import RampHistory
 
-# What became of a closed period. The numbers are stored.
+# What became of a closed period. The numbers are stored. A partial period was cut short or had a
+# ramp in it, a paused one fell in a pause or an outage, and a spare one's slot had had its turn.
 COUNTED, PARTIAL, PAUSED, SPARE = range(4)
 STATES = ("counted", "partial", "paused", "spare")
 
@@ -18,95 +19,108 @@ _STRAY_WEIGHT = 0.01
 
 
 class Rounds(Stateful):
-    """A round takes one whole period of each slot, in whatever order they come. A period whose
-    slot is already in the round is spare.
+    """Gathers closed periods into rounds, each with one whole period of every slot, in any order.
 
-    `completed` counts the rounds, and `outages` the empty periods of slots that are usually busy.
-    `unexcused` of those counted all the same. `scale` is the share of the traffic that entered
-    when the round began.
+    Attributes:
+        completed: How many rounds are complete.
+        outages: How many periods were empty in a slot that is usually busy.
+        unexcused: How many of those counted all the same.
+        scale: The share of the traffic that entered when the open round began.
     """
 
-    saved = (
-        "completed",
-        "outages",
-        "unexcused",
-        "_silent",
-        "_excused",
-        "_taken",
-        "_turns",
-        "_events",
-        "_resuming",
-        "scale",
+    saved = stored(
+        completed="completed",
+        outages="outages",
+        unexcused="unexcused",
+        silent="_empty_in_a_row",
+        excused="_excused",
+        taken="_in_round",
+        turns="_turns",
+        events="_events",
+        resuming="_resuming",
+        scale="scale",
     )
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
-        self.completed = self.outages = self.unexcused = self._silent = 0
+        self.completed = self.outages = self.unexcused = 0
+        self.scale = 1.0
+        self._empty_in_a_row = 0
+        self._resuming = True  # No period has had events since the start, or since an outage.
+        # By slot. The first two are 1 or 0, and the last two give a slot's average traffic.
+        self._in_round: Floats = np.zeros(schedule.slots)
         self._excused: Floats = np.zeros(schedule.slots)
-        self._taken: Floats = np.zeros(schedule.slots)
         self._turns: Floats = np.zeros(schedule.slots)
         self._events: Floats = np.zeros(schedule.slots)
-        self._resuming, self.scale = True, 1.0
 
     @property
     def waiting(self) -> list[int]:
         """The slots that the open round still lacks."""
-        slots: list[int] = np.flatnonzero(self._taken == 0).tolist()
+        slots: list[int] = np.flatnonzero(self._in_round == 0).tolist()
         return slots
 
     def take(
         self, number: int, events: float, delay: float, exposure: RampHistory
     ) -> tuple[int, bool]:
-        """The state of a period whose events began `delay` seconds late, and whether it ends a
-        round."""
-        span = self._schedule.start(number), self._schedule.start(number + 1)
-        if not exposure.whole and exposure.paused_part(*span) > EDGE:
+        """Return the state of the next closed period, and whether it ends a round.
+
+        `events` is its size at full traffic, and they began `delay` seconds late.
+        """
+        start, end = self._schedule.start(number), self._schedule.start(number + 1)
+        if not exposure.whole and exposure.paused_part(start, end) > EDGE:
             return PAUSED, False
-        slot, taken = number % self._schedule.slots, np.count_nonzero(self._taken)
-        state = self._judge(slot, span[1] - span[0], events, delay)
-        if state == COUNTED and not taken:
+        slot = number % self._schedule.slots
+        state = self._judge(slot, end - start, events, delay)
+        if state != COUNTED:
+            return state, False
+        if self._in_round[slot]:
+            return SPARE, False
+        slots_taken = np.count_nonzero(self._in_round)
+        if not slots_taken:
             # A round that began in a ramp would count for little, so it waits for the ramp's end.
-            if not (exposure.whole or exposure.is_steady(*span)):
+            if not (exposure.whole or exposure.is_steady(start, end)):
                 return PARTIAL, False
-            self.scale = 1.0 if exposure.whole else float(exposure.at(np.array(span[:1]))[0])
-        if state != COUNTED or self._taken[slot]:
-            return SPARE if state == COUNTED else state, False
-        self._taken[slot] = 1
-        if taken + 1 < len(self._taken):
+            self.scale = 1.0 if exposure.whole else exposure.share_at(start)
+        self._in_round[slot] = 1
+        if slots_taken + 1 < self._schedule.slots:
             return COUNTED, False
-        self._taken, self.completed = np.zeros(len(self._taken)), self.completed + 1
+        self._in_round = np.zeros(self._schedule.slots)
+        self.completed += 1
         return COUNTED, True
 
     def _judge(self, slot: int, length: float, events: float, delay: float) -> int:
+        """Return a period's state as far as its own events tell."""
         if not length:  # The clocks skipped it.
             return PAUSED
-        self._silent = 0 if events else self._silent + 1
         if not events:
+            self._empty_in_a_row += 1
             return self._judge_empty(slot)
+        self._empty_in_a_row = 0
         if self._resuming and events < _STRAY_WEIGHT * self._schedule.full_weight:
             return PARTIAL
         self._turns[slot] += 1
         self._events[slot] += events
-        resuming, self._resuming = self._resuming, False
-        return PARTIAL if resuming and delay > EDGE * length else COUNTED
+        began_late = self._resuming and delay > EDGE * length
+        self._resuming = False
+        return PARTIAL if began_late else COUNTED
 
     def _judge_empty(self, slot: int) -> int:
-        """A slot gets the benefit of the doubt once. If it is empty again, that is its nature."""
-        turns, busy = (
-            self._turns[slot],
-            self._events * self.scale >= _BUSY * np.maximum(self._turns, 1),
-        )
-        self.outages += bool(busy[slot])
-        if self._silent >= self._schedule.slots:
+        """Give a slot the benefit of the doubt once. If it is empty again, that is its nature."""
+        busy = self._events * self.scale >= _BUSY * np.maximum(self._turns, 1)
+        if busy[slot]:
+            self.outages += 1
+        if self._empty_in_a_row >= self._schedule.slots:
             # A whole cycle of nothing says nothing about which slots are quiet.
-            self._turns, self._events = self._turns * busy, self._events * busy
-        elif not turns:
+            self._turns = np.where(busy, self._turns, 0)
+            self._events = np.where(busy, self._events, 0)
+        elif not self._turns[slot]:
             self._turns[slot] = 1
         elif busy[slot] and not self._excused[slot]:
             self._excused[slot] = 1
         else:
             self._turns[slot] += 1
-            self.unexcused += bool(busy[slot])
+            if busy[slot]:
+                self.unexcused += 1
             return COUNTED
         self._resuming = True
         return PAUSED

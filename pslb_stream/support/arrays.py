@@ -15,7 +15,7 @@ _WIDE = 200
 
 
 def running_sum(before: Floats, rows: Floats) -> Floats:
-    """`before`, then its sum with each row in turn.
+    """Return `before`, and then its sum with each row in turn.
 
     Adding strictly left to right is what makes results independent of batch boundaries, to the
     last bit. `before + cumsum(rows)` would round differently.
@@ -32,12 +32,12 @@ def running_sum(before: Floats, rows: Floats) -> Floats:
 
 
 def first(flags: Flags) -> int | None:
-    """Index of the first true entry."""
+    """Return the index of the first true entry, if there is one."""
     return int(flags.argmax()) if flags.any() else None
 
 
 def log_sum_exp(values: Floats) -> Floats:
-    """Along the last axis. SciPy's takes a hundred microseconds a call, too long for a hot loop."""
+    """Return log Σ exp along the last axis. SciPy's takes 100 µs a call, which is too long."""
     top = values.max(axis=-1)
     total: Floats = top + np.log(np.exp(values - top[..., None]).sum(axis=-1))
     return total

@@ -1,4 +1,7 @@
-"""Limits, and checks on single values of an experiment."""
+"""Limits, and checks on single values of an experiment.
+
+Each check raises a `ConfigError` that names the `key`. None stands for a value that was left out.
+"""
 
 import re
 from numbers import Real
@@ -34,6 +37,7 @@ def check_range(key: str, bounds: tuple[float, float] | None) -> None:
 
 
 def check_length(key: str, length: int | str | None, least: int = 1) -> None:
+    """Check a length that is a number of events or a duration."""
     if isinstance(length, str):
         seconds(length, key)
     elif length is not None:
@@ -44,16 +48,15 @@ def check_length(key: str, length: int | str | None, least: int = 1) -> None:
 
 
 def check_name(key: str, name: str) -> None:
+    has_surrogate = any("\ud800" <= c <= "\udfff" for c in name)  # UTF-8 cannot encode one.
     require(
-        bool(name.strip())
-        and len(name) <= MAX_NAME
-        and not any("\ud800" <= c <= "\udfff" for c in name),
+        bool(name.strip()) and len(name) <= MAX_NAME and not has_surrogate,
         f"{key}: a name must be text of 1 to {MAX_NAME} characters, not {name[:40]!r}.",
     )
 
 
 def in_units(amount: Any, baseline: Any, key: str) -> Any:
-    """An amount such as "3%" of the baseline in reward units. Anything else is left as it is.
+    """Return a percentage of the baseline in reward units, and any other amount as it is.
 
     >>> in_units("3%", 0.03, "epsilon")
     0.0009

@@ -21,12 +21,13 @@ class ConfigTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def require(holds: bool, message: str) -> None:
+    """Raise a `ConfigError` with this message unless the condition holds."""
     if not holds:
         raise ConfigError(message)
 
 
 def seconds(duration: str, key: str) -> float:
-    """The length of a duration such as "90m".
+    """Return the length of a duration such as "90m". An error about it names the `key`.
 
     >>> seconds("1.5h", "window")
     5400.0
@@ -41,7 +42,7 @@ def seconds(duration: str, key: str) -> float:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or all of them."""
+    """Return a sentence that offers the nearest known word, or all of them."""
     known = list(known)
     close = difflib.get_close_matches(word, known, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
@@ -63,6 +64,7 @@ def read_table(data: object, kind: type[T], prefix: str = "") -> T:
 
 
 def _plain(value: Any) -> Any:
+    """Return NumPy's values and any mapping as the plain ones that msgspec takes."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):
@@ -71,6 +73,7 @@ def _plain(value: Any) -> Any:
 
 
 def _check_keys(data: object, kind: type[msgspec.Struct], prefix: str) -> None:
+    """Refuse unknown and missing keys with a remedy, which msgspec's own errors would lack."""
     if not isinstance(data, Mapping):
         return
     fields = {field.name: field for field in msgspec.structs.fields(kind)}

@@ -26,7 +26,8 @@ _NEGATIONS = {"no", "not", "non", "free", "without", "never", "saved", "savings"
 
 
 def lower_is_better(column: str) -> bool:
-    """
+    """Return whether the name speaks of faults, losses, costs or waiting.
+
     >>> [lower_is_better(name) for name in ("responseTime", "is_error", "crash_free", "terror")]
     [True, True, False, False]
     """
@@ -41,5 +42,5 @@ def lower_is_better(column: str) -> bool:
 
 
 def has_plain_direction(column: str) -> bool:
-    """Whether the name says either way which is better."""
+    """Return whether the name says either way which is better."""
     return lower_is_better(column) or any(map(_GOOD.fullmatch, words(column)))

@@ -1,21 +1,23 @@
-"""What can be told from a name."""
+"""The words in a name, and which of the arms' names is usual for a control."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
 
-# In order of preference. The last two apply only where all the arms are named that way.
+# Patterns for a control's words, in order of preference.
 _USUAL = (
     r"control|ctrl|ctl|kontrolle?",
     r"(.* )?(control|ctrl)( .*)?",
     r"(.* )?(baseline|original|stable|holdout|default|old|current|existing|champion|placebo)( .*)?",
     r"off|false|disabled",
 )
+# Failing those: where all the arms are named in one of these forms, the control is the first.
 _FIRST_OF = ((r"((variant|variation|group|version|arm) )?[a-z]", "a"), (r"[01]", "0"))
 
 
 def words(name: str) -> list[str]:
-    """
+    """Return the words of a name in lower case, however they are joined.
+
     >>> words("# of HTTPErrors_p95")
     ['of', 'http', 'errors', 'p95']
     """
@@ -24,7 +26,8 @@ def words(name: str) -> list[str]:
 
 
 def usual_control(names: Sequence[str]) -> str | None:
-    """
+    """Return the arm that is named like a control, if exactly one fits best.
+
     >>> [usual_control(n) for n in (["B", "A"], ["new_page", "old_page"], ["red", "blue"])]
     ['A', 'old_page', None]
     """

@@ -1,7 +1,10 @@
-"""What every regime tracker offers."""
+"""What every regime tracker offers.
+
+A *regime* is a set of conditions with its own means. A *spell* is one unbroken run of a regime,
+and a *changepoint* is where one spell gives way to the next.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,25 +27,25 @@ class Change(NamedTuple):
 class TrackedRegimes:
     """The regimes seen so far, numbered in order of first appearance.
 
-    `tallies` has a row for each regime and `sizes` the events given to it. `changepoints` holds the
-    latest (event, detected at, regime), and `changes` counts them all.
+    `tallies` has a row for each regime, and `sizes` the events given to it. `current` is the open
+    spell's regime. `changepoints` holds the latest ones, and `changes` counts them all.
     """
 
     tallies: Floats
     sizes: Floats
     current: int | None
-    changepoints: Sequence[Sequence[int]]
+    changepoints: list[Change]
     changes: int
 
 
 class Tracker(Stateful, ABC):
-    """`changes` counts the changepoints so far."""
+    """Finds changepoints in a stream of cells, and counts them in `changes`."""
 
     changes: int
 
     @abstractmethod
     def reach(self, cell: int) -> int:
-        """How many events may lie between a change and its report."""
+        """Return how many events may lie between a change and its report."""
 
     @abstractmethod
     def update(self, cells: Cells) -> None:
@@ -50,4 +53,4 @@ class Tracker(Stateful, ABC):
 
     @abstractmethod
     def findings(self) -> TrackedRegimes:
-        """Reading changes nothing."""
+        """Return what is known so far. Reading changes nothing."""

@@ -4,13 +4,16 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..spec.moments import COUNT, TOTAL
 from ..support.arrays import Floats
 
 _TINY = 1e-12
+# `contrast` works on both stretches and on their union at once, along this axis.
+_ONE, _OTHER, _BOTH = range(3)
 
 
 def contrast(one: Floats, other: Floats) -> Floats:
-    """A quasi-likelihood ratio for "each arm has the same mean in both", summed over the arms.
+    """Return a quasi-likelihood ratio for "each arm has the same mean in both", over all arms.
 
     It is about χ² with a degree of freedom for each arm. For rewards of 0 or 1 it is the exact
     likelihood ratio, which copes with rare conversions where a z-score would not. Other rewards are
@@ -18,32 +21,33 @@ def contrast(one: Floats, other: Floats) -> Floats:
     that one huge reward in a short window does not look like a change.
     """
     count, total, square = tallies = np.empty((3, 3, *np.broadcast(one, other).shape[1:]))
-    tallies[:, 0], tallies[:, 1] = one, other
-    np.add(one, other, out=tallies[:, 2])
+    tallies[:, _ONE] = one
+    tallies[:, _OTHER] = other
+    np.add(one, other, out=tallies[:, _BOTH])
     mean = np.minimum(np.maximum(total / np.maximum(count, 1), 1e-300), 1 - 1e-16)
     misses = count - total
     fits = total * np.log(mean) + misses * np.log(1 - mean)
     # The variance as a part of the most that rewards in [0, 1] with this mean can have.
     parts = (count * square - total**2) / np.maximum(total * misses, _TINY)
-    dispersion = np.maximum(np.maximum(parts[2], parts[1]), _TINY + 1e-14 * count[2])
-    strength: Floats = (2 * (fits[0] + fits[1] - fits[2]) / dispersion).sum(axis=0)
+    dispersion = np.maximum(np.maximum(parts[_BOTH], parts[_OTHER]), _TINY + 1e-14 * count[_BOTH])
+    strength: Floats = (2 * (fits[_ONE] + fits[_OTHER] - fits[_BOTH]) / dispersion).sum(axis=0)
     return strength
 
 
 def ceiling(one: Floats, both: Floats) -> Floats:
-    """An upper bound on `contrast(one, both - one)` that takes no logarithm: twice Pearson's χ²."""
+    """Return twice Pearson's χ², which bounds `contrast(one, both - one)` with no logarithm."""
     count, total, square = both
     mean = total / np.maximum(count, 1)
     variance = np.maximum(square / np.maximum(count, 1) - mean**2, 1e-30)
-    excess = one[1] - one[0] * mean
-    pairs = np.maximum(one[0] * (count - one[0]), 1)
+    excess = one[TOTAL] - one[COUNT] * mean
+    pairs = np.maximum(one[COUNT] * (count - one[COUNT]), 1)
     bound: Floats = (excess * excess * (2 * count / variance) / pairs).sum(axis=0)
     return bound
 
 
 @lru_cache
 def chi_square_level(degrees: int, chance: float) -> float:
-    """The value that a χ² variable exceeds with probability `chance`."""
+    """Return the value that a χ² variable exceeds with probability `chance`."""
     from scipy.special import chdtri  # Slow to import, and not needed before the first cell.
 
     return float(chdtri(degrees, chance))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Floats
+from ..support.saving import stored
 from .windows import LEAD_IN, MEMORY, Detector
 
 
@@ -15,21 +16,22 @@ class RiverDetector(Detector):
     the tracker remembers, and restarted from the latter half of them when they have seen them all.
     """
 
-    saved = ("_fed",)
+    saved = stored(fed="_fed")
 
     def __init__(self, kind: str) -> None:
         self._kind = kind
         self.reset()
 
     def reset(self) -> None:
-        self._fed = 0
+        self._fed = 0  # The cells that the detectors have seen.
         self._detectors: list[Any] = []
 
     def first_alarm(self, sums: Floats, new: int, inflations: Floats) -> int | None:
         scores = _z_scores(sums).T.tolist()  # Row r of `sums` gives scores[r - 1].
         for row in range(new, sums.shape[2]):
             if self._fed >= MEMORY:
-                self._fed, self._detectors = MEMORY // 2, []
+                self._fed = MEMORY // 2
+                self._detectors = []
             if not self._detectors:
                 self._detectors = [self._create() for _ in scores[0]]
                 for earlier in scores[row - 1 - self._fed : row - 1]:
@@ -40,6 +42,7 @@ class RiverDetector(Detector):
         return None
 
     def _feed(self, scores: list[float]) -> bool:
+        """Give each arm's detector its score, and return whether any raises an alarm."""
         for detector, score in zip(self._detectors, scores, strict=True):
             detector.update(score)
         return any(detector.drift_detected for detector in self._detectors)
@@ -54,9 +57,10 @@ class RiverDetector(Detector):
 
 
 def _z_scores(sums: Floats) -> Floats:
-    """Each cell's total against the segment's mean and variance up to and including it."""
-    (count, total, square), cell = sums[:, :, 1:], np.diff(sums, axis=2)
+    """Return each cell's total against the spell's mean and variance up to and including it."""
+    count, total, square = sums[:, :, 1:]
+    own_count, own_total, _ = np.diff(sums, axis=2)
     mean = total / np.maximum(count, 1)
     variance = np.maximum(square / np.maximum(count, 1) - mean**2, 1e-12)
-    scores: Floats = (cell[1] - cell[0] * mean) / np.sqrt(np.maximum(cell[0], 1) * variance)
+    scores: Floats = (own_total - own_count * mean) / np.sqrt(np.maximum(own_count, 1) * variance)
     return scores

@@ -1,11 +1,15 @@
-"""The default tracker: cut the stream at changes, then match each piece with the regimes seen."""
+"""The default tracker: cut the stream into spells, then match each with the regimes seen."""
+
+from typing import Any
 
 import numpy as np
 
 from ..spec.declarations import MAX_REGIMES
+from ..spec.moments import COUNT, TALLY_ROWS
 from ..stats.cells import Cells
 from ..support.arrays import Floats, Ints
-from .base import KEPT_CHANGEPOINTS, TrackedRegimes, Tracker
+from ..support.saving import stored
+from .base import KEPT_CHANGEPOINTS, Change, TrackedRegimes, Tracker
 from .breaches import Breaches, Spell
 from .contrast import chi_square_level, contrast
 from .correlation import Correlation
@@ -18,27 +22,45 @@ _FALSE_NEWS = 1e-5
 
 
 class SpellTracker(Tracker):
-    """Needs no regime lengths or count, and works on each arm's own rewards, so a change in the
-    split of traffic is no change of regime.
+    """Ends a spell when its detector raises an alarm, and gives each spell to a regime.
 
-    The open segment is matched anew at each reading, so its regime can be revised as it grows.
+    It needs no regime lengths or count. It works on each arm's own rewards, so a change in the
+    split of traffic is no change of regime. The open spell is matched anew at each reading, so its
+    regime can be revised as it grows.
     """
 
-    saved = ("_detector", "_sums", "_wait", "_start", "_events", "_tallies", "_sizes",
-             "_changepoints", "changes")  # fmt: skip
-    added = ("correlation", "_matching")
+    saved = stored(
+        detector="_detector",
+        sums="_running",
+        wait="_cells_until_cut",
+        start="_spell_start",
+        events="_events",
+        tallies="_regime_tallies",
+        sizes="_regime_sizes",
+        changepoints="_changepoints",
+        changes="changes",
+    )
+    added = stored(correlation="correlation", matching="_inflation")
 
     def __init__(self, arms: int, detector: Detector, breaches: Breaches | None = None) -> None:
-        self._detector, self._breaches = detector, breaches
-        self._sums: Floats = np.zeros((3, arms, 1))  # The open segment's latest running tallies.
-        self._wait: int | None = None
-        self._start = self._events = 0
-        self._tallies: Floats = np.zeros((0, 3, arms))  # Of the closed segments, by regime.
-        self._sizes: Floats = np.zeros(0)
-        self._changepoints: list[list[int]] = []
-        self.changes = 0
+        self._detector = detector
+        self._breaches = breaches
+        self._events = 0
         self.correlation = Correlation()
-        self._matching = 1.0  # The inflation at the last cell that was taken.
+        self._inflation = 1.0  # As it was at the last cell that was taken.
+        # The open spell, with its running tallies at its latest cells along the last axis.
+        self._spell_start = 0
+        self._running: Floats = np.zeros((TALLY_ROWS, arms, 1))
+        self._cells_until_cut: int | None = None
+        # The closed spells.
+        self._regime_tallies: Floats = np.zeros((0, TALLY_ROWS, arms))
+        self._regime_sizes: Floats = np.zeros(0)
+        self._changepoints: list[Change] = []
+        self.changes = 0
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        self._changepoints = [Change(*point) for point in self._changepoints]
 
     def reach(self, cell: int) -> int:
         return (MEMORY + LEAD_IN + _PATIENCE) * cell
@@ -49,78 +71,98 @@ class SpellTracker(Tracker):
     def add(self, arms: Ints, rewards: Floats, tallies: Floats, size: int) -> None:
         """Take cells of `size` events, with their tallies."""
         inflations = self.correlation.update(arms, rewards, tallies, size)
-        rest, ahead = tallies.transpose(1, 2, 0), len(tallies) if not self.changes else MEMORY
-        while rest.shape[2]:
-            new = self._sums.shape[2]
-            added = np.concatenate([self._sums[:, :, -1:], rest[:, :, :ahead]], axis=2).cumsum(
-                axis=2
-            )
-            sums = np.concatenate([self._sums[:, :, :-1], added], axis=2)
-            last = sums.shape[2] - 1
-            if self._wait is None:
-                alarm = self._detector.first_alarm(sums, new, inflations[:ahead])
-                due = None if alarm is None else alarm + _PATIENCE
-            else:
-                due = new - 1 + self._wait
-            row = last if due is None else min(due, last)
-            self._wait = None if due is None or due == row else due - row
-            self._sums = sums[:, :, max(row - MEMORY - LEAD_IN, 0) : row + 1].copy()
-            self._events += (row + 1 - new) * size
-            self._matching = float(inflations[row - new])
-            rest, inflations = rest[:, :, row + 1 - new :], inflations[row + 1 - new :]
-            # Work beyond a change is wasted, so look less far ahead after one.
-            ahead = MEMORY if row == due else 2 * ahead
-            if row == due:
-                self._cut(size)
+        cells = tallies.transpose(1, 2, 0)
+        # Work beyond a change is wasted, so look less far ahead after one.
+        ahead = MEMORY if self.changes else len(tallies)
+        done = 0
+        while done < len(tallies):
+            changes, part = self.changes, slice(done, done + ahead)
+            done += self._extend(cells[:, :, part], inflations[part], size)
+            ahead = MEMORY if self.changes > changes else 2 * ahead
 
     def findings(self) -> TrackedRegimes:
         if not self._events:
-            return TrackedRegimes(self._tallies, self._sizes, None, [], 0)
-        return self._with_segment(self._sums[:, :, -1], self._events)
+            return TrackedRegimes(self._regime_tallies, self._regime_sizes, None, [], 0)
+        return self._with_spell(self._running[:, :, -1], self._events)
 
-    def open_segment(self, cell: int) -> Spell:
-        """Without the cells since an alarm, which belong to the next one."""
-        since = 0 if self._wait is None else _PATIENCE - self._wait + 1
-        tallies = self._sums[:, :, -1 - since]
-        end = self._events - since * cell
-        findings = self._with_segment(tallies, end) if since else self.findings()
-        return Spell(tallies, self._start, end - self._start, findings, self._matching)
+    def open_spell(self, cell: int) -> Spell:
+        """Return the open spell, without the cells since an alarm, which belong to the next."""
+        left_out = 0 if self._cells_until_cut is None else _PATIENCE - self._cells_until_cut + 1
+        tallies = self._running[:, :, -1 - left_out]
+        if not self._events:
+            return Spell(tallies, 0, 0, self.findings(), self._inflation)
+        return self._spell(tallies, self._events - left_out * cell)
+
+    open_segment = open_spell
+
+    def _extend(self, cells: Floats, inflations: Floats, size: int) -> int:
+        """Add these cells' tallies to the open spell until it ends. Return how many it took."""
+        first_new = self._running.shape[2]
+        added = np.concatenate([self._running[:, :, -1:], cells], axis=2).cumsum(axis=2)
+        running = np.concatenate([self._running[:, :, :-1], added], axis=2)
+        if self._cells_until_cut is None:
+            alarm = self._detector.first_alarm(running, first_new, inflations)
+            cut_at = None if alarm is None else alarm + _PATIENCE
+        else:
+            cut_at = first_new - 1 + self._cells_until_cut
+        last = running.shape[2] - 1
+        if cut_at is not None:
+            last = min(last, cut_at)
+        taken: int = last + 1 - first_new
+        self._cells_until_cut = None if cut_at is None or cut_at == last else cut_at - last
+        self._running = running[:, :, max(last - MEMORY - LEAD_IN, 0) : last + 1].copy()
+        self._events += taken * size
+        self._inflation = float(inflations[taken - 1])
+        if cut_at == last:
+            self._cut(size)
+        return taken
 
     def _cut(self, size: int) -> None:
-        sums = self._sums
-        before = sums[:, :, LEAD_IN:-_PATIENCE]
-        split = LEAD_IN + int(contrast(before, sums[:, :, -1:] - before).argmax())
-        change = self._events - (sums.shape[2] - 1 - split) * size
-        # The cell on either side of the split may mix both regimes, so neither gets it.
-        closed = self._with_segment(sums[:, :, split - 1], change)
+        """End the open spell where the cells before and after differ most, and begin the next."""
+        running = self._running
+        before = running[:, :, LEAD_IN:-_PATIENCE]
+        split = LEAD_IN + int(contrast(before, running[:, :, -1:] - before).argmax())
+        end = self._events - (running.shape[2] - 1 - split) * size
+        # The cell on either side of the split may mix both regimes, so neither spell gets it.
+        closed = self._spell(running[:, :, split - 1], end)
         if self._breaches is not None:
-            tallies, length = sums[:, :, split - 1], change - self._start
-            segment = Spell(tallies, self._start, length, closed, self._matching)
-            self._breaches.close(segment, self._events)
-        self._tallies, self._sizes, self._start = closed.tallies, closed.sizes, change
-        self._changepoints = [*map(list, closed.changepoints), [change + 1, self._events, 0]]
-        del self._changepoints[:-KEPT_CHANGEPOINTS]
+            self._breaches.close(closed, self._events)
+        self._regime_tallies = closed.findings.tallies
+        self._regime_sizes = closed.findings.sizes
+        # The new spell's regime is filled in whenever it is matched.
+        change = Change(end + 1, self._events, regime=0)
+        self._changepoints = [*closed.findings.changepoints, change][-KEPT_CHANGEPOINTS:]
         self.changes += 1
-        self._sums = sums[:, :, split + 1 :] - sums[:, :, split + 1, None]
+        self._spell_start = end
+        self._running = running[:, :, split + 1 :] - running[:, :, split + 1, None]
         self._detector.reset()
 
-    def _with_segment(self, segment: Floats, end: int) -> TrackedRegimes:
-        """What is known once the open segment, up to event `end`, joins its regime."""
-        tallies, sizes = self._tallies.copy(), self._sizes.copy()
-        regime = self._match(segment)
+    def _spell(self, tallies: Floats, end: int) -> Spell:
+        """Return the open spell as if it ended at event `end`, with these tallies."""
+        start = self._spell_start
+        return Spell(tallies, start, end - start, self._with_spell(tallies, end), self._inflation)
+
+    def _with_spell(self, spell: Floats, end: int) -> TrackedRegimes:
+        """Return what is known once the open spell's tallies, up to `end`, join their regime."""
+        tallies, sizes = self._regime_tallies.copy(), self._regime_sizes.copy()
+        regime = self._match(spell)
         if regime == len(sizes):
-            tallies, sizes = np.concatenate([tallies, 0 * segment[None]]), np.append(sizes, 0)
-        tallies[regime] += segment
-        sizes[regime] += end - self._start
-        changepoints = self._changepoints[:-1] + [[*p[:2], regime] for p in self._changepoints[-1:]]
+            tallies = np.concatenate([tallies, np.zeros((1, *spell.shape))])
+            sizes = np.append(sizes, 0)
+        tallies[regime] += spell
+        sizes[regime] += end - self._spell_start
+        changepoints = list(self._changepoints)
+        if changepoints:
+            changepoints[-1] = changepoints[-1]._replace(regime=regime)
         return TrackedRegimes(tallies, sizes, regime, changepoints, self.changes)
 
-    def _match(self, segment: Floats) -> int:
-        known = len(self._sizes)
+    def _match(self, spell: Floats) -> int:
+        """Return the known regime that is most like these tallies, or else the next number."""
+        known = len(self._regime_sizes)
         if not known:
             return 0
-        strength = contrast(self._tallies.transpose(1, 2, 0), segment[:, :, None])
-        level = chi_square_level(max(int(np.count_nonzero(segment[0])), 1), _FALSE_NEWS)
-        # One more than can be declared, so that too many regimes can still be reported.
-        is_new = strength.min() > level * self._matching and known <= MAX_REGIMES
+        strength = contrast(self._regime_tallies.transpose(1, 2, 0), spell[:, :, None])
+        level = chi_square_level(max(int(np.count_nonzero(spell[COUNT])), 1), _FALSE_NEWS)
+        # Allow one more than can be declared, so that too many regimes can still be reported.
+        is_new = strength.min() > level * self._inflation and known <= MAX_REGIMES
         return known if is_new else int(strength.argmin())
