@@ -14,9 +14,31 @@ from .engine import Engine
 class Batch:
     """Valid events in stream order, in the form that `Engine.observe_many` takes.
 
-    `position` is a JSON value that tells the source where to resume after this batch. A source
-    that knows that no event before some time will follow says so with `complete_until`.
-    A source of `totals` leaves the arms and rewards empty. `final` says that the stream has ended.
+    Parameters
+    ----------
+    arms
+        Each event's arm, by name or by index. A source of totals leaves this empty.
+    rewards
+        Each event's value of the main metric. A source of totals leaves this empty.
+    propensities
+        The probability with which each arm was drawn. By default, the engine's allocation.
+    position
+        A JSON value that tells the source where to resume after this batch.
+    times
+        When each arm was assigned, in Unix seconds or as datetimes. A calendar needs them.
+    complete_until
+        A time before which no further event will come, if the source knows one.
+    metrics
+        A column for each table under `[metrics]`, by name.
+    totals
+        Events that are known only by their sums, as `Engine.observe_totals` takes them.
+    final
+        Whether the stream ends with this batch, so that `run` calls `Engine.finish`.
+
+    Examples
+    --------
+    >>> Batch(["a", "b"], [0, 1], metrics={"refunded": [0, 0]}, position=2).position
+    2
     """
 
     arms: ArrayLike
@@ -31,10 +53,23 @@ class Batch:
 
 
 class Source(Protocol):
-    """Anything that yields events."""
+    """Anything that yields batches of events. It needs only the one method, and no base class.
+
+    Examples
+    --------
+    >>> class Rows:
+    ...     def __init__(self, rows):
+    ...         self.rows = rows
+    ...     def batches(self, position=None):
+    ...         for number in range(position or 0, len(self.rows)):
+    ...             arm, reward = self.rows[number]
+    ...             yield Batch([arm], [reward], position=number + 1)
+    >>> [batch.arms for batch in Rows([("a", 0), ("b", 1)]).batches(position=1)]
+    [['b']]
+    """
 
     def batches(self, position: Any = None) -> Iterator[Batch]:
-        """The batches after `position`, or all of them."""
+        """Yield the batches after the one that had this `position`, or all of them."""
 
 
 def run(
@@ -47,13 +82,37 @@ def run(
 ) -> Any:
     """Feed `engine` until `source` ends, and return the position to resume from.
 
+    Parameters
+    ----------
+    source
+        Where the events come from.
+    engine
+        What they go to.
+    position
+        What an earlier call returned, to go on from there.
+    until_decided
+        Whether to stop after the batch in which the rules reach a decision, even a held one.
+    on_batch
+        Is called with each batch, once the engine has had it.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> from pslb_stream import Experiment
-    >>> class Pair:
+    >>> class Visitors:
     ...     def batches(self, position=None):
-    ...         yield Batch(["a", "b"], [0, 1], position=2)
-    >>> engine = Engine(Experiment.from_dict({"arms": ["a", "b"], "epsilon": 0.1}))
-    >>> run(Pair(), engine), engine.events
-    (2, 2)
+    ...         for day in range(position or 0, 30):
+    ...             random = np.random.default_rng(day)
+    ...             arms = random.integers(2, size=1000)
+    ...             converted = random.random(1000) < np.where(arms, 0.15, 0.10)
+    ...             yield Batch(arms, converted, position=day + 1)
+    >>> keys = {"arms": ["a", "b"], "epsilon": 0.01, "target": "observed"}
+    >>> engine = Engine(Experiment.from_dict(keys))
+    >>> day = run(Visitors(), engine, until_decided=True)
+    >>> day, engine.decision.arm
+    (2, 'b')
+    >>> run(Visitors(), engine, position=day), engine.events
+    (30, 30000)
     """
     for batch in source.batches(position):
         engine.observe_many(

@@ -19,6 +19,20 @@ class Policy(bandit.base.Policy):  # type: ignore[misc]
 
     river's arm ids are matched with the experiment's names by `str`.
 
+    Parameters
+    ----------
+    experiment
+        An `Experiment`, or its keys.
+    seed
+        Fixes the arms that it pulls while it explores.
+
+    Attributes
+    ----------
+    engine
+        The `Engine` that it feeds, for its `decision` and `status()`.
+
+    Examples
+    --------
     >>> policy = Policy({"arms": ["0", "1"], "epsilon": 0.1, "target": "observed"}, seed=1)
     >>> for _ in range(500):
     ...     arm = policy.pull([0, 1])
@@ -29,7 +43,9 @@ class Policy(bandit.base.Policy):  # type: ignore[misc]
 
     def __init__(self, experiment: Experiment | Mapping[str, Any], seed: int | None = None) -> None:
         super().__init__()
-        self.experiment, self.seed = experiment, seed
+        # river clones a policy from the attributes that are named like its parameters.
+        self.experiment = experiment
+        self.seed = seed
         if not isinstance(experiment, Experiment):
             experiment = Experiment.from_dict(experiment)
         self.engine = Engine(experiment, seed)
@@ -44,6 +60,7 @@ class Policy(bandit.base.Policy):  # type: ignore[misc]
         return offered[self._winner() or self.engine.next_arm()]
 
     def update(self, arm_id: Hashable, reward: float) -> None:
+        """Record the reward of a pull."""
         # Pulls of the winner are not random, so they are no evidence.
         if self._winner() is None:
             # Offline evaluation discards most pulls, so the propensity must be stated.
@@ -57,10 +74,21 @@ class Policy(bandit.base.Policy):  # type: ignore[misc]
 
 
 class RegimeDetector(base.DriftDetector):  # type: ignore[misc]
-    """The default regime tracker on one stream of values between `low` and `high`.
+    """Detects changes in the mean of a stream of values, and recognises a regime that returns.
 
-    It looks every `clock` values, and its longest window is 256 times that.
+    It is the engine's default tracker, on a single arm.
 
+    Parameters
+    ----------
+    low
+        The least that a value can be.
+    high
+        The most that a value can be.
+    clock
+        It looks once in so many values, and its longest window is 256 times that.
+
+    Examples
+    --------
     >>> detector = RegimeDetector()
     >>> for i, value in enumerate([0, 0, 0, 1] * 250 + [1, 1, 1, 0] * 250):
     ...     detector.update(value)
@@ -74,7 +102,9 @@ class RegimeDetector(base.DriftDetector):  # type: ignore[misc]
         require(
             -np.inf < low < high < np.inf and clock >= 1, "Give low < high, and a clock from 1 up."
         )
-        self.low, self.high, self.clock = low, high, clock
+        self.low = low
+        self.high = high
+        self.clock = clock
         self._tracker = SpellTracker(1, Windows(1))
         self._values: list[float] = []
 
@@ -84,12 +114,14 @@ class RegimeDetector(base.DriftDetector):  # type: ignore[misc]
         return self._tracker.findings().current
 
     def update(self, x: float) -> None:
+        """Take the next value. `drift_detected` then says whether it revealed a change."""
         if not self.low <= x <= self.high:
             raise EventError("reward_out_of_range", f"{x} is outside [{self.low}, {self.high}].")
         self._values.append((x - self.low) / (self.high - self.low))
         changes = self._tracker.changes
         if len(self._values) == self.clock:
-            values, self._values = np.array(self._values), []
+            values = np.array(self._values)
+            self._values = []
             tallies = np.array([self.clock, values.sum(), values @ values])
             self._tracker.add(np.zeros(self.clock, int), values, tallies[None, :, None], self.clock)
         self._drift_detected = self._tracker.changes > changes

@@ -193,7 +193,7 @@ class Design:
             usual = sum(metric.mean_range) / 2
         # With nothing to go by, predict a reward of zero: most rates lie near it.
         self.first_guess = float(self.rescale(np.array(usual or 0.0)).clip(0, 1))
-        # Take the variance of two-valued rewards, or else a quarter of the most that the range allows.
+        # Take the variance of two-valued rewards, or else a quarter of the most possible.
         variance = 1 / 16 if usual is None else self.first_guess * (1 - self.first_guess)
         self.usual_spread: Floats = variance * self.inverse(self.weights)
 

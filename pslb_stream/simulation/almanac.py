@@ -1,6 +1,7 @@
 """What a calendar adds to a simulated world: a start, and each slot's regimes and traffic."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -12,17 +13,23 @@ from ..errors import ConfigError
 from ..spec.experiment import Experiment, daily_traffic
 from ..support.arrays import Floats, Ints
 from ..support.config import DAY, require, suggest
+from .world import World, as_shares
 
 # A Monday, and far enough back that a service takes none of a run's events for future ones.
 _START = "2024-01-01"
 
-# A regime's share, its traffic, and its slots.
-Placement = tuple[float, float, Sequence[str | int] | None]
 
 
 @dataclass(frozen=True)
 class Almanac:
-    """`chances` and `traffic` are by slot and regime. A run begins with the period `first`."""
+    """Which regimes each slot of the cycle can have, and how busy it then is.
+
+    Attributes:
+        first: The number of the period with which a run begins.
+        chances: By slot and regime, the chance that a period has that regime.
+        traffic: By slot and regime, the events in such a period.
+        period_days: A period's length in days.
+    """
 
     first: int
     chances: Floats
@@ -30,24 +37,23 @@ class Almanac:
     period_days: float
 
     @classmethod
-    def of(
-        cls, experiment: Experiment, regimes: Sequence[Placement], by_slot: float | Sequence[float],
-        start: str | None,
-    ) -> "Almanac":  # fmt: skip
-        """Traffic is given in multiples of the busiest day's."""
+    def of(cls, experiment: Experiment, world: World) -> "Almanac":
+        """Lay a world out on the experiment's calendar, or raise a `ConfigError`."""
         schedule = Design.of(experiment).schedule
         assert schedule is not None
         names = [schedule.slot_name(slot) for slot in range(schedule.slots)]
-        shares = np.array([share * _chosen(slots, names) for share, _, slots in regimes]).T
-        where = [f" for {name}" * (len(names) > 1) for name in names]
-        chances = [
-            as_shares(f"simulation.regimes{w}", row) for w, row in zip(where, shares, strict=True)
-        ]
+        shares = np.array([regime.share * _chosen(regime.slots, names) for regime in world.regimes])
+        chances = []
+        for name, row in zip(names, shares.T, strict=True):
+            key = f"simulation.regimes for {name}" if len(names) > 1 else "simulation.regimes"
+            chances.append(as_shares(key, row))
         require(
-            np.size(by_slot) in (1, len(names)),
+            np.size(world.traffic) in (1, len(names)),
             f"simulation.traffic: give one number, or one for each of the {len(names)} slots.",
         )
-        multiples = np.outer(np.resize(by_slot, len(names)), [traffic for _, traffic, _ in regimes])
+        # Traffic is given in multiples of the busiest day's.
+        by_regime = [regime.traffic for regime in world.regimes]
+        multiples = np.outer(np.resize(world.traffic, len(names)), by_regime)
         days = schedule.length / DAY
         traffic = np.rint(multiples * (daily_traffic(experiment) or 0) * days)
         require(
@@ -55,9 +61,8 @@ class Almanac:
             "simulation: traffic must not be negative, and must average at least one event in a "
             "period. Raise it, or lengthen calendar.period.",
         )
-        return cls(
-            _first(schedule, start or _START), np.array(chances), traffic.astype(np.int64), days
-        )
+        first = _first_period(schedule, world.start or _START)
+        return cls(first, np.array(chances), traffic.astype(np.int64), days)
 
     @property
     def usual(self) -> float:
@@ -65,24 +70,18 @@ class Almanac:
         return float((self.chances * self.traffic).sum(axis=1).mean())
 
     def shares(self, most: float = np.inf) -> Floats:
-        """Each regime's share of the events, counting at most `most` in a period."""
+        """Return each regime's share of the events, counting at most `most` in a period."""
         events = (self.chances * np.minimum(self.traffic, most)).sum(axis=0)
         shares: Floats = events / events.sum()
         return shares
 
 
-def as_shares(key: str, shares: Sequence[float]) -> Floats:
-    require(
-        min(shares) >= 0 and abs(sum(shares) - 1) < 0.011,
-        f"{key}: the shares must not be negative and must add up to 1, not {sum(shares):g}.",
-    )
-    return np.array([share / sum(shares) for share in shares])
-
-
 def _chosen(slots: Sequence[str | int] | None, names: list[str]) -> Floats:
-    """1 for each slot that is listed by its number, or by its name or the start of it."""
-    flags = np.full(len(names), float(slots is None))
-    for slot in slots or ():
+    """Return 1 for each slot that is listed by its number, its name or the start of its name."""
+    if slots is None:
+        return np.ones(len(names))
+    flags = np.zeros(len(names))
+    for slot in slots:
         found = [
             number == slot or (isinstance(slot, str) and name.lower().startswith(slot.lower()))
             for number, name in enumerate(names)
@@ -93,12 +92,10 @@ def _chosen(slots: Sequence[str | int] | None, names: list[str]) -> Floats:
     return flags
 
 
-def _first(schedule: Schedule, start: str) -> int:
-    try:
+def _first_period(schedule: Schedule, start: str) -> int:
+    with suppress(ValueError):
         moment = datetime.fromisoformat(start)
-        require(1900 < moment.year < 2200, "")
-    except ValueError:
-        raise ConfigError(
-            f'simulation.start must be a date such as "2026-01-05", not {start!r:.40}.'
-        ) from None
-    return schedule.number(moment.replace(tzinfo=moment.tzinfo or schedule.zone).timestamp())
+        if 1900 < moment.year < 2200:
+            zone = moment.tzinfo or schedule.zone
+            return schedule.number(moment.replace(tzinfo=zone).timestamp())
+    raise ConfigError(f'simulation.start must be a date such as "2026-01-05", not {start!r:.40}.')

@@ -25,8 +25,9 @@ _CLIPPED_VARIANCE = 0.9950
 def block_tallies(
     scenario: Scenario, timeline: Timeline, weights: Floats, seed: int, step: int, limit: int
 ) -> Iterator[Floats]:
-    """Tallies of rescaled rewards for consecutive blocks of `step` events, several at a time."""
-    random, done = np.random.default_rng([seed, 3]), 0
+    """Yield tallies of rescaled rewards for consecutive blocks of `step` events, many at a time."""
+    random = np.random.default_rng([seed, 3])
+    done = 0
     most = max(1, 100_000 // scenario.means.size)
     while (steps := min(max(64, done // step // 2), most, (limit - done) // step)) > 0:
         yield _draw(scenario, timeline.occupancy(done, step, steps), weights, random)
@@ -36,9 +37,11 @@ def block_tallies(
 def _draw(
     scenario: Scenario, occupancy: Ints, weights: Floats, random: np.random.Generator
 ) -> Floats:
-    """The tallies of blocks that have these numbers of events in each regime."""
-    design, counts = Design.of(scenario.experiment), random.multinomial(occupancy, weights)
-    means, sd = design.rescale(scenario.means), scenario.world.noise_sd
+    """Draw the tallies of blocks that have these numbers of events in each regime."""
+    design = Design.of(scenario.experiment)
+    counts = random.multinomial(occupancy, weights)  # By block, regime and arm.
+    means = design.rescale(scenario.means)
+    sd = scenario.world.noise_sd
     if sd is not None and scenario.gaussian:
         variance = _CLIPPED_VARIANCE * (sd / design.span) ** 2
         noise = random.standard_normal(counts.shape) * np.sqrt(counts * variance)
@@ -56,16 +59,17 @@ def run_by_periods(scenario: Scenario, rule: CalendarRule, seed: int, periods: i
     """Run the calendar rule for at most this many periods."""
     design, timeline = Design.of(scenario.experiment), Timeline(scenario, seed)
     assert design.schedule is not None and scenario.almanac is not None
-    table, random, done = PeriodTable(design), np.random.default_rng([seed, 3]), 0
+    table = PeriodTable(design)
+    random = np.random.default_rng([seed, 3])
     first, start = scenario.almanac.first, design.schedule.start
+    done = 0
     while done < periods and rule.winner is None:
         end = min(done + max(16, done // 4), periods)
-        seen, occupancy = timeline.after_periods(end), np.eye(len(scenario.shares), dtype=np.int64)
+        seen = timeline.after_periods(end)
         sizes = np.diff(timeline.edges[done : end + 1])
-        occupancy = occupancy[timeline.regimes[done:end]] * sizes[:, None]
-        for number, tallies in enumerate(
-            _draw(scenario, occupancy, design.weights, random), first + done
-        ):
+        in_regime = np.eye(len(scenario.shares), dtype=np.int64)[timeline.regimes[done:end]]
+        drawn = _draw(scenario, in_regime * sizes[:, None], design.weights, random)
+        for number, tallies in enumerate(drawn, first + done):
             table.period(number).add_tallies(tallies, start(number))
         rule.update(table.close(start(first + end), seen))
         done = end
@@ -75,7 +79,7 @@ def run_by_periods(scenario: Scenario, rule: CalendarRule, seed: int, periods: i
 
 
 def run_by_sums(scenario: Scenario, rule: CellRule, seed: int, step: int, limit: int) -> Trial:
-    """Run one rule that needs no single events: betting, learned, naive or observed."""
+    """Run the betting, learned, naive or observed rule on blocks of `step`, up to `limit`."""
     design, timeline = Design.of(scenario.experiment), Timeline(scenario, seed)
     scorer = Scorer(design)
     for tallies in block_tallies(scenario, timeline, design.weights, seed, step, limit):

@@ -14,12 +14,15 @@ from .scenario import Scenario
 
 
 def paper_epsilon(k: int) -> float:
-    """The paper's twelve tolerances, for k from 1 to 12."""
+    """Return the k-th of the paper's twelve tolerances, for k from 1 to 12."""
     return 0.03 * 1.35**k
 
 
 def _linear(name: str, arms: Floats, thetas: Floats, shares: list[float]) -> dict[str, Any]:
-    """Linear rewards under the segments and noise of the paper's runs."""
+    """Return a world of linear rewards, with the spells and noise of the paper's runs.
+
+    `thetas` has each regime's coefficients, and `arms` each arm's features.
+    """
     return {
         "name": name,
         "arms": {f"x{i + 1}": vector for i, vector in enumerate(arms.tolist())},
@@ -72,7 +75,8 @@ def example_2(
     axes = np.eye(_dimension(d, 3))
     require(0 < a < b <= 1, "The parameters must satisfy 0 < a < b <= 1.")
     thetas = b * (1 - axes)
-    thetas[0], thetas[:, 0] = 0, a
+    thetas[0] = 0
+    thetas[:, 0] = a
     shares = [p] * (len(axes) - 2) + [p if rare is None else rare]
     data = _linear("example-2", axes, thetas, [1 - sum(shares), *shares])
     data["regimes"]["rare_share"] = 0.15
@@ -103,7 +107,7 @@ def shop() -> dict[str, Any]:
 
 
 def _week(weekday: dict[str, Any], weekend: dict[str, Any]) -> dict[str, Any]:
-    """A world in which every week is the same."""
+    """Return the tables of a world in which every week is the same."""
     regimes = [
         {"share": 1, "slots": list(WEEKDAYS[:5]), **weekday},
         {"share": 1, "slots": list(WEEKDAYS[5:]), **weekend},
@@ -154,6 +158,7 @@ CATALOG: dict[str, Callable[..., dict[str, Any]]] = {
 
 
 def describe(name: str, parameters: Mapping[str, float]) -> dict[str, Any]:
+    """Return a built-in scenario's experiment file, or raise a `ConfigError`."""
     require(name in CATALOG, f"Unknown scenario {name!r}. {suggest(name, CATALOG)}")
     known = list(inspect.signature(CATALOG[name]).parameters)
     for key in parameters:
@@ -163,4 +168,5 @@ def describe(name: str, parameters: Mapping[str, float]) -> dict[str, Any]:
 
 
 def builtin(name: str, **parameters: float) -> Scenario:
+    """Return a built-in scenario, ready to run."""
     return Scenario.from_dict(describe(name, parameters))

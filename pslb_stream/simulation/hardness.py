@@ -11,16 +11,20 @@ from ..paper.scale import PaperScale
 from ..support.arrays import Flags, Floats
 from .scenario import Scenario
 
+# Mirror ascent takes up to so many steps, with up to so many least-squares problems in all.
 _STEPS = 300
 _SOLVES = 20_000
 
 
 class Hardness(msgspec.Struct, frozen=True):
-    """All in events, except `segments`.
+    """How hard the paper's theory says that an instance is. All but `segments` are in events.
 
-    `lower_bound` is the larger of `noise_bound`, which is T_ε ln(1/2.4δ), and the start of segment
-    number `segments` (N_C). The last three are the upper bound's terms T_V, T_D and T_R, which the
-    paper states up to constants and logarithms.
+    Attributes:
+        lower_bound: The larger of `noise_bound` and the start of the spell number `segments`.
+        noise_bound: T_ε ln(1/2.4δ), which the noise alone requires.
+        segments: N_C, the spells that it takes to learn the regimes' shares.
+        vector_term, distribution_term, residual_term: The upper bound's T_V, T_D and T_R, which
+            the paper states up to constants and logarithms.
     """
 
     lower_bound: float
@@ -32,41 +36,43 @@ class Hardness(msgspec.Struct, frozen=True):
 
 
 def hardness(scenario: Scenario) -> Hardness:
-    design, delta = Design.of(scenario.experiment), scenario.experiment.delta
-    scale, shares = PaperScale(design), scenario.shares
-    means, epsilon = design.sign * scenario.means / scale.unit, scale.epsilon
+    """Return the bounds for a scenario, in the paper's units of reward."""
+    design = Design.of(scenario.experiment)
+    scale = PaperScale(design)
+    delta, epsilon = scenario.experiment.delta, scale.epsilon
+    shares, lengths = scenario.shares, scenario.event_lengths
+    means = design.sign * scenario.means / scale.unit
     values = shares @ means
-    best, lengths = int(values.argmax()), scenario.event_lengths
-    relaxed, others = values[best] - values + epsilon, np.arange(design.count) != best
-    good = relaxed <= 2 * epsilon
+    best = int(values.argmax())
+    rivals = np.arange(design.count) != best
+    margins = values[best] - values + epsilon  # Each arm's gap to the best, plus ε.
+    good = margins <= 2 * epsilon
 
     spread = shares @ (means[:, best, None] - means + epsilon) ** 2
-    segments = float((spread / relaxed**2)[others].max()) * max(math.log(1 / (4 * delta)), 0)
-    noise = (
-        _noise_variance(scenario)
-        / scale.unit**2
-        * _characteristic_time(design, values, good, epsilon)
-    )
-    noise *= max(math.log(1 / (2.4 * delta)), 0)
+    spells = float((spread / margins**2)[rivals].max()) * max(math.log(1 / (4 * delta)), 0)
+    variance = _noise_variance(scenario) / scale.unit**2
+    noise_bound = variance * _characteristic_time(design, values, good, epsilon)
+    noise_bound *= max(math.log(1 / (2.4 * delta)), 0)
 
-    roots, log_term = np.sqrt(np.minimum(16 * shares, 1 / 4)), math.log(1 / delta)
-    weight = (
-        np.einsum("j,jea->ea", roots, np.abs(means[:, :, None] - means[:, None] + epsilon)) ** 2
-    )
-    pairs = good[:, None] & others & ~np.eye(design.count, dtype=bool)
-    closest, longest = float(relaxed[others].min()), design.max_length or max(lengths)
+    log_term = math.log(1 / delta)
+    roots = np.sqrt(np.minimum(16 * shares, 1 / 4))
+    regime_margins = np.abs(means[:, :, None] - means[:, None] + epsilon)
+    weight = np.einsum("j,jea->ea", roots, regime_margins) ** 2
+    pairs = good[:, None] & rivals & ~np.eye(design.count, dtype=bool)
+    closest = float(margins[rivals].min())
+    longest = design.max_length or max(lengths)
     return Hardness(
-        lower_bound=max(noise, 1 + max(math.ceil(segments) - 1, 0) * min(lengths)),
-        noise_bound=noise,
-        segments=segments,
+        lower_bound=max(noise_bound, 1 + max(math.ceil(spells) - 1, 0) * min(lengths)),
+        noise_bound=noise_bound,
+        segments=spells,
         vector_term=design.rank / closest**2 * log_term,
-        distribution_term=longest * float((weight / relaxed**2)[pairs].max()) * log_term,
+        distribution_term=longest * float((weight / margins**2)[pairs].max()) * log_term,
         residual_term=len(shares) * longest / closest * log_term,
     )
 
 
 def _noise_variance(scenario: Scenario) -> float:
-    """The bound is for Gaussian noise. Two-valued rewards use their average variance instead."""
+    """Return the Gaussian noise's variance, or else the average one of two-valued rewards."""
     if scenario.world.noise_sd is not None:
         return scenario.world.noise_sd**2
     low, high = scenario.experiment.reward_range
@@ -74,15 +80,18 @@ def _noise_variance(scenario: Scenario) -> float:
 
 
 def _characteristic_time(design: Design, values: Floats, good: Flags, epsilon: float) -> float:
-    """T_ε for unit noise. By concavity one allocation serves all regimes; mirror ascent finds it.
+    """Return T_ε for unit noise.
 
+    By concavity one allocation serves all regimes, and mirror ascent finds it.
     For each bad arm, the nearest instance in which it beats every ε-best arm by ε is a
     least-distance problem, which Lawson and Hanson reduce to non-negative least squares.
     """
-    arms, bad = design.features, np.flatnonzero(~good)
+    arms = design.features
+    bad = np.flatnonzero(~good)
     if not len(bad):
         return 0.0
-    weights, most = np.full(design.count, 1 / design.count), 0.0
+    weights = np.full(design.count, 1 / design.count)
+    most = 0.0
     for step in range(max(20, min(_STEPS, _SOLVES // len(bad)))):
         root = np.linalg.cholesky(arms.T @ (weights[:, None] * arms))
         whitened = np.linalg.solve(root, arms.T)

@@ -1,4 +1,4 @@
-"""DεBAI and DεBAI_β: the paper's baselines that are told each segment's regime and its means."""
+"""DεBAI and DεBAI_β: the paper's baselines that are told each spell's regime and its means."""
 
 import numpy as np
 
@@ -13,17 +13,24 @@ from .trials import Trial
 
 
 def run_oracle(scenario: Scenario, seed: int, *, by_length: bool, limit: int = 10**10) -> Trial:
-    """Only the shares are left to learn. DεBAI counts segments; DεBAI_β (`by_length`) counts
-    events and uses PSεBAI's radius β. Both look at the end of each segment."""
-    experiment, timeline = scenario.experiment, Timeline(scenario, seed)
-    design, count = Design.of(experiment), len(scenario.shares)
+    """Run an oracle, which has only the regimes' shares left to learn.
+
+    DεBAI counts spells. DεBAI_β (`by_length`) counts events, and uses PSεBAI's radius β. Both look
+    at the end of each spell.
+    """
+    experiment = scenario.experiment
+    design = Design.of(experiment)
+    timeline = Timeline(scenario, seed)
+    count = len(scenario.shares)
+    name = "debai-beta" if by_length else "debai"
     means = design.sign * scenario.means
     while timeline.edges[-1] < limit:
         timeline.reach(int(timeline.edges[-1]))
         weights = np.diff(timeline.edges) if by_length else np.ones(len(timeline.regimes))
         sizes = (np.eye(count)[timeline.regimes] * weights[:, None]).cumsum(axis=0)
         total = sizes.sum(axis=1, keepdims=True)
-        shares, log_term = sizes / total, np.log(2 * ZETA_3 * count * total**3 / experiment.delta)
+        shares = sizes / total
+        log_term = np.log(2 * ZETA_3 * count * total**3 / experiment.delta)
         if by_length:
             longest = design.max_length or max(scenario.event_lengths)
             beta = share_radius(shares, longest / total * log_term, tight=True)
@@ -34,7 +41,7 @@ def run_oracle(scenario: Scenario, seed: int, *, by_length: bool, limit: int = 1
         margins = (shares[:, :, None] * gaps).sum(axis=1) - share_error(beta, gaps, gaps)
         row = first(worst_rival(margins, leaders) >= -experiment.epsilon)
         if row is not None:
-            arm, name = design.names[leaders[row]], "debai-beta" if by_length else "debai"
+            arm = design.names[leaders[row]]
             correct = scenario.is_good(arm, scenario.shares)
             return Trial(seed, arm, int(timeline.edges[row + 1]), name, correct, row + 1)
-    return Trial(seed, None, limit, None, None, timeline.segments(limit))
+    return Trial(seed, None, limit, None, None, timeline.pieces_begun(limit))

@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 # A run is given up after this many blocks, or sooner when there are many pairs of arms.
 _MOST_BLOCKS, _MOST_PAIR_BLOCKS = 50_000, 3_000_000
+# The same for the learned rule's windows, and for the calendar rule's periods.
 _MOST_WINDOWS = 2000
 _MOST_PERIODS, _MOST_PAIR_PERIODS = 1500, 50_000
 
@@ -56,54 +57,65 @@ def forecast(scenario: Scenario, trials: int, seed: int, per_day: float | None) 
 
 
 def _nth(values: Sequence[T], rank: int) -> T | None:
+    """Return the value of this rank, or None if it falls among the runs that were given up."""
     return values[rank - 1] if rank <= len(values) else None
 
 
 def quick_trial(scenario: Scenario, seed: int) -> Trial:
-    experiment = scenario.experiment
-    design = Design.of(experiment)
+    """Run the rules that decide in practice by sums, and give up if they take too long."""
+    design = Design.of(scenario.experiment)
     # A timeline holds every period that it has reached.
     longest = MAX_EVENTS if scenario.almanac is None else int(scenario.almanac.usual * 10**5)
-    if experiment.target == "observed":
-        second, best = np.sort(design.sign * scenario.shares @ scenario.means)[-2:]
-        means = design.rescale(scenario.means)
-        variance = (scenario.world.noise_sd or 0) ** 2 or design.span**2 * (
-            means * (1 - means)
-        ).max()
-        rough = max(
-            design.dimension * variance / (best - second + experiment.epsilon) ** 2,
-            design.min_events / 100,
-        )
-        step = design.cell * max(1, int(rough / 8 / design.cell))
-        return run_by_sums(
-            scenario, Observed(design), seed, step, min(_MOST_BLOCKS * step, longest)
-        )
-    if "calendar" in (shares := risk_shares(design)):
+    if scenario.experiment.target == "observed":
+        step = _observed_step(scenario, design)
+        limit = min(_MOST_BLOCKS * step, longest)
+        return run_by_sums(scenario, Observed(design), seed, step, limit)
+    shares = risk_shares(design)
+    if "calendar" in shares:
         periods = max(min(_MOST_PERIODS, _MOST_PAIR_PERIODS // design.count**2), 200)
         return run_by_periods(scenario, CalendarRule(design, shares["calendar"]), seed, periods)
     blocks = max(min(_MOST_BLOCKS, _MOST_PAIR_BLOCKS // design.count**2), 200)
-    rule = Betting(design, shares.get("betting", experiment.delta))
+    rule = Betting(design, shares.get("betting", scenario.experiment.delta))
     trial = run_by_sums(scenario, rule, seed, rule.block, min(blocks * rule.block, longest))
     if "learned" not in shares:
         return trial
     learned = Learned(design, shares["learned"])
-    sooner = run_by_sums(
-        scenario, learned, seed, learned.window, min(trial.events, _MOST_WINDOWS * learned.window)
-    )
+    limit = min(trial.events, _MOST_WINDOWS * learned.window)
+    sooner = run_by_sums(scenario, learned, seed, learned.window, limit)
     return trial if sooner.arm is None else sooner
 
 
+def _observed_step(scenario: Scenario, design: Design) -> int:
+    """Return a block of whole cells that is short beside the observed rule's likely wait."""
+    second, best = np.sort(design.sign * scenario.shares @ scenario.means)[-2:]
+    means = design.rescale(scenario.means)
+    two_valued = design.span**2 * (means * (1 - means)).max()
+    variance = (scenario.world.noise_sd or 0) ** 2 or two_valued
+    margin = best - second + scenario.experiment.epsilon
+    rough_wait = max(design.dimension * variance / margin**2, design.min_events / 100)
+    return design.cell * max(1, int(rough_wait / 8 / design.cell))
+
+
 def steady_world(
-    experiment: Experiment, baseline: float, gap: float, noise_sd: float | None,
+    experiment: Experiment,
+    baseline: float,
+    gap: float,
+    noise_sd: float | None,
     per_day: float | None,
-) -> Scenario:  # fmt: skip
-    """One arm is `gap` ahead of the next in every regime, or a `ConfigError` says why not."""
+) -> Scenario:
+    """Return a world in which one arm is always `gap` ahead of the next, which is at `baseline`.
+
+    Raises a `ConfigError` if the experiment's declarations rule such a world out.
+    """
     design = Design.of(experiment)
     # A column of H is a linear function of the features that favours one arm.
     shape = max(design.matrix.T, key=lambda column: float(np.diff(np.sort(column))[-1]))
     lead = shape.max() - shape[shape < shape.max() - 1e-9].max(initial=min(shape.min(), 0))
-    means = baseline * design.has_intercept + design.sign * gap * shape / max(lead, 1e-9)
-    (low, high), regimes, sd = experiment.reward_range, experiment.regimes, noise_sd or 0
+    level = baseline if design.has_intercept else 0.0
+    means = level + design.sign * gap * shape / max(lead, 1e-9)
+    regimes = experiment.regimes
+    sd = noise_sd or 0
+    low, high = experiment.reward_range
     least, most = regimes.mean_range or (low, high)
     require(
         least <= means.min() and means.max() <= most,
@@ -134,7 +146,7 @@ def steady_world(
 
 
 def default_baseline(experiment: Experiment, known: Scenario | None) -> float:
-    """As declared, or the known mean, or 5% for a rate, or the middle of the range."""
+    """Return the declared baseline, or the known mean, or 5% for a rate, or the range's middle."""
     low, high = experiment.regimes.mean_range or experiment.reward_range
     if experiment.baseline is not None:
         return experiment.baseline
@@ -148,28 +160,34 @@ def default_baseline(experiment: Experiment, known: Scenario | None) -> float:
 def alternatives(
     experiment: Experiment, baseline: float, gap: float
 ) -> Iterator[tuple[str, Experiment]]:
-    """Tighter declarations to try: each one halved, or a cautious value if it is missing."""
+    """Yield changes that would shorten the wait, each as a line of TOML and as an experiment."""
+    for key, value in _tighter_regimes(experiment, baseline, gap).items():
+        if value != getattr(experiment.regimes, key):
+            yield f"regimes.{key} = {json.dumps(value)}", revised(experiment, regimes={key: value})
+    epsilon = 2 * experiment.epsilon
+    yield f"epsilon = {epsilon:g}", revised(experiment, epsilon=epsilon)
+
+
+def _tighter_regimes(experiment: Experiment, baseline: float, gap: float) -> dict[str, Any]:
+    """Return each key of `[regimes]` that the rules use: halved, or cautious if it is missing."""
     design, regimes = Design.of(experiment), experiment.regimes
-    changes: dict[str, Any] = {}
     rules = {} if experiment.target == "observed" else risk_shares(design)
-    if rules:
-        cautious = float(f"{4 * (gap + experiment.epsilon):.1g}")
-        changes["max_gap"] = max(regimes.max_gap / 2, gap) if regimes.max_gap else cautious
-    if "calendar" in rules and design.schedule is not None and design.schedule.chains > 1:
-        changes["max_length"] = experiment.calendar and experiment.calendar.period
-    if rules and "calendar" not in rules and design.max_length is not None:
+    if not rules:
+        return {}
+    cautious = float(f"{4 * (gap + experiment.epsilon):.1g}")
+    changes: dict[str, Any] = {
+        "max_gap": max(regimes.max_gap / 2, gap) if regimes.max_gap else cautious
+    }
+    if "calendar" in rules:
+        if experiment.calendar and design.schedule and design.schedule.chains > 1:
+            changes["max_length"] = experiment.calendar.period
+    elif design.max_length is not None:
         low, high = regimes.mean_range or experiment.reward_range
         reach = (high - low) / 4 if regimes.mean_range else 2 * min(baseline - low, high - baseline)
-        bounds = [max(low, baseline - reach - gap), min(high, baseline + reach + gap)]
-        changes["mean_range"] = [float(f"{bound:.6g}") for bound in bounds]
+        least = float(f"{max(low, baseline - reach - gap):.6g}")
+        most = float(f"{min(high, baseline + reach + gap):.6g}")
+        if low <= least < most <= high:
+            changes["mean_range"] = [least, most]
         if design.max_length // 2 >= (design.min_length or 1):
             changes["max_length"] = design.max_length // 2
-    for key, value in changes.items():
-        if value != getattr(regimes, key) and (
-            key != "mean_range" or low <= value[0] < value[1] <= high
-        ):
-            yield f"regimes.{key} = {json.dumps(value)}", revised(experiment, regimes={key: value})
-    yield (
-        f"epsilon = {2 * experiment.epsilon:g}",
-        revised(experiment, epsilon=2 * experiment.epsilon),
-    )
+    return changes

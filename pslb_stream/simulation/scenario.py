@@ -12,40 +12,25 @@ from ..spec.declarations import MAX_SLOTS
 from ..spec.experiment import Experiment, daily_traffic, in_events, revised
 from ..support.arrays import Floats
 from ..support.checks import MAX_EVENTS
-from ..support.config import DAY, ConfigTable, read_table, require, seconds
-from .almanac import Almanac, as_shares
+from ..support.config import DAY, read_table, require, seconds
+from .almanac import Almanac
+from .world import RegimeSpec, as_shares
+from .world import World as World
 
 # Gaussian noise is clipped to this many standard deviations, as in the paper's runs.
 CLIP = 3.0
 
 
-class RegimeSpec(ConfigTable, frozen=True):
-    """Under a calendar, a regime can have its own `traffic` and be confined to some `slots`."""
-
-    share: float
-    means: tuple[float, ...] | dict[str, float]
-    traffic: float = 1.0
-    slots: tuple[str | int, ...] | None = None
-
-
-class World(ConfigTable, frozen=True):
-    """The `[simulation]` table. Without `noise_sd`, each reward is one end of the reward range."""
-
-    regimes: tuple[RegimeSpec, ...]
-    lengths: tuple[int | str, ...] | None = None
-    length_shares: tuple[float, ...] | None = None
-    noise_sd: float | None = None
-    skewed: bool = False
-    first_regime: int | None = None
-    start: str | None = None
-    traffic: float | tuple[float, ...] = 1.0
-
-
 @dataclass(frozen=True)
 class Scenario:
-    """`means` has a row for each regime. Segments draw their length and regime independently.
+    """A validated world, and the experiment to run in it.
 
-    `lengths` are in events, or in periods under a calendar. `shares` are of the events.
+    Attributes:
+        means: The true means, by regime and arm.
+        shares: Each regime's share of the events.
+        lengths: The lengths that a spell can have, in events, or in periods under a calendar.
+        length_shares: The chance of each length.
+        almanac: What the calendar adds, if there is one.
     """
 
     experiment: Experiment
@@ -82,37 +67,35 @@ class Scenario:
                 plain and world.traffic == 1 and world.start is None,
                 "simulation: start, traffic and slots need a [calendar] table.",
             )
-            almanac, shares = (
-                None,
-                as_shares("simulation.regimes", [r.share for r in world.regimes]),
-            )
+            almanac = None
+            shares = as_shares("simulation.regimes", [regime.share for regime in world.regimes])
         else:
-            regimes = [(regime.share, regime.traffic, regime.slots) for regime in world.regimes]
-            almanac = Almanac.of(experiment, regimes, world.traffic, world.start)
+            almanac = Almanac.of(experiment, world)
             shares = almanac.shares()
         length_shares = as_shares("simulation.length_shares", weights)
         return cls(experiment, world, means, shares, lengths, length_shares, almanac)
 
     @property
     def event_lengths(self) -> list[int]:
-        """The segments' lengths in events, at the usual traffic."""
+        """The spells' lengths in events, at the usual traffic."""
         each = 1 if self.almanac is None else self.almanac.usual
         return [max(round(length * each), 1) for length in self.lengths]
 
     @property
     def long_run_shares(self) -> Floats:
-        """As the long-run question weighs the regimes: a period counts for at most full_weight."""
+        """The regimes' weights in the long run, where a period counts for at most full_weight."""
         design = Design.of(self.experiment)
         if self.almanac is None or design.schedule is None or "calendar" not in risk_shares(design):
             return self.shares
         return self.almanac.shares(design.schedule.full_weight)
 
     def two_values(self) -> tuple[Floats, Floats]:
-        """The lower and higher reward by regime and arm, where rewards have only two values.
+        """Return the lower and higher reward by regime and arm, where rewards have two values.
 
         Skewed ones have the nearer end of the range, and the value that gives them `noise_sd`.
         """
-        (low, high), means, sd = self.experiment.reward_range, self.means, self.world.noise_sd
+        low, high = self.experiment.reward_range
+        means, sd = self.means, self.world.noise_sd
         if sd is None:
             return np.full(means.shape, low), np.full(means.shape, high)
         near = np.where(means - low <= high - means, low, high)
@@ -121,21 +104,25 @@ class Scenario:
 
     @property
     def gaussian(self) -> bool:
+        """Whether rewards are their means plus clipped Gaussian noise."""
         return self.world.noise_sd is not None and not self.world.skewed
 
     def revised(self, **changes: Any) -> "Scenario":
-        """The same world, with the same times, under a changed experiment."""
+        """Return the same world, with the same times, under a changed experiment."""
         return replace(self, experiment=revised(self.experiment, **changes))
 
     def is_good(self, arm: str, shares: Floats) -> bool:
-        """Whether `arm` is ε-best when the regimes are mixed in these shares."""
+        """Return whether `arm` is ε-best when the regimes are mixed in these shares."""
         values = (1 if self.experiment.goal == "max" else -1) * (shares @ self.means)
         shortfall = values.max() - values[self.experiment.names.index(arm)]
         return bool(shortfall <= self.experiment.epsilon * (1 + 1e-9))
 
 
 def simulated(experiment: Experiment) -> Experiment:
-    """A world has only the main metric. Under a threshold, its means are the shares above that."""
+    """Return the experiment as a world can feed it: with only the main metric, and no threshold.
+
+    The world's means are then the shares of the values above the threshold.
+    """
     return revised(experiment, metrics={}, threshold=None)
 
 
@@ -149,7 +136,8 @@ def _means(experiment: Experiment, regime: RegimeSpec) -> tuple[float, ...]:
 
 
 def _check_noise(experiment: Experiment, world: World, means: Floats) -> None:
-    (low, high), sd = experiment.reward_range, world.noise_sd or 0
+    low, high = experiment.reward_range
+    sd = world.noise_sd or 0
     require(sd >= 0, "simulation.noise_sd is negative.")
     reach = 0 if world.skewed else CLIP * sd
     require(
@@ -166,7 +154,9 @@ def _check_noise(experiment: Experiment, world: World, means: Floats) -> None:
 
 
 def _lengths(experiment: Experiment, world: World) -> tuple[int, ...]:
-    key, calendar = "simulation.lengths", experiment.calendar
+    """Return the spells' lengths in events, or in periods under a calendar."""
+    key = "simulation.lengths"
+    calendar = experiment.calendar
     if world.lengths is None:
         return (50_000 if calendar is None else 1,)
     events = [in_events(experiment, length, key) for length in world.lengths]

@@ -15,14 +15,19 @@ _LARGEST_BATCH = 65_536
 
 
 class Simulator:
-    """A source that closes the loop: it pulls the arms that `engine` recommends."""
+    """A source that closes the loop: it pulls the arms that `engine` recommends.
+
+    It ends after `limit` events, and its positions count events. `world` gives the rewards.
+    """
 
     def __init__(self, scenario: Scenario, engine: Engine, seed: int, limit: int) -> None:
-        self._engine, self.world = engine, RewardSampler(scenario, seed)
+        self._engine = engine
         self._limit = limit
+        self.world = RewardSampler(scenario, seed)
 
     def batches(self, position: int | None = None) -> Iterator[Batch]:
-        engine, adaptive = self._engine, self._engine.experiment.sampler == "adaptive"
+        engine = self._engine
+        adaptive = engine.experiment.sampler == "adaptive"
         self.world.skip_to(position or 0)
         while (left := self._limit - self.world.events) > 0:
             # Short batches at first, so that little is drawn after an early decision.
@@ -31,11 +36,12 @@ class Simulator:
             weights = np.array(list(engine.allocation.values()))
             arms = engine.next_arms(size)
             rewards = self.world.draw(arms)
-            logged, done = weights[arms] if adaptive else None, self.world.events
+            propensities = weights[arms] if adaptive else None
+            done = self.world.events
             times = self.world.timeline.times(done - size, done)
-            if times is not None and times[-1] >= LIMIT - 1:
+            if times is not None and times[-1] >= LIMIT - 1:  # No engine takes such a time.
                 return
-            yield Batch(arms, rewards, logged, done, times)
+            yield Batch(arms, rewards, propensities, position=done, times=times)
 
 
 class RewardSampler:
@@ -48,15 +54,20 @@ class RewardSampler:
         self.events = 0
 
     def skip_to(self, events: int) -> None:
+        """Use up the random numbers of the events before this many."""
         while self.events < events:
             self.draw(np.zeros(min(events - self.events, _LARGEST_BATCH), np.intp))
 
     def draw(self, arms: Ints) -> Floats:
-        scenario, size, arms = self._scenario, len(arms), np.asarray(arms)
+        """Return the rewards of the next events, which pull these arms."""
+        scenario = self._scenario
+        size = len(arms)
         regimes, lengths = self.timeline.pieces(self.events, self.events + size)
         self.events += size
-        places = arms + np.repeat(regimes * scenario.means.shape[1], lengths)
-        means, sd = scenario.means.take(places), scenario.world.noise_sd
+        # Flat indices into a table by regime and arm are quicker than pairs of indices.
+        places = np.asarray(arms) + np.repeat(regimes * scenario.means.shape[1], lengths)
+        means = scenario.means.take(places)
+        sd = scenario.world.noise_sd
         if sd is None:
             low, high = scenario.experiment.reward_range
             hits = self._random.uniform(low, high, size) < means

@@ -5,37 +5,63 @@ import numpy as np
 from ..design import Design
 from ..design.sampler import choose
 from ..support.arrays import Floats, Ints
+from .almanac import Almanac
 from .scenario import Scenario
 
-_SEGMENTS_AT_ONCE = 1024
+_SPELLS_AT_ONCE = 1024
 
 
 class Timeline:
-    """The segments of one run, drawn as far as they are needed. They depend only on the seed.
+    """The spells of one run, drawn as far as they are needed. They depend only on the seed.
 
-    Piece i holds the events after `edges[i]`, and has the regime `regimes[i]`. It is a segment, or
-    under a calendar a period, over which the events are spread evenly.
+    It is kept in pieces. A piece is a spell, or under a calendar a period, over which the events
+    are spread evenly. Piece i holds the events after `edges[i]`, and has the regime `regimes[i]`.
     """
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
-        self._scenario, self._almanac = scenario, scenario.almanac
+        self._scenario = scenario
+        self._almanac = scenario.almanac
         self._schedule = Design.of(scenario.experiment).schedule
         self._random = np.random.default_rng([seed, 1])
         self.edges: Ints = np.zeros(1, np.int64)
         self.regimes: Ints = np.zeros(0, np.intp)
 
     def reach(self, events: int) -> None:
+        """Draw pieces until they hold more than this many events."""
         while self.edges[-1] <= events:
             self._extend()
 
     def after_periods(self, periods: int) -> int:
-        """The events in this many periods."""
+        """Return the events in the first so many periods."""
         while len(self.regimes) < periods:
             self._extend()
         return int(self.edges[periods])
 
+    def pieces_begun(self, events: int) -> int:
+        """Return how many pieces have begun within this many events."""
+        self.reach(events)
+        return int(np.searchsorted(self.edges, events))
+
+    def pieces(self, start: int, end: int) -> tuple[Ints, Ints]:
+        """Return the regime and the length of each piece, cut to lie between two event counts."""
+        self.reach(end)
+        low, high = np.searchsorted(self.edges, [start, end], side="right")
+        edges = self.edges[low - 1 : high + 1].clip(start, end)
+        return self.regimes[low - 1 : high], np.diff(edges)
+
+    def occupancy(self, start: int, step: int, steps: int) -> Ints:
+        """Return how many events fall in each regime, for consecutive blocks of `step` events."""
+        regimes, lengths = self.pieces(start, start + step * steps)
+        edges = np.append(0, lengths.cumsum())
+        block_edges = step * np.arange(steps + 1)
+        spent = [
+            np.interp(block_edges, edges, np.append(0, (lengths * (regimes == regime)).cumsum()))
+            for regime in range(len(self._scenario.shares))
+        ]
+        return np.rint(np.diff(np.array(spent))).astype(np.int64).T
+
     def times(self, start: int, end: int) -> Floats | None:
-        """The time of each event between two event counts, if there is a calendar."""
+        """Return the time of each event between two event counts, if there is a calendar."""
         if self._schedule is None or self._almanac is None:
             return None
         self.reach(end)
@@ -43,64 +69,47 @@ class Timeline:
         times = np.arange(start, end, dtype=float)
         for period in range(low - 1, high):
             first, last = self.edges[period : period + 2].tolist()
-            opens, closes = (self._schedule.start(self._almanac.first + period + i) for i in (0, 1))
-            part = times[max(first - start, 0) : last - start]
+            opens = self._schedule.start(self._almanac.first + period)
+            closes = self._schedule.start(self._almanac.first + period + 1)
+            part = times[max(first - start, 0) : last - start]  # A view, to turn into times.
             part -= first
             part *= (closes - opens) / max(last - first, 1)
             part += opens
         return times
 
     def days(self, events: int) -> float | None:
-        """How long this many events take, if there is a calendar."""
+        """Return how long this many events take, if there is a calendar."""
         if self._almanac is None:
             return None
-        periods = max(self.segments(events), 1)
+        periods = max(self.pieces_begun(events), 1)
         first, last = self.edges[periods - 1 : periods + 1].tolist()
         elapsed = periods - 1 + (events - first) / max(last - first, 1)
         return round(float(elapsed) * self._almanac.period_days, 6)
 
     def _extend(self) -> None:
-        scenario, almanac = self._scenario, self._almanac
-        draws = self._random.random((max(len(self.regimes), _SEGMENTS_AT_ONCE), 2))
-        lengths = np.array(scenario.lengths)[choose(scenario.length_shares, draws[:, 0])]
-        first = scenario.world.first_regime if not len(self.regimes) else None
-        if almanac is None:
-            regimes = choose(scenario.shares, draws[:, 1])
-            regimes[0] = regimes[0] if first is None else first
+        """Draw more spells, at least as many as there are pieces already."""
+        scenario = self._scenario
+        spells = max(len(self.regimes), _SPELLS_AT_ONCE)
+        length_draws, regime_draws = self._random.random((spells, 2)).T
+        lengths = np.array(scenario.lengths)[choose(scenario.length_shares, length_draws)]
+        first_regime = None if len(self.regimes) else scenario.world.first_regime
+        if self._almanac is None:
+            regimes = choose(scenario.shares, regime_draws)
+            if first_regime is not None:
+                regimes[0] = first_regime
+            sizes = lengths
         else:
-            # A segment's periods share one draw, which picks among the regimes of each one's slot.
-            uniforms = np.repeat(draws[:, 1], lengths)
-            slots = (almanac.first + len(self.regimes) + np.arange(len(uniforms))) % len(
-                almanac.chances
-            )
+            # A spell's periods share one draw, which picks among the regimes of each one's slot.
+            uniforms = np.repeat(regime_draws, lengths)
+            slots = self._next_slots(self._almanac, len(uniforms))
             regimes = np.zeros(len(slots), np.intp)
-            for slot, chances in enumerate(almanac.chances):
+            for slot, chances in enumerate(self._almanac.chances):
                 regimes[slots == slot] = choose(chances, uniforms[slots == slot])
-            if first is not None:
-                regimes[: lengths[0]] = first
-            lengths = almanac.traffic[slots, regimes]
-        self.edges = np.append(self.edges, self.edges[-1] + lengths.cumsum())
+            if first_regime is not None:
+                regimes[: lengths[0]] = first_regime
+            sizes = self._almanac.traffic[slots, regimes]
+        self.edges = np.append(self.edges, self.edges[-1] + sizes.cumsum())
         self.regimes = np.append(self.regimes, regimes)
 
-    def pieces(self, start: int, end: int) -> tuple[Ints, Ints]:
-        """The regime and length of each piece of a segment between two event counts."""
-        self.reach(end)
-        low, high = np.searchsorted(self.edges, [start, end], side="right")
-        return self.regimes[low - 1 : high], np.diff(
-            self.edges[low - 1 : high + 1].clip(start, end)
-        )
-
-    def occupancy(self, start: int, step: int, steps: int) -> Ints:
-        """How many events of each step fall in each regime."""
-        regimes, lengths = self.pieces(start, start + step * steps)
-        edges, marks = np.append(0, lengths.cumsum()), step * np.arange(steps + 1)
-        spent = [
-            np.interp(marks, edges, np.append(0, (lengths * (regimes == regime)).cumsum()))
-            for regime in range(len(self._scenario.shares))
-        ]
-        return np.rint(np.diff(np.array(spent))).astype(np.int64).T
-
-    def segments(self, events: int) -> int:
-        """How many segments have begun."""
-        self.reach(events)
-        return int(np.searchsorted(self.edges, events))
+    def _next_slots(self, almanac: Almanac, periods: int) -> Ints:
+        return (almanac.first + len(self.regimes) + np.arange(periods)) % len(almanac.chances)

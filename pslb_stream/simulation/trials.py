@@ -17,9 +17,10 @@ DEFAULT_LIMIT = 200_000_000
 
 
 class Trial(msgspec.Struct, frozen=True):
-    """One run. If it reached its limit undecided, `rule` and `correct` are None.
+    """How one run ended: which `rule` named which `arm` after how many `events`, and was it right.
 
-    Under a calendar, `days` is how long its `events` took.
+    If it reached its limit undecided, `arm`, `rule` and `correct` are None. `segments` counts the
+    spells that had begun, or under a calendar the periods, and `days` is then how long they took.
     """
 
     seed: int
@@ -37,13 +38,15 @@ def run_trial(
     limit: int = DEFAULT_LIMIT,
     on_batch: Callable[[Engine, Batch], object] | None = None,
 ) -> tuple[Trial, Status]:
+    """Run an engine to its decision or to `limit` events, and return the trial and its status."""
     trial, engine = _run(scenario, seed, limit, on_batch)
     return trial, engine.status()
 
 
 def outcome(scenario: Scenario, seed: int, limit: int = DEFAULT_LIMIT) -> Trial:
-    """`run_trial` for those who need no status."""
-    return _run(scenario, seed, limit, None)[0]
+    """Return what `run_trial` does, without the cost of a status."""
+    trial, _ = _run(scenario, seed, limit, None)
+    return trial
 
 
 def _run(
@@ -57,15 +60,14 @@ def _run(
 
 
 def run_together(scenarios: Sequence[Scenario], seed: int) -> list[Trial]:
-    """What `run_trial` gives for each, from one stream. They share a world and fixed weights."""
+    """Return each scenario's trial from one stream. They must share a world and fixed weights."""
     engines = undecided = [Engine(scenario.experiment, seed) for scenario in scenarios]
     simulator = Simulator(scenarios[0], Engine(scenarios[0].experiment, seed), seed, DEFAULT_LIMIT)
     for batch in simulator.batches():
         for engine in undecided:
             engine.observe_many(batch.arms, batch.rewards, times=batch.times)
-        if not (
-            undecided := [engine for engine in undecided if not (engine.decision or engine.held)]
-        ):
+        undecided = [engine for engine in undecided if not (engine.decision or engine.held)]
+        if not undecided:
             break
     pairs = zip(scenarios, engines, strict=True)
     return [_judge(*pair, simulator.world.timeline, seed) for pair in pairs]
@@ -76,7 +78,7 @@ def _judge(scenario: Scenario, engine: Engine, timeline: Timeline, seed: int) ->
     if decision is None:  # Or held.
         return judged(scenario, timeline, seed, engine.events)
     trial = judged(scenario, timeline, seed, decision.events, decision.rule, decision.arm)
-    if decision.arm is None:
+    if decision.arm is None:  # The per-regime target names an arm for each regime instead.
         return replace(trial, correct=_regimes_correct(scenario, engine.status()))
     return trial
 
@@ -84,13 +86,13 @@ def _judge(scenario: Scenario, engine: Engine, timeline: Timeline, seed: int) ->
 def judged(
     scenario: Scenario, timeline: Timeline, seed: int, events: int, rule: str | None = None,
     arm: str | None = None,
-) -> Trial:  # fmt: skip
-    """A run that ended after `events`, with the arm that `rule` named if it did name one."""
-    correct = None if arm is None else is_correct(scenario, timeline, arm, events)
-    return Trial(seed, arm, events, rule, correct, timeline.segments(events), timeline.days(events))
+) -> Trial:
+    """Return the trial of a run that ended after `events`, with any arm that `rule` named."""
+    correct = None if arm is None else _is_correct(scenario, timeline, arm, events)
+    return Trial(seed, arm, events, rule, correct, timeline.pieces_begun(events), timeline.days(events))
 
 
-def is_correct(scenario: Scenario, timeline: Timeline, arm: str, events: int) -> bool:
+def _is_correct(scenario: Scenario, timeline: Timeline, arm: str, events: int) -> bool:
     """Judge an arm by the question that the experiment asks."""
     if scenario.experiment.target == "observed":
         return scenario.is_good(arm, timeline.occupancy(0, events, 1)[0] / events)
@@ -98,7 +100,7 @@ def is_correct(scenario: Scenario, timeline: Timeline, arm: str, events: int) ->
 
 
 def _regimes_correct(scenario: Scenario, status: Status) -> bool:
-    """Every named arm is ε-best in its regime, and every frequent regime has one."""
+    """Return whether each named arm is ε-best in its regime, and each frequent regime has one."""
     answered = set()
     for regime in status.regimes:
         if regime.winner is not None:

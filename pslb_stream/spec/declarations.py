@@ -15,13 +15,23 @@ MAX_REGIMES = 32
 MAX_SLOTS = 1000
 TRACKERS = ("default", "paper", "adwin", "page-hinkley")
 
+# A number of events, or a duration such as "1d".
 Length = int | str
 
-_NONE = re.compile(r"0+(ms|s|m|h|d|w)?")
+_ZERO_DURATION = re.compile(r"0+(ms|s|m|h|d|w)?")
 
 
 class Regimes(ConfigTable, frozen=True):
-    """The `[regimes]` table. The paper's L_max, L_min and N are the first three."""
+    """The `[regimes]` table: what is known about the conditions, and how long they last.
+
+    Attributes:
+        max_length, min_length: The longest and shortest spell, the paper's L_max and L_min.
+        max_count: The number of regimes, the paper's N.
+        mean_range: Where any arm's mean can lie in any regime.
+        max_gap: How far apart two arms' means can be in any regime.
+        rare_share: Under the per-regime target, a regime rarer than this needs no arm.
+        tracker: Which of the `TRACKERS` finds the changepoints.
+    """
 
     max_length: Length | None = None
     min_length: Length | None = None
@@ -46,7 +56,13 @@ class Regimes(ConfigTable, frozen=True):
 
 
 class Paper(ConfigTable, frozen=True):
-    """The `[paper]` table: settings of the paper's rules. `detect_every` is its γ."""
+    """The `[paper]` table: settings of the paper's rules.
+
+    Attributes:
+        constants: Those that were "published", or those that its "theory" needs.
+        detect_every: Every such event is set aside to detect changes. It is the paper's γ.
+        max_noise: How far a reward can lie from its mean.
+    """
 
     constants: str = "published"
     detect_every: int = 6
@@ -59,8 +75,15 @@ class Paper(ConfigTable, frozen=True):
 
 
 class Calendar(ConfigTable, frozen=True):
-    """The `[calendar]` table. Conditions are drawn afresh each period, and the slots of a cycle
-    may differ systematically."""
+    """The `[calendar]` table: how conditions follow the clock.
+
+    Attributes:
+        period: Conditions are drawn afresh this often.
+        cycle: Its periods, the slots, may differ systematically.
+        timezone: Periods begin on this zone's wall clock.
+        full_weight: A busier period counts as one with this many events.
+        lateness: How long a finished period waits for its last events.
+    """
 
     period: str = "1d"
     cycle: str | None = None
@@ -95,12 +118,13 @@ class Calendar(ConfigTable, frozen=True):
 
     @property
     def slots(self) -> int:
+        """The number of periods in the cycle."""
         return 1 if self.cycle is None else round(seconds(self.cycle, "") / self.seconds)
 
     @property
     def lateness_seconds(self) -> float:
         if self.lateness is None:
             return self.seconds / 4
-        return (
-            0.0 if _NONE.fullmatch(self.lateness) else seconds(self.lateness, "calendar.lateness")
-        )
+        if _ZERO_DURATION.fullmatch(self.lateness):
+            return 0.0
+        return seconds(self.lateness, "calendar.lateness")

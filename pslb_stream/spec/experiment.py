@@ -8,6 +8,7 @@ from unicodedata import category
 import msgspec
 
 from ..errors import ConfigError
+from ..findings import HOLDS as HOLDS
 from ..support.checks import (
     MAX_MAGNITUDE,
     check_choice,
@@ -20,7 +21,7 @@ from ..support.config import DAY, ConfigTable, read_table, require, seconds, sug
 from ..support.direction import lower_is_better
 from ..support.names import usual_control
 from .declarations import Calendar, Length, Paper, Regimes
-from .metric_table import MetricTable, check_measure, read_metric
+from .metric_table import MetricTable, check_metric, counted_range, read_metric
 
 MAX_ARMS = 500
 MAX_FEATURES = 200
@@ -31,22 +32,77 @@ TARGETS = ("long-run", "observed", "per-regime")
 RULES = ("calendar", "betting", "learned", "psebai", "naive")
 SAMPLERS = ("g-optimal", "xy", "adaptive")
 
-# The warnings that can hold an answer back.
-HOLDS = (
-    "sample_ratio_mismatch", "no_rewards", "lost_rewards", "late_rewards", "looks_like_totals",
-    "repeated_units", "mixed_experiments", "missing_zeros", "open_windows", "arm_absent",
-    "split_experiment", "too_many_regimes", "short_regime",
-)  # fmt: skip
-
 # Tables of the experiment file that configure something other than the statistics.
 OTHER_TABLES = ("service", "simulation", "replay")
 
 
 class Experiment(ConfigTable, frozen=True, kw_only=True):
-    """A validated experiment. The keys are those of the experiment file.
+    """A validated, immutable experiment. Its attributes are the keys of the experiment file.
 
-    >>> Experiment.from_dict({"arms": ["control", "one-click"], "epsilon": 0.002}).names
-    ('control', 'one-click')
+    Build one with `from_dict`, which also reads percentages and nested tables. Only `arms` and
+    `epsilon` are required. docs/experiments.md says how to choose the values.
+
+    Parameters
+    ----------
+    name
+        Used in URLs and in monitoring.
+    arms
+        The arms' names, or a vector of features for each name.
+    epsilon
+        A shortfall from the best arm that is too small to matter, in reward units.
+    delta
+        The accepted chance of a wrong decision.
+    reward_range
+        Where one reward can lie.
+    goal
+        "max" if higher is better, or "min".
+    target
+        The question that ends the experiment: "long-run", "observed" or "per-regime".
+    rules
+        The long-run stopping rules: "default", "paper", or a list of their names.
+    sampler
+        How traffic is split: "g-optimal", "xy", "adaptive", or a weight for each arm.
+    min_propensity
+        The least probability that any arm ever has, if another system draws the arms.
+    min_events
+        No decision comes before this many events, or this duration.
+    events_per_day
+        The traffic on the busiest day, which turns durations into events.
+    check_every
+        The events between checks of the rules.
+    regimes
+        What is known about how conditions change.
+    paper
+        Settings of the paper's rules.
+    baseline
+        The control's usual mean. Percentages are of this, and it tunes the calendar rule.
+    calendar
+        The periods in which conditions are drawn afresh, and their cycle.
+    out_of_range
+        What becomes of a reward outside the range: "reject" or "cap".
+    accept_warnings
+        The codes of the warnings that may not hold the answer back.
+    control
+        The arm that the others are compared with. By default, one with a usual name.
+    metric
+        The reward's name.
+    threshold
+        If given, a reward counts only by whether it exceeds this.
+    harm
+        A shortfall from the control at which an arm should be stopped.
+    intervals
+        "exact" or "asymptotic", for the comparisons with the control.
+    metrics
+        Further metrics by name, which are guardrails or are only shown.
+
+    Examples
+    --------
+    >>> keys = {"arms": ["control", "one-click"], "baseline": 0.05, "epsilon": "4%"}
+    >>> experiment = Experiment.from_dict(keys)
+    >>> experiment.names, experiment.epsilon
+    (('control', 'one-click'), 0.002)
+    >>> Experiment.from_dict(experiment.to_dict()) == experiment
+    True
     """
 
     name: str = "experiment"
@@ -89,7 +145,7 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
         return read_table(with_amounts(keys, keys.get("baseline")), cls)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every key with its value, in the form that `from_dict` reads."""
+        """Return every key with its value, in the form that `from_dict` reads."""
         data: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
         return data
 
@@ -99,32 +155,15 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
         return tuple(self.arms)
 
     def __hash__(self) -> int:
+        # The default would hash every field, and some are dictionaries.
         return hash((self.name, self.names, self.epsilon))
 
     def __post_init__(self) -> None:
-        check_name("name", self.name)
-        for character in self.name:
-            require(
-                character != "/" and (character.isprintable() or category(character) == "Zs"),
-                f"name becomes part of a URL, so it cannot hold {character!r} "
-                f"(U+{ord(character):04X}). Leave out slashes and invisible characters.",
-            )
-        require(
-            bool(self.name.strip(".")), "name becomes part of a URL, so it cannot be only dots."
-        )
+        _check_experiment_name(self.name)
         _check_arms(self.arms)
         check_positive("epsilon", self.epsilon)
         require(1e-12 <= self.delta < 1, f"delta must lie between 0 and 1, not {self.delta}.")
-        check_measure(
-            "",
-            MetricTable(
-                **{
-                    key: getattr(self, key)
-                    for key in MetricTable.__struct_fields__
-                    if key not in ("tolerance", "combine")
-                }
-            ),
-        )
+        _check_main_metric(self)
         _check_comparisons(self)
         for code in self.accept_warnings:
             require(
@@ -138,13 +177,7 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
             self.check_every is None or 1 <= self.check_every <= 65_536,
             "check_every must be from 1 to 65,536 events.",
         )
-        low, high = self.regimes.mean_range or self.reward_range
-        require(
-            self.baseline is None or low <= self.baseline <= high,
-            f"baseline is the control's usual mean, so it must lie inside "
-            f"{'regimes.mean_range' if self.regimes.mean_range else 'reward_range'}, which is "
-            f"[{low:g}, {high:g}]. Correct it, or widen the range.",
-        )
+        _check_baseline(self)
         require(
             self.calendar is None or daily_traffic(self) is not None,
             "[calendar] needs to know your traffic. Add events_per_day (that of your busiest day), "
@@ -156,11 +189,12 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
 
 
 def control_of(experiment: Experiment) -> str | None:
+    """Return the arm that is declared as the control, or else named like one, if any is."""
     return experiment.control or usual_control(experiment.names)
 
 
 def revised(experiment: Experiment, **changes: Any) -> Experiment:
-    """A validated copy. A table such as `regimes={...}` is merged into the existing one."""
+    """Return a validated copy. A table such as `regimes={...}` is merged into the existing one."""
     data = experiment.to_dict()
     for key, value in changes.items():
         merged = key in ("regimes", "paper", "calendar") and data[key] and value is not None
@@ -169,8 +203,9 @@ def revised(experiment: Experiment, **changes: Any) -> Experiment:
 
 
 def with_amounts(keys: Mapping[str, Any], baseline: Any) -> dict[str, Any]:
-    """An experiment's keys, with percentages of `baseline` in reward units."""
-    keys, regimes = dict(keys), keys.get("regimes")
+    """Return an experiment's keys, with percentages of `baseline` in reward units."""
+    keys = dict(keys)
+    regimes = keys.get("regimes")
     for key in keys.keys() & {"epsilon", "harm"}:
         keys[key] = in_units(keys[key], baseline, key)
     if isinstance(regimes, Mapping) and "max_gap" in regimes:
@@ -180,7 +215,7 @@ def with_amounts(keys: Mapping[str, Any], baseline: Any) -> dict[str, Any]:
 
 
 def daily_traffic(experiment: Experiment) -> float | None:
-    """Events on the busiest day, from `events_per_day` or else from the calendar."""
+    """Return the events on the busiest day, from `events_per_day` or else from the calendar."""
     calendar = experiment.calendar
     if experiment.events_per_day is None and calendar and calendar.full_weight:
         return calendar.full_weight * DAY / calendar.seconds
@@ -188,7 +223,7 @@ def daily_traffic(experiment: Experiment) -> float | None:
 
 
 def in_events(experiment: Experiment, length: Length, key: str) -> int:
-    """A length as a number of events. Durations are converted with `events_per_day`."""
+    """Return a length as a number of events. Durations are converted with `events_per_day`."""
     if isinstance(length, int):
         return length
     if (traffic := daily_traffic(experiment)) is None:
@@ -199,6 +234,54 @@ def in_events(experiment: Experiment, length: Length, key: str) -> int:
     events = math.ceil(seconds(length, key) / DAY * traffic)
     check_length(key, events)
     return events
+
+
+def _check_experiment_name(name: str) -> None:
+    check_name("name", name)
+    for character in name:
+        require(
+            character != "/" and (character.isprintable() or category(character) == "Zs"),
+            f"name becomes part of a URL, so it cannot hold {character!r} "
+            f"(U+{ord(character):04X}). Leave out slashes and invisible characters.",
+        )
+    require(bool(name.strip(".")), "name becomes part of a URL, so it cannot be only dots.")
+
+
+def _check_main_metric(experiment: Experiment) -> None:
+    """Check the top-level keys that another metric has in its own table."""
+    table = MetricTable(
+        reward_range=experiment.reward_range,
+        goal=experiment.goal,
+        out_of_range=experiment.out_of_range,
+        threshold=experiment.threshold,
+        baseline=experiment.baseline,
+        intervals=experiment.intervals,
+    )
+    check_metric("", table)
+
+
+def _check_other_metric(experiment: Experiment, name: str, table: MetricTable) -> None:
+    prefix = f"metrics.{name}."
+    check_name("metrics", name)
+    require(name != experiment.metric, f"metrics: {name!r} is the main metric's name.")
+    check_metric(prefix, table)
+    check_positive(prefix + "tolerance", table.tolerance)
+    low, high = counted_range(table, experiment.intervals)
+    require(
+        table.baseline is None or low <= table.baseline <= high,
+        f"{prefix}baseline must lie inside its reward_range, which is [{low:g}, {high:g}].",
+    )
+
+
+def _check_baseline(experiment: Experiment) -> None:
+    mean_range = experiment.regimes.mean_range
+    low, high = mean_range or experiment.reward_range
+    require(
+        experiment.baseline is None or low <= experiment.baseline <= high,
+        f"baseline is the control's usual mean, so it must lie inside "
+        f"{'regimes.mean_range' if mean_range else 'reward_range'}, which is "
+        f"[{low:g}, {high:g}]. Correct it, or widen the range.",
+    )
 
 
 def _check_comparisons(experiment: Experiment) -> None:
@@ -214,19 +297,8 @@ def _check_comparisons(experiment: Experiment) -> None:
     )
     require(len(metrics) <= MAX_METRICS, f"metrics: give at most {MAX_METRICS}.")
     check_name("metric", experiment.metric)
-    for name, metric in metrics.items():
-        prefix, (low, high) = f"metrics.{name}.", metric.reward_range or (0, 1)
-        check_name("metrics", name)
-        require(name != experiment.metric, f"metrics: {name!r} is the main metric's name.")
-        check_measure(prefix, metric)
-        check_positive(prefix + "tolerance", metric.tolerance)
-        free = metric.threshold is not None or (
-            metric.reward_range is None and (metric.intervals or experiment.intervals) != "exact"
-        )
-        require(
-            metric.baseline is None or free or low <= metric.baseline <= high,
-            f"{prefix}baseline must lie inside its reward_range, which is [{low:g}, {high:g}].",
-        )
+    for name, table in metrics.items():
+        _check_other_metric(experiment, name, table)
     if experiment.harm or any(metric.tolerance for metric in metrics.values()):
         require(
             control_of(experiment) is not None,
@@ -246,9 +318,9 @@ def _check_arms(arms: tuple[str, ...] | dict[str, tuple[float, ...]]) -> None:
         sizes = {len(vector) for vector in arms.values()}
         values = [value for vector in arms.values() for value in vector]
         require(len(sizes) == 1, f"arms: give every arm as many features, not {sorted(sizes)}.")
-        constant = all(vector[:1] == (1,) for vector in arms.values())
+        has_constant = all(vector[:1] == (1,) for vector in arms.values())
         require(
-            max(sizes) - constant <= MAX_FEATURES,
+            max(sizes) <= (MAX_FEATURES + 1 if has_constant else MAX_FEATURES),
             f"arms: give at most {MAX_FEATURES} features, after a constant 1 if there is one.",
         )
         require(all(abs(v) < MAX_MAGNITUDE for v in values), "arms: features must be finite.")
@@ -276,7 +348,8 @@ def _check_sampler(experiment: Experiment) -> None:
 
 
 def _check_regimes(experiment: Experiment) -> None:
-    regimes, (low, high) = experiment.regimes, experiment.reward_range
+    regimes = experiment.regimes
+    low, high = experiment.reward_range
     require(
         regimes.mean_range is None or low <= regimes.mean_range[0] < regimes.mean_range[1] <= high,
         f"regimes.mean_range must lie inside reward_range, which is [{low:g}, {high:g}].",

@@ -13,7 +13,7 @@ import numpy as np
 from ..support.arrays import Floats
 from ..support.checks import MAX_MAGNITUDE
 from .experiment import Experiment
-from .metric_table import UNBOUNDED, MetricTable
+from .metric_table import UNBOUNDED, MetricTable, counted_range
 from .moments import Moments
 
 Role = Literal["main", "guardrail", "shown"]
@@ -181,10 +181,6 @@ def metrics_of(experiment: Experiment) -> dict[str, Metric]:
 
 
 def _other(experiment: Experiment, name: str, table: MetricTable) -> Metric:
-    intervals = table.intervals or experiment.intervals
-    reward_range = table.reward_range
-    if table.threshold is not None or (reward_range is None and intervals == "exact"):
-        reward_range = (0.0, 1.0)
     delta = experiment.delta
     if table.tolerance:  # The guardrails share half of delta.
         guardrails = sum(other.tolerance is not None for other in experiment.metrics.values())
@@ -193,11 +189,11 @@ def _other(experiment: Experiment, name: str, table: MetricTable) -> Metric:
         name=name,
         role="guardrail" if table.tolerance else "shown",
         goal=table.goal,
-        reward_range=reward_range or UNBOUNDED,
+        reward_range=counted_range(table, experiment.intervals),
         threshold=table.threshold,
         caps=table.out_of_range == "cap",
         delta=delta,
         tolerance=table.tolerance,
-        intervals=intervals,
+        intervals=table.intervals or experiment.intervals,
         baseline=table.baseline,
     )
