@@ -144,7 +144,7 @@ def several_metrics() -> None:
             ),
             rounds=3,
         )
-        name = kind + ", with varying propensities" * (logged is not None)
+        name = kind if logged is None else f"{kind}, with varying propensities"
         rows.append(
             [name, *(f"{t / events * 1e9:.0f}" for t in times), f"{times[1] / times[0]:.1f}"]
         )

@@ -19,7 +19,6 @@ from .world import World, as_shares
 _START = "2024-01-01"
 
 
-
 @dataclass(frozen=True)
 class Almanac:
     """Which regimes each slot of the cycle can have, and how busy it then is.

@@ -84,12 +84,18 @@ def _judge(scenario: Scenario, engine: Engine, timeline: Timeline, seed: int) ->
 
 
 def judged(
-    scenario: Scenario, timeline: Timeline, seed: int, events: int, rule: str | None = None,
+    scenario: Scenario,
+    timeline: Timeline,
+    seed: int,
+    events: int,
+    rule: str | None = None,
     arm: str | None = None,
 ) -> Trial:
     """Return the trial of a run that ended after `events`, with any arm that `rule` named."""
     correct = None if arm is None else _is_correct(scenario, timeline, arm, events)
-    return Trial(seed, arm, events, rule, correct, timeline.pieces_begun(events), timeline.days(events))
+    return Trial(
+        seed, arm, events, rule, correct, timeline.pieces_begun(events), timeline.days(events)
+    )
 
 
 def _is_correct(scenario: Scenario, timeline: Timeline, arm: str, events: int) -> bool:

@@ -15,8 +15,9 @@ _BAD = re.compile(
     r"|(response|resp|load|loading|render|run|request|processing|exec|execution|query|down)times?"
 )
 # "session_duration" and "watch_ms" measure interest, and "crash_free" the lack of a fault.
-_ENGAGED = {"session", "visit", "watch", "view", "dwell", "play", "listen", "read", "reading",
-            "engagement", "engaged", "spent", "site", "stay"}  # fmt: skip
+_ENGAGED = re.compile(
+    r"session|visit|watch|view|dwell|play|listen|read(ing)?|engage(ment|d)|spent|site|stay"
+)
 _TIMES = re.compile(r"duration|elapsed|ms|msec|millis(econds)?")
 _GOOD = re.compile(
     r"revenue|sales?|spen[dt]|orders?|purchase\w*|conver\w+|click\w*|ctr|visits?|sign(up|ups|ed)?|ok"
@@ -34,7 +35,7 @@ def lower_is_better(column: str) -> bool:
     parts = words(column)
     pairs = [one + other for one, other in pairwise(parts)]
     found = [word for word in (*parts, *pairs) if _BAD.fullmatch(word)]
-    if _ENGAGED & set(parts):
+    if any(map(_ENGAGED.fullmatch, parts)):
         found = [word for word in found if not _TIMES.fullmatch(word)]
     # As a last resort, the two words that need no space around them.
     bad = bool(found) or bool(re.search("latency|cost(?!um)", column, re.IGNORECASE))

@@ -48,15 +48,11 @@ def test_the_others_keep_their_evidence_when_an_arm_is_dropped(kind, rate):
     restored = Engine.restore(engine.save())
     status = run_days(engine, range(2, 16), rates).status()
     assert status == run_days(restored, range(2, 16), rates).status()
-    assert (status.recommendation.action, status.recommendation.arm, status.dropped) == (
-        "ship",
-        "b",
-        ("c",),
-    )
-    assert (status.arms[2].mean, status.comparisons[1]) == (
-        before.arms[2].mean,
-        before.comparisons[1],
-    )
+    assert status.recommendation.action == "ship"
+    assert status.recommendation.arm == "b"
+    assert status.dropped == ("c",)
+    assert status.arms[2].mean == before.arms[2].mean
+    assert status.comparisons[1] == before.comparisons[1]
     assert (status.events, set(codes(status)) - {"rule_off"}) == (320_000, set())
     assert status.arms[1].lower < 0.34 < status.arms[1].upper
     with pytest.raises(EventError, match="has been dropped"):

@@ -1,3 +1,5 @@
+"""Optimal designs, the adaptive sampler and logged propensities."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -42,12 +44,15 @@ def test_xy_comes_close_to_a_general_solver(seed):
         return (np.diag(hat)[:, None] + np.diag(hat) - 2 * hat).ravel()
 
     best = minimize(
-        lambda v: v[-1], [*np.full(7, 1 / 7), 50], bounds=[(1e-6, None)] * 8, method="SLSQP",
+        lambda v: v[-1],
+        [*np.full(7, 1 / 7), 50],
+        bounds=[(1e-6, None)] * 8,
+        method="SLSQP",
         constraints=[
             {"type": "eq", "fun": lambda v: v[:-1].sum() - 1},
             {"type": "ineq", "fun": lambda v: v[-1] - distances(v[:-1])},
         ],
-    )  # fmt: skip
+    )
     assert distances(xy_optimal(arms)).max() == pytest.approx(best.fun, rel=0.02)
 
 
@@ -80,10 +85,8 @@ def test_adaptive_refuses_draws_that_outlived_their_weights():
 
 
 def test_adaptive_single_events_need_no_propensity_and_a_shared_seed_is_harmless():
-    engine, random = (
-        Engine(experiment(arms=list("abc"), sampler="adaptive"), 0),
-        np.random.default_rng(0),
-    )
+    engine = Engine(experiment(arms=list("abc"), sampler="adaptive"), 0)
+    random = np.random.default_rng(0)
     for _ in range(10_000):
         arm = engine.next_arm()
         engine.observe(arm, random.random() < {"a": 0.1, "b": 0.6, "c": 0.6}[arm])

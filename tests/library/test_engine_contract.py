@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from helpers import fed, timed_stream, world
+from helpers import ROOT, fed, timed_stream, world
 from pslb_stream import Engine, EventError, run
 from pslb_stream.simulation.simulator import Simulator
 from pslb_stream.spec.experiment import RULES
@@ -216,3 +216,25 @@ def test_the_simulator_resumes_from_a_position():
     position = run(Simulator(scenario, parts, 2, 4001), parts)
     run(Simulator(scenario, parts, 2, 9000), parts, position=position)
     assert parts.status() == whole.status()
+
+
+def key_paths(state, path=""):
+    if isinstance(state, dict):
+        for key, value in state.items():
+            yield f"{path}.{key}"
+            yield from key_paths(value, f"{path}.{key}")
+    elif isinstance(state, list):
+        for value in state:
+            yield from key_paths(value, path)
+
+
+def test_no_stored_key_is_lost_when_an_attribute_is_renamed():
+    """A key that came after format 1 is optional, so renaming it would silently drop its state."""
+    samples = [
+        path.read_bytes() for path in sorted((ROOT / "tests" / "stored").glob("format-*/*.json"))
+    ]
+    engines = [sample for sample in samples if sample.startswith(b'{"format":')]
+    assert engines
+    for saved in engines:
+        again = Engine.restore(saved).save()
+        assert set(key_paths(json.loads(saved))) <= set(key_paths(json.loads(again)))

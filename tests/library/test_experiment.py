@@ -1,3 +1,5 @@
+"""Reading an experiment, and the errors that name a bad key."""
+
 import re
 
 import numpy as np

@@ -53,9 +53,11 @@ def test_order_within_a_period_does_not_matter(seed):
     order = np.lexsort((np.random.default_rng(seed).random(30_000), columns[3] // DAY))
     one, other = (fed(shop(cycle="1w"), *c).status() for c in (columns, picked(columns, order)))
     assert one.decision.time is not None
-    assert (one.decision, one.verdicts.long_run, one.slots, one.calendar, one.warnings) == (
-        other.decision, other.verdicts.long_run, other.slots, other.calendar, other.warnings,
-    )  # fmt: skip
+    assert one.decision == other.decision
+    assert one.verdicts.long_run == other.verdicts.long_run
+    assert one.slots == other.slots
+    assert one.calendar == other.calendar
+    assert one.warnings == other.warnings
 
 
 @given(st.integers(0, 10**6), st.lists(st.integers(0, 6000), max_size=6))
@@ -238,11 +240,9 @@ def test_a_bad_time_is_named_and_changes_nothing(time, message):
         engine.observe_many(["a", "b"], [1, 0], times=[MONDAY, time])
     with pytest.raises(EventError, match="every event needs one"):
         engine.observe_many(["a"], [1])
-    assert (single.value.cause, batch.value.cause, engine.save()) == (
-        "bad_time",
-        "bad_time",
-        before,
-    )
+    assert single.value.cause == "bad_time"
+    assert batch.value.cause == "bad_time"
+    assert engine.save() == before
 
 
 @pytest.mark.parametrize(
@@ -259,9 +259,9 @@ def test_times_far_ahead_close_nothing(rows, ahead):
     columns = days([1000] * 30)
     columns[3][list(rows)] += ahead
     status = fed(shop(cycle="1w"), *columns).status()
-    assert (codes(status), status.calendar.cycles, status.time[:10]) == (
-        ["future_times"], 4, "2024-01-30",
-    )  # fmt: skip
+    assert codes(status) == ["future_times"]
+    assert status.calendar.cycles == 4
+    assert status.time[:10] == "2024-01-30"
     assert status.verdicts.long_run.approximate == (len(rows) > 1)
 
 

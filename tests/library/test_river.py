@@ -1,3 +1,5 @@
+"""The policy and the drift detector, used as river uses its own."""
+
 import numpy as np
 import pytest
 from river import bandit

@@ -1,3 +1,5 @@
+"""The simulated worlds, the oracles and the paper's hardness terms."""
+
 import math
 import re
 

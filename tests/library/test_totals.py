@@ -1,3 +1,5 @@
+"""Totals in the engine: they decide as their events do, in any order and only once."""
+
 from decimal import Decimal
 
 import numpy as np
@@ -33,10 +35,8 @@ def test_totals_decide_as_their_events_do(name, seed):
     arms, rewards, _, times = timed_stream(
         scenario, 60 * int(scenario.experiment.events_per_day), seed
     )
-    events, summed = (
-        fed(scenario.experiment, arms, rewards, None, times),
-        Engine(scenario.experiment),
-    )
+    events = fed(scenario.experiment, arms, rewards, None, times)
+    summed = Engine(scenario.experiment)
     totals = as_totals(scenario.experiment.names, arms, rewards, times, DAY / 3)
     summed.observe_totals(totals[::-1])
     assert summed.decision == events.decision is not None
@@ -70,11 +70,9 @@ def test_one_arms_totals_wait_for_the_others(keys):
     assert (status.events, status.held, codes(status)) == (0, (), ["totals_waiting"])
     assert "Totals of b are missing" in status.warnings[0].message
     engine.observe_totals(totals[1::2])
-    assert (engine.decision.arm, engine.status().events, codes(engine.status())) == (
-        "b",
-        60_000,
-        [],
-    )
+    assert engine.decision.arm == "b"
+    assert engine.status().events == 60_000
+    assert codes(engine.status()) == []
 
 
 def test_a_wrong_split_is_held():

@@ -1,3 +1,5 @@
+"""Changepoints, and regimes that return."""
+
 import numpy as np
 import pytest
 
@@ -15,10 +17,8 @@ def true_changes(scenario, events, seed):
 @pytest.mark.parametrize("tracker", ["default", "page-hinkley"])
 def test_a_sale_day_is_found_once_and_recognised(tracker):
     shop = builtin("shop").revised(calendar=None, regimes={"tracker": tracker})
-    status, changes = (
-        fed(shop.experiment, *stream(shop, 1_000_000, 2)).status(),
-        true_changes(shop, 999_999, 2),
-    )
+    status = fed(shop.experiment, *stream(shop, 1_000_000, 2)).status()
+    changes = true_changes(shop, 999_999, 2)
     assert len(status.changepoints) == len(changes) > 4
     for point, change in zip(status.changepoints, changes, strict=True):
         assert abs(point.event - change) < 5000
@@ -30,10 +30,8 @@ def test_a_sale_day_is_found_once_and_recognised(tracker):
 def test_a_huge_change_inside_a_cell_is_reported_once():
     scenario = world([(0.5, [10, 20]), (0.5, [80, 60])], (5003,), 0.1, reward_range=[0, 100])
     status = fed(scenario.experiment, *stream(scenario, 200_000)).status()
-    assert (status.changepoint_count, len(status.regimes)) == (
-        len(true_changes(scenario, 198_000, 0)),
-        2,
-    )
+    assert status.changepoint_count == len(true_changes(scenario, 198_000, 0))
+    assert len(status.regimes) == 2
 
 
 @pytest.mark.parametrize("kind", ["rare", "skewed", "constant", "narrow", "many arms", "ramp"])
@@ -57,11 +55,9 @@ def test_steady_rewards_raise_no_alarm(kind):
 def test_history_is_bounded_and_the_count_is_not():
     arms, rewards = coins([0.5, 0.5], 300 * 4096)
     status = fed(experiment(), arms, rewards * (np.arange(len(arms)) // 4096 % 2)).status()
-    assert (status.changepoint_count, len(status.changepoints), len(status.regimes)) == (
-        299,
-        200,
-        2,
-    )
+    assert status.changepoint_count == 299
+    assert len(status.changepoints) == 200
+    assert len(status.regimes) == 2
 
 
 def test_the_quick_ceiling_never_hides_a_change():
