@@ -1,6 +1,6 @@
 """The routes, their guard and their error answers, as one ASGI application."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
@@ -21,6 +21,8 @@ from .guard import Access, Guard
 from .ofrep import ofrep_routes
 from .read_routes import Directory, read_routes
 from .write_routes import write_routes
+
+Endpoint = Callable[[Request], Awaitable[Response]]
 
 _EXPLAINED = (Refusal, PslbError, HTTPException)
 
@@ -47,24 +49,26 @@ def build_app(
 def _with_shortcuts(app: ASGIApp, routes: Sequence[Route]) -> ASGIApp:
     """Return `app`, with a direct way to its routes of the form POST /v1/experiments/{name}/ACTION.
 
-    Every visitor calls these, and Starlette's layers would add a tenth to the cost of each call.
+    Every visitor calls these, and Starlette's layers would add some 5% to the cost of each call.
     """
     endpoints = {
         route.path.removeprefix("/v1/experiments/{name}/"): route.endpoint for route in routes
     }
 
-    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
-        match scope["method"], scope["path"].split("/"):
-            case "POST", ["", "v1", "experiments", name, action] if name and action in endpoints:
-                scope["path_params"] = {"name": name}
-                request = Request(scope, receive)
-                try:
-                    response = await endpoints[action](request)
-                except _EXPLAINED as error:
-                    response = await _explain(request, error)
-                await response(scope, receive, send)
-            case _:
-                await app(scope, receive, send)
+    async def respond(endpoint: Endpoint, request: Request, send: Send) -> None:
+        try:
+            response = await endpoint(request)
+        except _EXPLAINED as error:
+            response = await _explain(request, error)
+        await response(request.scope, request.receive, send)
+
+    def dispatch(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+        if scope["method"] == "POST":
+            match scope["path"].split("/"):
+                case ["", "v1", "experiments", name, action] if name and action in endpoints:
+                    scope["path_params"] = {"name": name}
+                    return respond(endpoints[action], Request(scope, receive), send)
+        return app(scope, receive, send)
 
     return dispatch
 

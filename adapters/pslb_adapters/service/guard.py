@@ -62,15 +62,15 @@ class Guard:
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if self._access.origins and _CLIENT_PATHS.fullmatch(scope["path"]):
+        if scope["path"] in _OPEN_PATHS or scope["path"].startswith("/static/"):
+            await self._app(scope, receive, send)
+        elif self._access.origins and _CLIENT_PATHS.fullmatch(scope["path"]):
             await self._with_cors(scope, receive, send)
         else:
             await self._guarded(scope, receive, send)
 
     async def _guarded(self, scope: Scope, receive: Receive, send: Send) -> None:
-        is_open = scope["path"] in _OPEN_PATHS or scope["path"].startswith("/static/")
-        refusal = None if is_open else self._refusal(scope)
-        await (refusal or self._app)(scope, receive, send)
+        await (self._refusal(scope) or self._app)(scope, receive, send)
 
     def _refusal(self, scope: Scope) -> Response | None:
         # Starlette's `Headers` would search the list for each name. Of repeats, the first counts.
