@@ -3,13 +3,13 @@
 The modules here import their work inside the command, so that `pslb --help` starts at once.
 """
 
-import os
 import sys
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 from . import demo, gate, init, plan, replay, reproduce, serve, simulate, status, steer
+from .startup import prepare_process
 
 app = typer.Typer(
     help="Find the best of several options when conditions keep changing. Try `pslb demo`.",
@@ -61,31 +61,42 @@ def _options(
 
 
 def main() -> None:
-    # The matrices are small, so more threads only add start-up time and contention.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if sys.argv[1:] in ([], ["--help"]):
-        # The overview shows no command's flags, and typer takes a while to build them all.
-        for info in app.registered_commands:
-            if info.callback is not None:
-                info.name, info.help = info.callback.__name__, info.callback.__doc__
-                info.callback = lambda: None
+    """Run the command. A mistake of the user's ends it with a message and the exit code 2."""
+    prepare_process()
+    _skip_unused_flags(sys.argv[1:])
     try:
         app()
-    except (ValueError, OSError) as error:
+    except OSError as error:
+        parts = (error.filename, error.strerror or error)
+        _fail(": ".join(str(part) for part in parts if part))
+    except ValueError as error:
         from pslb_stream import PslbError
 
         from ..errors import Question
-        from .output.console import command_with, printable
 
-        if isinstance(error, OSError):
-            message = ": ".join(
-                str(part) for part in (error.filename, error.strerror or error) if part
-            )
-        elif isinstance(error, PslbError):
-            message = error.problem if isinstance(error, Question) else str(error)
-        else:
-            raise
-        print(f"Error: {printable(message)}", file=sys.stderr)
         if isinstance(error, Question):
-            print(f"Try: {printable(command_with(error.flags))}", file=sys.stderr)
-        sys.exit(2)
+            _fail(error.problem, error.flags)
+        if isinstance(error, PslbError):
+            _fail(str(error))
+        raise
+
+
+def _skip_unused_flags(arguments: list[str]) -> None:
+    """Leave only the name and the summary of each command that is not being run.
+
+    Typer would otherwise take a while to build all their flags.
+    """
+    for info in app.registered_commands:
+        if info.callback is not None and info.callback.__name__ not in arguments:
+            info.name = info.callback.__name__
+            info.help = info.callback.__doc__
+            info.callback = lambda: None
+
+
+def _fail(message: str, suggested_flags: dict[str, str] | None = None) -> NoReturn:
+    from .output.console import command_with, printable
+
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    if suggested_flags is not None:
+        print(f"Try: {printable(command_with(suggested_flags))}", file=sys.stderr)
+    sys.exit(2)

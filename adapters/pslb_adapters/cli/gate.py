@@ -8,6 +8,7 @@ from typer import Argument, BadParameter, Context, Exit, Option
 
 from ..logs.options import OPTIONS
 from . import options as o
+from .startup import prepare_to_read
 
 _EXIT_CODES = {"pass": 0, "fail": 1, "inconclusive": 3}
 
@@ -34,6 +35,7 @@ def gate(
     **flags: Any,
 ) -> None:
     """Exit 0 if a candidate is no worse than the control, 1 if it is, and 3 if that is unknown."""
+    prepare_to_read(logs)
     from ..formats.experiment_file import blaming
     from ..tasks.gate import gate_log, gate_service
     from ..tasks.settings import replay_settings

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from typer import Argument, BadParameter, Context
 
 from . import options as o
+from .startup import prepare_to_read
 
 
 @o.with_replay_flags
@@ -25,6 +26,7 @@ def replay(
     **flags: Any,
 ) -> None:
     """Read a log of events and say which arm is best."""
+    prepare_to_read(logs)
     from ..formats.experiment_file import blaming
     from ..tasks.settings import replay_settings
     from .output.replay import show_each, show_replay

@@ -6,8 +6,6 @@ from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
 
-from dateutil import parser
-
 MICROS = 1_000_000
 DAY = 86_400 * MICROS
 # Times beyond the year 2255 are refused, so that nanoseconds fit in 64 bits.
@@ -87,6 +85,10 @@ def _read_date(text: str) -> tuple[int | None, int | None]:
 
 def _named_month(text: str) -> int | None:
     """dateutil fills in missing parts from a default, so two defaults must give one answer."""
+    if not re.search(r"[A-Za-z]{3}", text):
+        return None
+    from dateutil import parser  # Most logs do without it.
+
     try:
         found = {
             parser.parse(text, default=datetime(y, m, m), ignoretz=True)
@@ -95,7 +97,7 @@ def _named_month(text: str) -> int | None:
     except (ValueError, OverflowError):
         return None
     moment = found.pop()
-    whole = not found and re.search(r"[A-Za-z]{3}", text) and moment.time() == datetime.min.time()
+    whole = not found and moment.time() == datetime.min.time()
     return moment.toordinal() - _EPOCH if whole else None
 
 

@@ -11,12 +11,12 @@ from pslb_stream.spec.experiment import MAX_FEATURES
 from pslb_stream.support.arrays import Floats
 
 from ..errors import InputError
-from .arms import fold
+from ..ingest.arm_names import fold
 from .names import USUAL, plain
 from .numbers import BLANKS, NumberReader
 from .options import LogOptions
-from .tables.delimited import Delimited
-from .tables.text import Input
+from .tables.delimited import DelimitedReader
+from .tables.text import InputFile
 
 _MAX_ROWS = 100_000
 
@@ -58,12 +58,14 @@ def read_features(
 def _read_table(
     path: Path, keys: list[str], options: LogOptions
 ) -> tuple[dict[str, list[str]], list[int], str]:
-    with closing(Input(str(path), options.encoding)) as source:
+    with closing(InputFile(str(path), options.encoding)) as source:
         blocks = source.blocks()
         first = next(blocks, None)
         if first is None:
             raise InputError(f"{path} is empty.")
-        file = Delimited(first, blocks, lambda row: any(plain(c) in keys for c in row), str(path))
+        file = DelimitedReader(
+            first, blocks, lambda row: any(plain(c) in keys for c in row), str(path)
+        )
         # An unnamed column is a row index.
         chosen = {
             name: i

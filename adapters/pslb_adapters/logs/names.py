@@ -43,6 +43,11 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def is_row_index(name: str) -> bool:
+    """Return whether a column has no name, or one that pandas gives to a frame's index."""
+    return not name or name.startswith(("Unnamed: ", "__index_level_"))
+
+
 def metric_role(name: str) -> str:
     return f"metric {name}"
 

@@ -40,10 +40,24 @@ def distinct(column: Any) -> tuple[list[str], Ints]:
 
 
 def quick_numbers(column: Any) -> Any:
-    """The column as floats if Arrow can read every value, and otherwise unchanged."""
+    """Return a column as floats if Arrow can read every value, and otherwise unchanged."""
+    if (digits := _single_digits(column)) is not None:
+        return pa.array(digits)
     with suppress(pa.ArrowInvalid):
         return column.cast(pa.float64())
     return column
+
+
+def _single_digits(column: Any) -> Floats | None:
+    """Read a column such as 0, 1, 0 straight from its bytes, which is several times as fast."""
+    if column.type != pa.string() or column.null_count or not len(column):
+        return None
+    _, offsets, data = column.buffers()
+    edges = np.frombuffer(offsets, np.int32)[column.offset :][: len(column) + 1]
+    if edges[-1] - edges[0] != len(column) or (edges[1:] == edges[:-1]).any():
+        return None
+    digits = np.frombuffer(data, np.uint8)[edges[0] : edges[-1]] - np.uint8(ord("0"))
+    return digits.astype(np.float64) if digits.max() <= 9 else None
 
 
 class NumberReader:

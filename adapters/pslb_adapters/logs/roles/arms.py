@@ -11,7 +11,7 @@ import numpy as np
 from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.names import usual_control, words
 
-from ..arms import fold
+from ...ingest.arm_names import fold
 from ..names import usual_rank
 from ..sample import SIZES, ColumnSample
 

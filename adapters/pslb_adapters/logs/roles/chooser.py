@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ...errors import InputError, Question, as_flags
-from ..arms import fold
+from ...ingest.arm_names import fold
 from ..names import (
     ANY,
     FILE,

@@ -54,7 +54,7 @@ def locate_columns(table: LogTable, roles: ColumnRoles) -> tuple[TableReader, di
             raise _files_differ(table, role)
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{table.name}: one column was given two roles. {listing(header)}")
-    return DerivedColumnsReader(table.format, derived) if derived else table.format, positions
+    return DerivedColumnsReader(table.reader, derived) if derived else table.reader, positions
 
 
 def _derived_column(table: LogTable, roles: ColumnRoles, role: str) -> DerivedColumn:

@@ -1,8 +1,8 @@
 """Parquet, and tables that come as Arrow batches. Rows are numbered from 1 in place of lines."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -13,55 +13,66 @@ import pyarrow as pa
 from pslb_stream.support.arrays import Ints
 
 from ...errors import InputError
-from .rows import BrokenRow, RowBatch
-from .text import Input
+from .rows import BrokenRow, ParseJob, RowBatch
+from .text import InputFile
 
-_PEEKED = 8192
-_NUMERIC = ("reward", "propensity", "metric ", "count", "squares")
+BATCH_ROWS = 131_072
+_PEEKED_ROWS = 8192
+_NUMERIC_ROLES = ("reward", "propensity", "metric ", "count", "squares")
 
 
 @dataclass(frozen=True)
-class Piece:
+class WholeBatch:
+    """Some rows with all of a table's columns, in the order of its header."""
+
     columns: Sequence[Any]
     lines: Ints
-    broken: list[BrokenRow] = field(default_factory=list)
+    broken: Sequence[BrokenRow] = ()
 
 
-class Parquet:
+class ParquetReader:
+    """Reads only the chosen columns of a Parquet file."""
+
     delimiter = ""
 
-    def __init__(self, source: Input) -> None:
+    def __init__(self, file: InputFile) -> None:
         import pyarrow.parquet  # Slow to import.
 
-        self._name = source.name
+        self._name = file.name
         try:
-            self._file = pyarrow.parquet.ParquetFile(source.seekable_copy(), pre_buffer=False)
+            self._file = pyarrow.parquet.ParquetFile(file.seekable_copy(), pre_buffer=False)
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(error) from None
         self.header: list[str] = self._file.schema_arrow.names
 
     def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
-        schema, columns = self._file.schema_arrow, {}
-        plain = {r: i for r, i in chosen.items() if not pa.types.is_nested(schema.types[i])}
+        types = self._file.schema_arrow.types
         names = {
-            r: self.header[i] for r, i in plain.items() if self.header.count(self.header[i]) == 1
+            role: self.header[position]
+            for role, position in chosen.items()
+            if not pa.types.is_nested(types[position])
+            and self.header.count(self.header[position]) == 1
         }
+        columns = {}
         # Reading the rows will say what is wrong.
         with suppress(pa.ArrowException, OSError, StopIteration):
-            batch = next(self._file.iter_batches(_PEEKED, columns=list(names.values())))
+            batch = next(self._file.iter_batches(_PEEKED_ROWS, columns=list(names.values())))
             for role, name in names.items():
                 with suppress(pa.ArrowException):
-                    columns[role] = usable(batch.column(name), "")
+                    columns[role] = _for_role(batch.column(name), "")
         return columns
 
-    def jobs(self, chosen: dict[str, int]) -> Iterator[Callable[[], RowBatch] | None]:
-        names, first = {role: self.header[i] for role, i in chosen.items()}, 1
+    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
+        names = {role: self.header[position] for role, position in chosen.items()}
+        first_row = 1
         try:
-            for batch in self._file.iter_batches(131_072, columns=list(names.values())):
-                columns = {role: usable(batch.column(name), role) for role, name in names.items()}
-                lines = first + np.arange(batch.num_rows)
-                yield partial(RowBatch, columns, lines, partial(_text, batch.columns, ","))
-                first += batch.num_rows
+            for batch in self._file.iter_batches(BATCH_ROWS, columns=list(names.values())):
+                columns = {
+                    role: _for_role(batch.column(name), role) for role, name in names.items()
+                }
+                lines = first_row + np.arange(batch.num_rows)
+                yield partial(RowBatch, columns, lines, partial(_row_text, batch.columns, ","))
+                first_row += batch.num_rows
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(error) from None
 
@@ -69,57 +80,65 @@ class Parquet:
         return InputError(f"{self._name} cannot be read as Parquet: {error}")
 
 
-class Pieces:
-    """A table whose pieces have been split into columns already, under their positions.
+class WholeBatchReader:
+    """Reads a table that is in columns already, such as a data frame or a filtered file.
 
-    `source` yields each piece's columns and line numbers, and None at a growing end.
+    `batches` yields None each time that a followed file has no more yet.
     """
 
-    def __init__(self, header: list[str], delimiter: str, source: Iterator[Piece | None]) -> None:
-        self.header, self.delimiter, self._source = header, delimiter, source
-        self._ahead: list[Piece] = []
-        self._rows = 0
-        self._ended = False
+    def __init__(
+        self, header: list[str], delimiter: str, batches: Iterator[WholeBatch | None]
+    ) -> None:
+        self.header = header
+        self.delimiter = delimiter
+        self._batches = batches
+        self._peeked: list[WholeBatch] | None = None
 
     def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
-        while self._rows < _PEEKED and not self._ended:
-            piece = next(self._source, None)
-            self._ended = piece is None
-            self._ahead += [piece] if piece else []
-            self._rows += len(piece.lines) if piece else 0
-        return {
-            role: pa.concat_arrays(
-                [usable(p.columns[i][:_PEEKED], "") for p in self._ahead] or [pa.array([], "utf8")]
-            )[:_PEEKED]
-            for role, i in chosen.items()
+        if self._peeked is None:
+            self._peeked = []
+            rows = 0
+            while rows < _PEEKED_ROWS and (batch := next(self._batches, None)):
+                self._peeked.append(batch)
+                rows += len(batch.lines)
+        columns = {}
+        for role, position in chosen.items():
+            parts = [
+                _for_role(batch.columns[position][:_PEEKED_ROWS], "") for batch in self._peeked
+            ]
+            columns[role] = pa.concat_arrays(parts or [pa.array([], "utf8")])[:_PEEKED_ROWS]
+        return columns
+
+    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
+        for batch in chain(self._peeked or (), self._batches):
+            yield None if batch is None else partial(self._choose, batch, chosen)
+
+    def _choose(self, batch: WholeBatch, chosen: dict[str, int]) -> RowBatch:
+        columns = {
+            role: _for_role(batch.columns[position], role) for role, position in chosen.items()
         }
-
-    def jobs(self, chosen: dict[str, int]) -> Iterator[Callable[[], RowBatch] | None]:
-        for piece in chain(self._ahead, self._source):
-            yield None if piece is None else partial(self._chosen, piece, chosen)
-
-    def _chosen(self, piece: Piece, chosen: dict[str, int]) -> RowBatch:
-        columns = {role: usable(piece.columns[i], role) for role, i in chosen.items()}
-        text = partial(_text, piece.columns, self.delimiter or ",")
-        return RowBatch(columns, piece.lines, text, piece.broken)
+        text = partial(_row_text, batch.columns, self.delimiter or ",")
+        return RowBatch(columns, batch.lines, text, batch.broken)
 
 
-def usable(column: Any, role: str) -> Any:
-    """Text, as other formats give, unless the column already has the type that its role needs."""
+def _for_role(column: Any, role: str) -> Any:
+    """Return a column as text, as other formats give, unless it has the type of its role."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary.cast(pa.string()).take(column.indices)
-    kind = column.type
-    if pa.types.is_nested(kind):
+    if pa.types.is_nested(column.type):
         return pa.repeat("", len(column))
-    if pa.types.is_duration(kind):
+    if pa.types.is_duration(column.type):
         column = pa.array(column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"))
-        kind = column.type
-    if not column.null_count and role == "time" and pa.types.is_timestamp(kind):
-        return column
-    numbers = pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
-    exact = not (column.null_count or pa.types.is_float32(kind))
-    if numbers and exact and role.startswith(_NUMERIC):
-        return column.cast(pa.float64(), safe=False)
+    kind = column.type
+    if not column.null_count:
+        if role == "time" and pa.types.is_timestamp(kind):
+            return column
+        numeric = (
+            pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+        )
+        # A float32 of 0.1 stays 0.1 only by way of text.
+        if role.startswith(_NUMERIC_ROLES) and numeric and not pa.types.is_float32(kind):
+            return column.cast(pa.float64(), safe=False)
     if pa.types.is_floating(kind):  # As text, a large id would get an exponent.
         with suppress(pa.ArrowInvalid):
             column = column.cast(pa.int64())
@@ -129,5 +148,5 @@ def usable(column: Any, role: str) -> Any:
         return pa.array(["" if cell is None else str(cell) for cell in column.to_pylist()], "utf8")
 
 
-def _text(columns: Sequence[Any], delimiter: str, row: int) -> str:
+def _row_text(columns: Sequence[Any], delimiter: str, row: int) -> str:
     return delimiter.join(str(column[row]) if column[row].is_valid else "" for column in columns)

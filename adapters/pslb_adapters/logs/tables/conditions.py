@@ -9,6 +9,7 @@ import msgspec
 from ...errors import InputError
 from ..database import calculator
 
+# A part of DuckDB's syntax tree, as JSON. One that has the key "class" is an expression.
 Node = dict[str, Any]
 
 _MOST_CHARACTERS = 100_000
@@ -16,79 +17,92 @@ _ORDERINGS = ("COMPARE_LESS", "COMPARE_GREATER", "COMPARE_BETWEEN", "COMPARE_NOT
 _REFUSED = {"SUBQUERY", "WINDOW", "STAR", "PARAMETER", "POSITIONAL_REFERENCE"}
 
 
-class Condition:
-    """`columns` are the names in it. Those in `as_text` are tested against text, and not by order.
+class RowCondition:
+    """A condition on one row, such as `country = 'DE'`.
 
-    `query` is a SELECT of the condition from the table `piece`, with c0, c1, ... for the names.
+    `columns` are the names in it. Those in `as_text` are tested against text, and not by order.
+    `query` selects its truth for each row of the table `batch`, whose columns are c0, c1, ...
     """
 
-    def __init__(self, node: Node) -> None:
-        node, self.columns, self.as_text = copy.deepcopy(node), list[str](), set[str]()
-        for part in _nodes(node):
-            if part["class"] in _REFUSED:
-                raise InputError(
-                    "--where reads only the row at hand, so it can have no subquery or window. "
-                    "Write a condition such as: country = 'DE' AND revenue < 1000."
-                )
-            inner = list(_children(part))
-            texts = any(child.get("literal", {}).get("kind") == "STRING" for child in inner)
-            if texts and not part["type"].startswith(_ORDERINGS) and not _takes_dates(part):
-                self.as_text.update(_name(c) for c in inner if c["class"] == "COLUMN_REF")
-        for part in (part for part in _nodes(node) if part["class"] == "COLUMN_REF"):
-            self.columns += [] if _name(part) in self.columns else [_name(part)]
-            part["column_names"] = [f"c{self.columns.index(_name(part))}"]
-        template = _parse("SELECT coalesce(CAST(x AS BOOLEAN), false) FROM piece")
-        (place,) = (part for part in _nodes(template) if part["class"] == "COLUMN_REF")
-        place.clear()
-        place.update(node)
-        self.query: str = _ask("json_deserialize_sql", msgspec.json.encode(template).decode())
+    def __init__(self, tree: Node) -> None:
+        tree = copy.deepcopy(tree)
+        if any(node["class"] in _REFUSED for node in _expressions(tree)):
+            raise InputError(
+                "--where reads only the row at hand, so it can have no subquery or window. "
+                "Write a condition such as: country = 'DE' AND revenue < 1000."
+            )
+        self.as_text = {
+            _column_name(operand)
+            for node in filter(_tests_text, _expressions(tree))
+            for operand in _operands(node)
+            if operand["class"] == "COLUMN_REF"
+        }
+        references = _column_references(tree)
+        self.columns = list(dict.fromkeys(map(_column_name, references)))
+        for reference in references:
+            reference["column_names"] = [f"c{self.columns.index(_column_name(reference))}"]
+        select = _parse("SELECT coalesce(CAST(x AS BOOLEAN), false) FROM batch")
+        (placeholder,) = _column_references(select)
+        placeholder.clear()
+        placeholder.update(tree)
+        self.query: str = _call("json_deserialize_sql", msgspec.json.encode(select).decode())
 
 
-def conditions_of(text: str) -> Sequence[Condition]:
-    """Each part that AND joins, since they may be about different tables."""
+def conditions_of(text: str) -> Sequence[RowCondition]:
+    """Return each part that AND joins by itself, since they may be about different tables."""
     if not 0 < len(text.strip()) <= _MOST_CHARACTERS:
         raise InputError(f"--where must have from 1 to {_MOST_CHARACTERS:,} characters.")
-    parsed, plain = _parse(f"SELECT ({text}\n)"), _parse("SELECT (1\n)")["statements"][0]["node"]
+    parsed = _parse(f"SELECT ({text}\n)")
     select = parsed["statements"][0]["node"] if len(parsed.get("statements", ())) == 1 else {}
-    nodes = select.get("select_list", ())
-    if len(nodes) != 1 or select | {"select_list": None} != plain | {"select_list": None}:
+    selected = select.get("select_list", ())
+    # The text must have added nothing to the statement, such as a FROM.
+    bare = _parse("SELECT (1\n)")["statements"][0]["node"]
+    if len(selected) != 1 or select | {"select_list": None} != bare | {"select_list": None}:
         raise InputError(
             f"--where is not one SQL condition: {parsed.get('error_message', repr(text[:80]))}. "
             "Put text in single quotes, and a name with spaces in double quotes."
         )
-    parts = nodes[0]["children"] if nodes[0]["type"] == "CONJUNCTION_AND" else nodes
-    return [Condition(part) for part in parts]
+    parts = selected[0]["children"] if selected[0]["type"] == "CONJUNCTION_AND" else selected
+    return [RowCondition(part) for part in parts]
 
 
-def _takes_dates(node: Node) -> bool:
-    return str(node.get("function_name", "")).startswith(("date", "strftime", "time"))
+def _tests_text(node: Node) -> bool:
+    """Return whether an expression has a string as an operand, other than for a date or a bound."""
+    has_string = any(each.get("literal", {}).get("kind") == "STRING" for each in _operands(node))
+    takes_dates = str(node.get("function_name", "")).startswith(("date", "strftime", "time"))
+    return has_string and not takes_dates and not node["type"].startswith(_ORDERINGS)
 
 
-def _name(node: Node) -> str:
-    return ".".join(node["column_names"])
+def _column_references(tree: Node) -> list[Node]:
+    return [node for node in _expressions(tree) if node["class"] == "COLUMN_REF"]
 
 
-def _children(value: Any) -> Iterator[Node]:
-    """The expressions directly inside a part of the syntax tree."""
-    for inner in value.values() if isinstance(value, dict) else value:
+def _column_name(reference: Node) -> str:
+    return ".".join(reference["column_names"])
+
+
+def _operands(part: Any) -> Iterator[Node]:
+    """Yield the expressions directly inside a part of the syntax tree."""
+    for inner in part.values() if isinstance(part, dict) else part:
         if isinstance(inner, dict) and "class" in inner:
             yield inner
         elif isinstance(inner, dict | list):
-            yield from _children(inner)
+            yield from _operands(inner)
 
 
-def _nodes(root: Node) -> list[Node]:
-    found = [root] if "class" in root else list(_children(root))
-    for node in found:
-        found += _children(node)
+def _expressions(tree: Node) -> list[Node]:
+    """Return all the expressions of a tree, outermost first."""
+    found = [tree] if "class" in tree else list(_operands(tree))
+    for node in found:  # The list grows as it is walked.
+        found += _operands(node)
     return found
 
 
 def _parse(sql: str) -> Node:
-    parsed: Node = msgspec.json.decode(_ask("json_serialize_sql", sql))
+    parsed: Node = msgspec.json.decode(_call("json_serialize_sql", sql))
     return parsed
 
 
-def _ask(function: str, text: str) -> Any:
+def _call(function: str, text: str) -> Any:
     with calculator() as db:
         return db.execute(f"SELECT {function}(?)", [text]).fetchall()[0][0]

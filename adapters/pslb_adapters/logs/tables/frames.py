@@ -7,53 +7,52 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from .columnar import Piece, Pieces
-
-_ROWS = 131_072
+from .columnar import BATCH_ROWS, WholeBatch, WholeBatchReader
 
 
-def open_frame(frame: Any) -> Pieces:
-    reader = _reader(frame)
+def open_frame(frame: Any) -> WholeBatchReader:
+    """Return a reader of a table in memory."""
+    stream = _arrow_stream(frame)
 
-    def pieces() -> Iterator[Piece]:
-        first = 1
-        for whole in reader:
-            for begin in range(0, whole.num_rows, _ROWS):
-                batch = whole.slice(begin, _ROWS)
-                yield Piece(
-                    list(map(_nan_as_null, batch.columns)), first + np.arange(batch.num_rows)
-                )
-                first += batch.num_rows
+    def batches() -> Iterator[WholeBatch]:
+        first_row = 1
+        for whole in stream:
+            for begin in range(0, whole.num_rows, BATCH_ROWS):
+                batch = whole.slice(begin, BATCH_ROWS)
+                lines = first_row + np.arange(batch.num_rows)
+                yield WholeBatch(list(map(_nan_as_null, batch.columns)), lines)
+                first_row += batch.num_rows
 
-    return Pieces(reader.schema.names, "", pieces())
+    return WholeBatchReader(stream.schema.names, "", batches())
 
 
 def _nan_as_null(column: Any) -> Any:
-    """As pandas has it."""
+    """Return a column in which NaN means a missing value, as it does in pandas."""
     if not pa.types.is_floating(column.type):
         return column
     return pa.array(column.to_numpy(zero_copy_only=False), from_pandas=True)
 
 
-def library_of(frame: Any) -> str:
+def _library_of(frame: Any) -> str:
     return type(frame).__module__.partition(".")[0]
 
 
-def _reader(frame: Any) -> Any:
-    if library_of(frame) == "polars" and hasattr(frame, "collect"):
+def _arrow_stream(frame: Any) -> Any:
+    """Return a reader of record batches, without importing the frame's library."""
+    if _library_of(frame) == "polars" and hasattr(frame, "collect"):
         frame = frame.collect()
     try:
-        if library_of(frame) == "pandas" and hasattr(frame, "columns"):
+        if _library_of(frame) == "pandas" and hasattr(frame, "columns"):
             return _from_pandas(frame).to_reader()
-        if library_of(frame) == "polars":
+        if _library_of(frame) == "polars":
             return frame.to_arrow().to_reader()
         if isinstance(frame, Mapping):
             return pa.table({str(name): cells for name, cells in frame.items()}).to_reader()
         if isinstance(frame, list | tuple):
             names = list(dict.fromkeys(name for record in frame for name in record))
-            return _reader({name: [record.get(name) for record in frame] for name in names})
+            return _arrow_stream({name: [record.get(name) for record in frame] for name in names})
         if hasattr(frame, "to_arrow_reader"):
-            return frame.to_arrow_reader(_ROWS)
+            return frame.to_arrow_reader(BATCH_ROWS)
         return pa.RecordBatchReader.from_stream(frame)
     except (pa.ArrowException, TypeError, AttributeError) as error:
         raise InputError(
@@ -63,7 +62,7 @@ def _reader(frame: Any) -> Any:
 
 
 def _from_pandas(frame: Any) -> Any:
-    """With its index, unless that merely numbers the rows."""
+    """Return a frame as an Arrow table, with its index unless that merely numbers the rows."""
     levels = (frame.index.get_level_values(i) for i in range(frame.index.nlevels))
     index = [
         (level.name or "index", level)
@@ -73,11 +72,11 @@ def _from_pandas(frame: Any) -> Any:
     ]
     pairs = [*index, *frame.items()]
     names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n, _ in pairs]
-    return pa.table([_column(cells) for _, cells in pairs], names=names)
+    return pa.table([_arrow_column(cells) for _, cells in pairs], names=names)
 
 
-def _column(cells: Any) -> Any:
-    """Cells of mixed types become text, and are judged as a file's would be."""
+def _arrow_column(cells: Any) -> Any:
+    """Return a Series in Arrow. Mixed types become text, and are judged as a file's would be."""
     if not str(cells.dtype).startswith("period"):
         try:
             return pa.array(cells, from_pandas=True)

@@ -1,6 +1,6 @@
 """JSON Lines: one object on each line."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, partial
 from itertools import chain
 from typing import Any
@@ -11,24 +11,27 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ..names import plain
-from .rows import BrokenRow, RowBatch
-from .text import Block
+from .rows import BrokenRow, ParseJob, RowBatch
+from .text import LineBlock
 
 _DECODER = msgspec.json.Decoder(dict[str, Any])
 
 
-class JsonLines:
-    """The columns are the keys in the first block. A nested key is written `outer.inner`."""
+class JsonLinesReader:
+    """Reads JSON Lines. The columns are the keys in the first block, however they are spelled.
+
+    A nested key is the column `outer.inner`.
+    """
 
     delimiter = ""
 
-    def __init__(self, first: Block, rest: Iterator[Block | None], name: str) -> None:
-        self._first, self._blocks = first, chain([first], rest)
+    def __init__(self, first: LineBlock, rest: Iterator[LineBlock | None], name: str) -> None:
+        self._first = first
+        self._blocks = chain([first], rest)
         self._plain = cache(plain)
-        keys = {
-            self._plain(key): key for line in first.data.split(b"\n") for key in _object(line) or ()
-        }
-        self.header = list(keys.values())
+        records = filter(None, map(_flat_object, first.data.split(b"\n")))
+        spellings = {self._plain(key): key for record in records for key in record}
+        self.header = list(spellings.values())
         if not self.header:
             raise InputError(
                 f"{name} is not JSON Lines, with one whole object on each line, or a JSON array of "
@@ -36,44 +39,46 @@ class JsonLines:
             )
 
     def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
-        return self._rows(self._first.head(), chosen).columns
+        return self._parse(self._first.sample(), chosen).columns
 
-    def jobs(self, chosen: dict[str, int]) -> Iterator[Callable[[], RowBatch] | None]:
+    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
         for block in self._blocks:
-            yield None if block is None else partial(self._rows, block, chosen)
+            yield None if block is None else partial(self._parse, block, chosen)
 
-    def _rows(self, block: Block, chosen: dict[str, int]) -> RowBatch:
-        lines, keys = block.data.split(b"\n"), [plain(self.header[i]) for i in chosen.values()]
-        cells, rows, broken = [], [], []
-        for row, line in enumerate(lines):
-            record = _object(line)
+    def _parse(self, block: LineBlock, chosen: dict[str, int]) -> RowBatch:
+        keys = [plain(self.header[position]) for position in chosen.values()]
+        rows, texts, line_numbers, broken = [], [], [], []
+        for number, line in enumerate(block.data.split(b"\n"), block.first_line):
+            record = _flat_object(line)
             if record is not None:
                 record = {self._plain(key): value for key, value in record.items()}
-                cells.append(
-                    ["" if (value := record.get(key)) is None else str(value) for key in keys]
+                rows.append(
+                    ["" if (cell := record.get(key)) is None else str(cell) for key in keys]
                 )
-                rows.append(row)
+                texts.append(line)
+                line_numbers.append(number)
             elif line.strip():
-                broken.append(BrokenRow(block.line + row, "malformed", line.decode()))
+                broken.append(BrokenRow(number, "malformed", line.decode()))
         columns = {
-            role: pa.array([c[i] for c in cells], pa.string()) for i, role in enumerate(chosen)
+            role: pa.array([row[i] for row in rows], pa.string()) for i, role in enumerate(chosen)
         }
-        return RowBatch(
-            columns,
-            block.line + np.array(rows, np.int64),
-            lambda i: lines[rows[i]].decode(),
-            broken,
-        )
+        lines = np.array(line_numbers, np.int64)
+        return RowBatch(columns, lines, lambda row: texts[row].decode(), broken)
 
 
-def _object(line: bytes) -> dict[str, Any] | None:
+def quoting_nan(text: bytes) -> bytes:
+    """Quote the NaN that Python's json module writes, which is no JSON but means a bad number."""
+    return text.replace(b": NaN", b': "NaN"')
+
+
+def _flat_object(line: bytes) -> dict[str, Any] | None:
+    """Return a line's object with its nested keys brought to the top, or None if it has none."""
     try:
-        # Python's json module writes NaN, which is not JSON but does mean a bad number.
-        record = _DECODER.decode(line.replace(b": NaN", b': "NaN"'))
+        record = _DECODER.decode(quoting_nan(line))
     except (msgspec.DecodeError, RecursionError):
         return None
     while nested := [key for key, value in record.items() if isinstance(value, dict)]:
         record.update(
-            {f"{key}.{inner}": v for key in nested for inner, v in record.pop(key).items()}
+            {f"{key}.{inner}": value for key in nested for inner, value in record.pop(key).items()}
         )
     return record

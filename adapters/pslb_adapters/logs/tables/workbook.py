@@ -10,13 +10,14 @@ from typing import Any, BinaryIO
 
 from ...errors import InputError
 
-MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_MOST_BYTES, _MOST_CELLS = 500 << 20, 30_000_000
+_MOST_BYTES = 500 << 20
+_MOST_CELLS = 30_000_000
+# The column's letters and the row's number of a cell that has content.
 _CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d+)"[^>/]*>')
 
 
 def read_sheets(file: BinaryIO, name: str) -> dict[str, bytes]:
-    """Those that are visible and not empty."""
+    """Return the sheets that are visible and not empty, by their titles."""
     import python_calamine as calamine
 
     try:
@@ -41,7 +42,7 @@ def read_sheets(file: BinaryIO, name: str) -> dict[str, bytes]:
 
 
 def _check_size(file: BinaryIO, name: str) -> None:
-    """A sheet is read as a full grid, so one far-off cell could fill the memory."""
+    """Refuse a workbook that could fill the memory, as one far-off cell would in a full grid."""
     if not zipfile.is_zipfile(file):
         return
     with zipfile.ZipFile(file) as archive:
@@ -67,18 +68,20 @@ def _as_csv(sheet: Any, name: str) -> bytes:
     if sheet.height * sheet.width > _MOST_CELLS:
         raise _too_large(name)
     out = io.StringIO()
-    out.write("\n" * (sheet.start[0] if sheet.start else 0))
-    rows, (above, left) = sheet.to_python(), sheet.start or (0, 0)
+    # The grid leaves out the empty rows above the first cell, and the columns to its left.
+    rows = sheet.to_python()
+    above, left = sheet.start or (0, 0)
+    out.write("\n" * above)
     # A cell that is merged downwards has its value only at the top.
     for (top, column), (bottom, right) in sheet.merged_cell_ranges or ():
         if column == right and top >= above and 0 <= column - left < sheet.width:
             for row in rows[top - above + 1 : bottom - above + 1]:
                 row[column - left] = rows[top - above][column - left]
-    csv.writer(out, lineterminator="\n").writerows(map(_text, row) for row in rows)
+    csv.writer(out, lineterminator="\n").writerows(map(_cell_text, row) for row in rows)
     return out.getvalue().encode()
 
 
-def _text(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
     if isinstance(cell, timedelta):
         cell = cell.total_seconds()
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e18:
