@@ -222,13 +222,11 @@ class Engine:
         if count and self._totals.taken:
             raise not_both("totals")
         seconds = self._validator.times(times, count)
-        others = self._validator.other_columns(metrics, count)
+        events.others = self._validator.other_columns(metrics, count)
         if self._design.adaptive and _lacks_propensity(events).any():
             self._refuse_stale_draws(count)
 
         events.rewards = self._main.transform.many(events.arms, events.rewards)
-        pairs = zip(self._others, others, strict=True)
-        events.others = [other.transform.many(events.arms, given) for other, given in pairs]
         self._pass_times()
         begin = 0
         while begin < count:
@@ -493,6 +491,9 @@ class Engine:
         for begin in range(0, len(events), size):
             chunk = events.between(begin, begin + size)
             self._events += len(chunk)
+            # The timekeeper needs only the main metric, so the others wait for smaller arrays.
+            pairs = zip(self._others, chunk.others, strict=True)
+            chunk.others = [other.transform.many(chunk.arms, given) for other, given in pairs]
             waiting = self._backlog.followed_by(chunk)
             if len(waiting) >= _MOST_WAITING or self._events >= self._sampler.revise_at:
                 self._score(waiting)

@@ -150,8 +150,8 @@ class Scorer(Stateful):
                 for row, values in enumerate((inverse, inverse * rewards)):
                     once[differ, row] = _sum_by_bin(bins, values, tallies)[differ]
                 for row, values in enumerate((np.ones(1), rewards, rewards * rewards)):
-                    weighted = inverse * inverse * values
-                    twice[differ, row] = _sum_by_bin(bins, weighted, tallies)[differ]
+                    sums = _sum_by_bin(bins, inverse * inverse * values, tallies)
+                    twice[differ, row] = sums[differ]
                 on_design &= ~self._has_strayed(propensities, expected, size)
                 shrink = np.minimum(shrink, self._shrinkage(arms, inverse, size))
         breaks = np.flatnonzero((np.diff(shrink) != 0) | np.diff(on_design)) + 1
@@ -186,15 +186,13 @@ class Scorer(Stateful):
         tallies = tally_cells(cells.arms, rewards, cells.size, self._design.count)
         once, twice = self._weighted(tallies, weights)
         if (shared := cells.weighting) is not None:
-            weighted, differ = shared.inverse * rewards, shared.differ
+            bins, differ = cells.bins, shared.differ
+            weighted = shared.inverse * rewards
             once[differ, COUNT] = shared.weight[differ]
             twice[differ, COUNT] = shared.weight_squares[differ]
-            for table, row, values in (
-                (once, TOTAL, weighted),
-                (twice, TOTAL, shared.inverse * weighted),
-                (twice, SQUARE, weighted * weighted),
-            ):
-                table[differ, row] = _sum_by_bin(cells.bins, values, tallies)[differ]
+            once[differ, TOTAL] = _sum_by_bin(bins, weighted, tallies)[differ]
+            twice[differ, TOTAL] = _sum_by_bin(bins, shared.inverse * weighted, tallies)[differ]
+            twice[differ, SQUARE] = _sum_by_bin(bins, weighted * weighted, tallies)[differ]
         return self._add(tallies, once, twice, cells.size)
 
     def score_tallies(self, tallies: Floats, size: int) -> Cells:

@@ -31,7 +31,8 @@ class FullTraffic(NamedTuple):
     def of(cls, period: OpenPeriod, size: float, sums: Floats, guess: Floats) -> "FullTraffic":
         """Start from the period's own `size` and `sums`, and add what its ramps kept out."""
         full = cls(size, size, 1.0, sums[SCORE], sums[SPREAD])
-        for share, part in sorted(period.thinned.items()):
+        for share in sorted(period.thinned):
+            part = period.thinned[share]
             once, twice = 1 / share - 1, 1 / share**2 - 1
             own = part.sums(guess)
             full = cls(

@@ -33,8 +33,8 @@ class Extent(NamedTuple):
 
     number: int
     events: float
-    first_time: float = -NEVER
-    last_time: float = NEVER
+    first_time: float
+    last_time: float
 
 
 class SlotHistory(Stateful):
@@ -57,23 +57,24 @@ class SlotHistory(Stateful):
         self._first_number: int | None = None
         self._first_events = 0.0
 
-    def add(self, period: Extent) -> None:
-        """Remember a period. They must come in order."""
-        if not period.events:
+    def add(self, number: int, events: float, last_time: float) -> None:
+        """Remember a period, with its events at full traffic. Periods must come in order."""
+        if not events:
             return
-        slot = period.number % self._schedule.slots
-        self._last_times[slot] = period.last_time
+        slot = number % self._schedule.slots
+        self._last_times[slot] = last_time
         if self._first_number is None:
-            self._first_number, self._first_events = period.number, period.events
-        else:
-            self._fewest[slot] = min(self._fewest[slot], period.events)
+            self._first_number = number
+            self._first_events = events
+        elif events < self._fewest[slot]:
+            self._fewest[slot] = events
 
     def is_whole(self, last: Extent, earlier: Sequence[Extent], summed: bool) -> bool:
         """Judge the `last` period. The `earlier` ones are still open, and `summed` means totals."""
-        history = SlotHistory(self._schedule)
+        history = SlotHistory(self._schedule)  # A copy, since those periods may never close.
         history.load(self.dump())
         for period in earlier:
-            history.add(period)
+            history.add(period.number, period.events, period.last_time)
         if not last.events:
             return history._was_empty(last.number - self._schedule.slots)
         if summed or self._has_only_dates(last):

@@ -113,7 +113,7 @@ class PeriodTable(Stateful):
         if "slot_history" not in state:  # Formats 1 and 2 tell only the latest periods' sizes.
             for number, events in self._recent_counts().items():
                 last_second = self.schedule.start(number + 1) - 1
-                self._history.add(Extent(number, events, last_time=last_second))
+                self._history.add(number, events, last_second)
 
     def period(self, number: int) -> OpenPeriod:
         """Return the open period with this number, which is created if need be."""
@@ -278,7 +278,6 @@ class PeriodTable(Stateful):
         period = self.open.pop(number, None) or OpenPeriod(self._design)
         events = period.events
         self.covered += events
-        self._history.add(_extent(number, period))
         # A shop that opens at nine is not late if it opens at nine in the next period too.
         start, following = self.schedule.start, self.open.get(number + 1)
         opening = 0.0 if following is None else following.first - start(number + 1)
@@ -304,6 +303,7 @@ class PeriodTable(Stateful):
     ) -> Period:
         """Settle whether a scored period counts, and return it as the rules take it."""
         full = FullTraffic.of(closed.period, closed.events, sums, guess)
+        self._history.add(closed.number, full.events, closed.period.last)
         state, ends_round = self.rounds.take(
             closed.number, full.events, closed.delay, self.exposure
         )
