@@ -3,9 +3,8 @@ from contextlib import ExitStack
 import pytest
 
 from pslb_adapters.logs.options import LogOptions
-from pslb_adapters.logs.parts import parts_of
-from pslb_adapters.logs.replay import Replay
-from pslb_stream import Engine, run
+from pslb_adapters.tasks.replay import Analysis
+from pslb_stream import run
 
 
 @pytest.fixture
@@ -18,12 +17,10 @@ def replay(tmp_path):
             files.append(tmp_path / f"log{number}.csv")
             files[-1].write_bytes(content if isinstance(content, bytes) else content.encode())
         with ExitStack() as stack:
-            settings = LogOptions(**options), declare or {}, stack
-            log = Replay(next(parts_of(files, *settings)), *settings)
-            engine = Engine(log.experiment, 0)
-            run(log, engine)
-            go.notes, go.experiment = " ".join(log.notes), log.experiment
-            return log.annotate(engine.status())
+            analysis = Analysis(files, LogOptions(**options), declare or {}, stack)
+            run(analysis.source, analysis.engine)
+            go.notes, go.experiment = " ".join(analysis.notes), analysis.engine.experiment
+            return analysis.status()
 
     return go
 

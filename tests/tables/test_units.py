@@ -49,9 +49,8 @@ def per_user(exposures, orders, way, window):
 def test_outcomes_in_a_window(shop, way, tables):
     exposures, orders = shop
     log, outcomes = (pd.concat(shop), None) if tables == 1 else shop
-    result = analyze(
-        log, outcomes=outcomes, unit="user_id", reward="revenue", per_unit=way, window="3d"
-    )
+    flags = {"per_unit": way, "window": "3d", "late_outcomes": "ignore"}
+    result = analyze(log, outcomes=outcomes, unit="user_id", reward="revenue", **flags)
     assert per_user(exposures, orders, way, 3 * DAY) == (means(result), result.status.rejected)
     assert result.status.held == ()
 
@@ -130,9 +129,11 @@ def test_a_row_that_is_a_view_or_a_click_needs_no_view_before_it(visitors):
 
 def test_the_range_applies_to_a_units_total(visitors):
     log = pd.concat([visitors, visitors[visitors.variant == "control"]])
-    status = analyze(log, unit="user_id", reward="revenue", reward_range=(0, 80)).status
-    assert "lost_rewards" in status.held and status.rejected["reward_out_of_range"] > 1000
     totals = log.groupby(["variant", "user_id"]).revenue.sum()
+    narrow = analyze(log, unit="user_id", reward="revenue", reward_range=(0, 20))
+    assert totals.clip(upper=20).groupby("variant").mean().to_dict() == means(narrow)
+    assert narrow.status.rejected == {"reward_out_of_range": (totals > 20).sum()}
+    assert "lost_rewards" in narrow.status.held
     capped = analyze(log, unit="user_id", reward="revenue", reward_range=(0, 80), cap=True)
     assert totals.clip(upper=80).groupby("variant").mean().to_dict() == means(capped)
     large = analyze(log, unit="user_id", reward="revenue", threshold=50)

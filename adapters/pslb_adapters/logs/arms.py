@@ -1,88 +1,71 @@
-"""Arm names, however they are spelled."""
+"""Numbering the arms of a log as they appear."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.checks import MAX_NAME
 
 from ..errors import InputError
-from ..formats.csv_log import without_marks
+from ..ingest.arm_names import ArmNames, cause_of_no_arm
+from ..ingest.arm_names import fold as fold
+from ..ingest.arm_names import tidy as tidy
 
-MISSING, UNKNOWN, PLACEHOLDER = -1, -2, -3
-_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
-_BLANKS = {"", "na", "n/a", "#n/a", "null", "nan", "\\n"}
+# The codes of text that names no arm, and the causes for which its row is rejected.
+MISSING = -1
+UNKNOWN = -2
+PLACEHOLDER = -3
+_CODE_OF_CAUSE = {"missing_arm": MISSING, "unknown_arm": UNKNOWN, "placeholder_arm": PLACEHOLDER}
 
-
-# What tools write for a unit that had no arm, or several.
-_PLACEHOLDER = re.compile(
-    r"[($<\[_]*(undefined|not[ _-]?(set|assigned|enrolled|in[ _]experiment)|multiple|unassigned"
-    r"|unset|null|nil|missing|empty)[)>\]_]*|[($<\[_]+(none|unknown|other)[)>\]_]*|-+|\?"
-)
-# What a spreadsheet or a ROLLUP calls the row that adds up the others.
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?( .*)?|.* total|all( .*)?|\(all\)|overall|sum|summe|gesamt\w*"
 )
-# These may as well be the arm that gets nothing.
-MAYBE_PLACEHOLDERS = {"none", "unknown"}
-
-
-def tidy(name: str) -> str:
-    name = without_marks(unicodedata.normalize("NFC", name).translate(_INVISIBLE))
-    name = " ".join(name.split())
-    return re.sub(r"^(\d+)\.0$", r"\1", name)
-
-
-def fold(name: str) -> str:
-    return tidy(name).casefold()
 
 
 def is_summary(text: str) -> bool:
+    """Return whether a spreadsheet or a ROLLUP would give this name to the sum of other rows."""
     return bool(_SUMMARY.fullmatch(fold(text)))
 
 
-class Arms:
-    """Numbers the arms as they appear. With `declared` names, any other arm is unknown."""
+class ArmCoder:
+    """Gives each arm a code. It is `closed` if the arms are declared, and then takes no others."""
 
     def __init__(self, declared: Sequence[str] | None = None) -> None:
         self.closed = declared is not None
-        self._exact = {name: code for code, name in enumerate(declared or ())}
-        self._folded = {fold(name): code for name, code in self._exact.items()}
-        self._spellings = [Counter({name: 1}) for name in self._exact]
+        self._known = ArmNames(declared or ())
+        self._spellings = [Counter({name: 1}) for name in self._known.names]
+        self._strays: Collection[int] = ()
 
     @property
     def names(self) -> list[str]:
-        """Each arm's commonest spelling."""
+        """Each arm's commonest spelling, by its code."""
         return [min(seen, key=lambda name: (-seen[name], name)) for seen in self._spellings]
 
+    def close(self, strays: Collection[int]) -> None:
+        """Take no more arms, and no more rows for the codes that turned out to be none."""
+        self.closed = True
+        self._strays = strays
+
     def could_be(self, text: str) -> bool:
-        return fold(text) in self._folded or not (self.closed or len(text) > MAX_NAME)
+        """Return whether text names an arm, or may yet turn out to."""
+        return self._known.find(text) is not None or not (self.closed or len(text) > MAX_NAME)
 
     def is_summary(self, text: str) -> bool:
-        return (
-            fold(text) not in self._folded
-            and is_summary(text)
-            and not fold(text).startswith("all ")
-        )
+        """Return whether a total with this in its arm column adds up the arms' totals."""
+        may_be_an_arm = self._known.find(text) is not None or fold(text).startswith("all ")
+        return is_summary(text) and not may_be_an_arm
 
     def code(self, text: str, usable_rows: int, column: str) -> int:
-        """An arm is added only for rows that are otherwise usable."""
-        name = tidy(text)
-        code = self._exact.get(text, self._exact.get(name, self._folded.get(name.casefold())))
-        if code is None:
-            if name.casefold() in _BLANKS:
-                return MISSING
-            if _PLACEHOLDER.fullmatch(folded := name.casefold()) or (
-                self.closed and folded in MAYBE_PLACEHOLDERS
-            ):
-                return PLACEHOLDER
-            if self.closed or not usable_rows or len(name) > MAX_NAME:
-                return UNKNOWN
+        """Return the code for a cell. An arm is added only for rows that are otherwise usable."""
+        code, name = self._known.find(text), tidy(text)
+        if code is None or code in self._strays:
+            cause = cause_of_no_arm(text, declared=self.closed)
+            if cause != "unknown_arm" or self.closed or not usable_rows or len(name) > MAX_NAME:
+                return _CODE_OF_CAUSE[cause]
             if len(self._spellings) == MAX_ARMS:
                 raise too_many_arms(column, f"more than the limit of {MAX_ARMS} different values")
-            code = self._folded[name.casefold()] = len(self._spellings)
+            code = self._known.add(name)
             self._spellings.append(Counter())
         if not self.closed:
             self._spellings[code][name] += usable_rows
@@ -97,6 +80,6 @@ def too_many_arms(column: str, finding: str) -> InputError:
 
 
 def natural(name: str) -> list[str]:
-    """A sort key that puts item 2 before item 10."""
+    """Return a sort key that puts item 2 before item 10."""
     parts = re.split(r"(\d+)", name.casefold())
     return [part.zfill(30) if part.isdigit() else part for part in parts]

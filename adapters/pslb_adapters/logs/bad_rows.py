@@ -6,93 +6,114 @@ from typing import TextIO
 
 from scipy.special import bdtrc
 
-from pslb_stream import Experiment
-from pslb_stream.diagnostics.losses import Losses
-from pslb_stream.status import Notice
+from pslb_stream.findings import Finding
+from pslb_stream.spec.experiment import MAX_ARMS
+from pslb_stream.support.checks import MAX_NAME
 
 from ..errors import InputError
 from ..formats.csv_log import csv_line
-from .arms import fold
+from ..ingest.arm_names import fold
 
 _EXAMPLES = 3
+_LONGEST_QUOTE = 120
 _HINTS = {
     "missing_reward": " If a blank reward means 0, pass --missing-reward 0.",
     "bad_time": " --time none keeps the order of the file instead.",
 }
-_UNEVEN_CHANCE, _UNEVEN_SHARE = 1e-3, 0.002
+# Bad rows fall on one arm if they are this share of its rows, and less likely than this by chance.
+_UNEVEN_SHARE = 0.002
+_UNEVEN_CHANCE = 1e-3
+# A column of ids that was taken for the arms must not fill the memory.
+_MOST_ARMS_FOLLOWED = 4 * MAX_ARMS
 
 
 class BadRows:
+    """Counts bad rows by cause. Under `strict` the first is an error, and `out` gets them all."""
+
     def __init__(self, strict: bool, out: TextIO | None, several_files: bool) -> None:
         self.counts: Counter[str] = Counter()
-        # Units, where `counts` are rows.
-        self.left_out: Counter[str] = Counter()
-        self.first = ""
-        self.by_arm: Counter[str] = Counter()
-        # By the metric's place, and the arm's folded name.
-        self.losses: dict[int, Losses] = defaultdict(Losses)
-        self._strict, self._out, self._several_files = strict, out, several_files
-        self._examples: dict[str, list[str]] = defaultdict(list)
+        self.first_row = ""
+        self._strict = strict
+        self._out = out
+        self._several_files = several_files
+        self._example_lines: dict[str, list[str]] = defaultdict(list)
+        # Both go by an arm's folded name.
+        self._rows_by_arm: Counter[str] = Counter()
+        self._lost_events_by_arm: Counter[str] = Counter()
         if out:
             out.write(csv_line(["file", "line", "cause", "row"]))
 
     def add(self, file: str, line: int, cause: str, text: str) -> None:
         if self._strict and cause not in ("duplicate", "placeholder_arm"):
             raise InputError(
-                f"{file}, line {line}: {cause.replace('_', ' ')} in {text[:120]!r}. "
+                f"{file}, line {line}: {cause.replace('_', ' ')} in {text[:_LONGEST_QUOTE]!r}. "
                 "Correct the row, or leave out --strict to skip such rows."
             )
         self.counts[cause] += 1
-        self.first = self.first or text[:120]
-        if len(self._examples[cause]) < _EXAMPLES:
-            self._examples[cause].append(f"{file}:{line}" if self._several_files else str(line))
+        self.first_row = self.first_row or text[:_LONGEST_QUOTE]
+        if len(self._example_lines[cause]) < _EXAMPLES:
+            self._example_lines[cause].append(
+                f"{file}:{line}" if self._several_files else f"{line}"
+            )
         if self._out:
             self._out.write(csv_line([file, line, cause, text]))
 
-    def describe(self) -> str:
-        return "; ".join(
-            f"{count:,} {cause}"
-            + f" (line {', '.join(self._examples[cause])}{', ...' * (count > _EXAMPLES)})"
-            * bool(self._examples[cause])
-            for cause, count in self.counts.most_common()
-        )
+    def blame(self, arm: str) -> None:
+        """Count a bad row against the arm that it names."""
+        self._rows_by_arm[fold(arm)[:MAX_NAME]] += 1
 
-    def notices(self) -> Iterator[Notice]:
+    def count_lost_event(self, arm: str) -> bool:
+        """Count an event that an arm has lost. Return whether there is room to follow that arm."""
+        lost, name = self._lost_events_by_arm, fold(arm)
+        has_room = name in lost or len(lost) < _MOST_ARMS_FOLLOWED
+        if has_room:
+            lost[name] += 1
+        return has_room
+
+    def describe(self) -> str:
+        """Return text such as "5 bad_time (line 2, 7, 9, ...); 1 short_row (line 4)"."""
+        parts = []
+        for cause, count in self.counts.most_common():
+            lines = self._example_lines[cause]
+            if lines and count > _EXAMPLES:
+                lines = [*lines, "..."]
+            where = f" (line {', '.join(lines)})" if lines else ""
+            parts.append(f"{count:,} {cause}{where}")
+        return "; ".join(parts)
+
+    def listing(self) -> Iterator[Finding]:
+        """Yield the note that lists the bad rows, if there are any."""
         if self.counts:
             hints = "".join(hint for cause, hint in _HINTS.items() if cause in self.counts)
             message = f"Rows left out: {self.describe()}. --bad-rows FILE lists them all.{hints}"
-            yield Notice("bad_rows", message)
+            yield Finding("bad_rows", message)
 
-    def lost(self, experiment: Experiment) -> dict[str, Losses]:
-        def named(arms: dict[str, list[float]]) -> Losses:
-            return Losses({n: arms[fold(n)] for n in experiment.names if fold(n) in arms})
-
-        metrics = enumerate([experiment.metric, *experiment.metrics])
-        return {metric: named(self.losses[place].arms) for place, metric in metrics}
-
-    def vanished(self, names: Sequence[str], events: int) -> Iterator[Notice]:
-        """An arm none of whose rows could be used is missing from the comparison altogether."""
-        known, least = set(map(fold, names)), max(20, events / len(names) / 10)
-        for arm, row in self.losses[0].arms.items():
-            if arm not in known and (rows := int(row[0] + row[1])) >= least:
-                yield Notice(
+    def check_vanished_arms(self, names: Sequence[str], events: int) -> Iterator[Finding]:
+        """Hold the answer for an arm that is not compared because none of its rows was usable."""
+        known = set(map(fold, names))
+        least = max(20, events / len(names) / 10)
+        for arm, rows in self._lost_events_by_arm.items():
+            if arm not in known and rows >= least:
+                yield Finding(
                     "lost_rewards",
                     f"All {rows:,} rows of the arm {arm!r:.80} were left out, so it is not "
                     f"compared. Fix their cause: {self.describe()}.",
                 )
 
-    def uneven(self, good: Mapping[str, int]) -> Iterator[Notice]:
-        """`good` counts the usable rows of each arm."""
-        bad = {arm: self.by_arm[fold(arm)] for arm in good}
-        total, rows = sum(bad.values()), sum(good.values()) + sum(bad.values())
-        for arm, count in bad.items():
-            own = good[arm] + count
-            if count > _UNEVEN_SHARE * own and bdtrc(
-                count - 1, total, own / rows
-            ) < _UNEVEN_CHANCE / len(bad):
-                yield Notice(
+    def check_evenness(self, good_rows: Mapping[str, int]) -> Iterator[Finding]:
+        """Doubt the answer if the bad rows fall mostly on one arm."""
+        bad_rows = {arm: self._rows_by_arm[fold(arm)] for arm in good_rows}
+        all_bad = sum(bad_rows.values())
+        all_rows = sum(good_rows.values()) + all_bad
+        for arm, bad in bad_rows.items():
+            own_rows = good_rows[arm] + bad
+            if bad <= _UNEVEN_SHARE * own_rows:
+                continue
+            chance = bdtrc(bad - 1, all_bad, own_rows / all_rows)
+            if chance < _UNEVEN_CHANCE / len(bad_rows):
+                yield Finding(
                     "uneven_rejections",
-                    f"The bad rows fall mostly on {arm}: {count:,} of {total:,}, which is "
-                    f"{count / own:.1%} of its rows. The answer is in doubt until you know why.",
+                    f"The bad rows fall mostly on {arm}: {bad:,} of {all_bad:,}, which is "
+                    f"{bad / own_rows:.1%} of its rows. The answer is in doubt until you know why.",
                 )
                 return

@@ -49,13 +49,13 @@ def _shared() -> "Connection":
 
 
 def calculator() -> "Connection":
-    """A connection of the caller's own, for expressions on one piece of a table."""
+    """Return a connection of the caller's own, for expressions on one piece of a table."""
     return _shared().cursor()
 
 
 @contextmanager
 def workspace() -> Iterator["Connection"]:
-    """A database that goes to a temporary folder when its memory is full."""
+    """Open a database that goes to a temporary folder when its memory is full."""
     import duckdb
 
     with tempfile.TemporaryDirectory(prefix="pslb-") as folder, _connect(folder, _THREADS) as db:
@@ -68,25 +68,27 @@ def workspace() -> Iterator["Connection"]:
             ) from None
 
 
-def register(db: "Connection", name: str, chunks: Iterable[Chunk]) -> None:
-    """A table that can be read once. There must be a chunk, even if it is empty."""
+def as_arrow(chunks: Iterable[Chunk]) -> Any:
+    """Return a stream that DuckDB can read once. There must be a chunk, even if it is empty."""
     batches = map(pa.RecordBatch.from_pydict, chunks)
     first = next(batches)
-    db.register(name, pa.RecordBatchReader.from_batches(first.schema, chain([first], batches)))
+    return pa.RecordBatchReader.from_batches(first.schema, chain([first], batches))
 
 
 def batches(db: "Connection", query: str, *values: Any) -> Iterator[Any]:
+    """Yield the result as Arrow batches."""
     reader: Any = db.sql(query, params=values).to_arrow_reader(_ROWS)
     yield from reader
 
 
 def column_of(db: "Connection", query: str, *values: Any) -> Any:
-    """The first column of the result, in NumPy."""
+    """Return the first column of the result, in NumPy."""
     table: Any = db.sql(query, params=values).to_arrow_table()
     return table.column(0).to_numpy()
 
 
 def fetch(db: "Connection", query: str, *values: Any) -> Iterator[Chunk]:
+    """Yield the result as chunks."""
     for batch in batches(db, query, *values):
         pairs = zip(batch.schema.names, batch.columns, strict=True)
         yield {name: column.to_numpy(zero_copy_only=False) for name, column in pairs}

@@ -1,243 +1,289 @@
-"""A log as a source of events."""
+"""A log as a source of events. `Replay._prepare` is the path that its rows take."""
 
-import dataclasses
+import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from pathlib import Path
+from datetime import UTC, tzinfo
 from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from pslb_stream import Batch, PslbError, Status
-from pslb_stream.design.measures import measures_of
-from pslb_stream.diagnostics.losses import Standing
-from pslb_stream.diagnostics.rejections import judge_rejections
-from pslb_stream.report.annotation import annotated, without_order
-from pslb_stream.report.withholding import withheld
-from pslb_stream.status import Notice
-from pslb_stream.support.names import usual_control
+from pslb_stream.diagnostics.rejections import Rejections
+from pslb_stream.diagnostics.standing import Standing
+from pslb_stream.findings import Finding
+from pslb_stream.report.assessment import with_warnings, without_order
+from pslb_stream.support.times import time_zone
 
-from ..errors import Question
+from ..errors import InputError, Question
 from ..formats.csv_log import EXPORTED_TIME
-from .arms import fold
-from .dating import Dating
-from .features import read_features
-from .feeding import Feeder, slices
-from .inference import Inference
-from .loading import Loading, checked
-from .names import ANY, FILE, plain
+from .batching import Batcher, slices
+from .commentary import Commentary
+from .dates import TimeSpan
+from .infer.declared import (
+    choose_layout,
+    metrics_by_role,
+    provisional_experiment,
+    with_service_defaults,
+)
+from .infer.experiment import ExperimentInference
+from .loading import LoadedTables, Progress, read_tables
 from .options import LogOptions
-from .ordered import OrderedLog
-from .parts import Part
-from .roles.layout import LogLayout
-from .side_metrics import InferredMetrics
+from .ordering import LogEvents, order_events
+from .parts import LogPart
 from .spool import Chunk, pick
+from .steering import NEEDS_TIMES, by_time_alone, end_of_input, needs_times, stated_steering
 from .tables.table import POLL_SECONDS
 
 # Enough for a smooth progress bar and chart.
 _BATCHES = 150
+_LEAST_BATCH_SIZE = 256
 
 
 class Replay:
-    """Reads the tables once, works out what `declared` leaves open, and then yields the events.
+    """Reads a log once, works out what `declared` leaves open, and then yields its events.
 
-    `declared` has the keys of an experiment file. Temporary files last as long as `stack`.
-    A followed file gives an empty batch while it is idle, and ends when `stopping` is set.
+    `declared` has the keys of an experiment file. Temporary files last as long as `stack`. A
+    followed file gives an empty batch while it is idle, and ends when `stopping` is set.
+
+    Attributes:
+        experiment: The complete experiment.
+        events: How many events the log has come to.
+        kind: Whether its rows are "events", "units" or "totals".
+        steering: Its ramps, pauses, drops and end.
+        window: For how many seconds after an event its outcomes were awaited, if there is a limit.
+        outcomes_end: Up to which Unix time they were counted, where there is no window.
     """
 
     def __init__(
         self,
-        part: Part,
+        part: LogPart,
         options: LogOptions,
         declared: dict[str, Any],
         stack: ExitStack,
-        on_read: Callable[[int], object] = lambda size: None,
+        on_read: Progress = lambda size: None,
     ) -> None:
-        options = dataclasses.replace(
-            options, metric=declared.get("metric"), metrics=tuple(checked(declared).metrics)
-        )
-        if options.as_served and "calendar" not in declared:
-            # The service took its events in the order of the export, whatever their times.
-            options = dataclasses.replace(options, passed_over=(EXPORTED_TIME,))
-        layout, self.stopping = (
-            LogLayout(part.tables, part.outcomes, options, part.known),
-            threading.Event(),
-        )
-        self.kind, questions = layout.kind, layout.questions
+        self.stopping = threading.Event()
+        self._options = options
+        self._stack = stack
+        self._commentary = Commentary()
+        self._layout = choose_layout(part, options, declared, self._commentary)
+        self.kind = self._layout.kind
+        self._reached = -math.inf
+        self._losses: tuple[int, Rejections] | None = None
         # The likeliest answers are tried first, so that everything can be asked at once.
+        questions = self._layout.questions
         try:
-            self._prepare(
-                Loading(layout, options, declared, stack, on_read), layout, options, stack
-            )
+            self._prepare(with_service_defaults(declared, self._layout), on_read)
         except Question as later:
             raise Question.merged([*questions, later]) from None
         except PslbError:
             if not questions:
                 raise
-        else:
-            remedies = (self._log.reader.inspector.remedies.get(n.code, {}) for n in self._holds)
-            flags = {key: value for remedy in remedies for key, value in remedy.items()}
-            questions += [Question("", **flags)] * bool(questions)
+            raise Question.merged(questions) from None
         if questions:
-            raise Question.merged(questions)
+            holds = [each.code for each in self._commentary.findings if each.effect == "hold"]
+            raise Question.merged([*questions, Question("", **self._remedy_for(holds))])
 
-    def _prepare(
-        self, loading: Loading, layout: LogLayout, options: LogOptions, stack: ExitStack
-    ) -> None:
-        log, shaped, declared = loading.log, loading.shaped, loading.declared
-        order = self._order = OrderedLog(log, shaped, stack)
-        self._log, self._shaped, rewards = log, shaped, loading.rewards.reader
-        columns, arms = log.reader.columns, declared.get("arms", log.names)
-        self.notes = [f"Columns: {log.columns}."]
-        if loading.rewards is not log:
-            source = layout.outcomes.tables[0].name if layout.outcomes else ""
-            self.notes.append(f"Outcomes from {source}: {loading.rewards.columns}.")
-        self.notes += [
-            *layout.notes,
-            *(log.reader.notes | rewards.notes),
-            *shaped.notes,
-            *order.notes,
-        ]
-        if "arms" not in declared:
-            more = f" and {len(arms) - 8} more" if len(arms) > 8 else ""
-            self.notes.append(f"Inferred arms: {', '.join(arms[:8])}{more}.")
-        if options.features is not None:
-            arms = read_features(options.features, log.names, columns["arm"], options)
-            self.notes.append(f"Features: from {options.features}, with a constant added.")
-        traffic = order.traffic if shaped.timed and log.reader.times.is_calendar else None
-        dating = self._dating = Dating(order, declared, options)
-        given = declared.get("control")
-        if columns["arm"] == FILE:  # A file's whole name will do for its arm.
-            given = next(
-                (a for f, a in layout.log.labels.items() if given in (f, Path(f).stem)), given
-            )
-        control = _control(log.names, given, options.candidate)
-        usual = control or usual_control(log.names)
-        if usual is None:
-            self.notes.append("No arm is named like a control, so there are no lifts (--control).")
-        place = log.names.index(usual) if usual in log.names else None
-        side = InferredMetrics(declared, shaped.chunks(), place, options.as_served)
-        declared = declared | {"arms": arms, "calendar": dating.calendar}
-        declared |= {"control": control, "metrics": side.tables}
-        name = _metric_name(rewards.columns["reward"], rewards.inspector.metric_name)
-        if not options.as_served and name and name not in side.tables:
-            declared.setdefault("metric", name)
-        tuned = dating.assumed is not None or self.kind == "totals"
-        self._inference = Inference(
-            declared, order.survey, traffic, f"{name} {rewards.inspector.metric_name}", tuned,
-            [*loading.estimated, *side.estimated],
-        )  # fmt: skip
-        self.notes += [*self._inference.notes, *side.notes, *dating.notes]
-        self.experiment, self.events = self._inference.experiment, shaped.events
-        log.reader.measures = list(measures_of(self.experiment).values())
-        self._feeder = Feeder(self._inference)
-        found = list(log.reader.inspector.findings(log.kept, order.survey))
-        self._holds = [notice for notice, holds in found if holds]
-        self._holds += [*shaped.holds, *self._inference.holds]
-        self._remarks = [notice for notice, holds in found if not holds][: not self._holds]
+    def _prepare(self, declared: dict[str, Any], on_read: Progress) -> None:
+        options, layout, commentary = self._options, self._layout, self._commentary
+        provisional = provisional_experiment(declared)
+        zone = time_zone(provisional.calendar.timezone) if provisional.calendar else UTC
 
-    def remedy(self, status: Status) -> dict[str, str]:
-        """The flags that would read the log so that these holds do not arise."""
-        remedies = dict(self._log.reader.inspector.remedies)
-        if self._shaped.delays is not None:
-            remedies["open_windows"] = self._shaped.delays.remedy
-        bad = self._log.reader.bad.counts
-        if 2 * bad["missing_reward"] > bad.total():
-            remedies["lost_rewards"] = remedies["no_rewards"] = {"missing_reward": "0"}
-        return {k: v for code in status.held for k, v in remedies.get(code, {}).items()}
+        # Read, validate and de-duplicate.
+        arms = provisional.names if "arms" in declared else None
+        metrics = metrics_by_role(provisional)
+        tables = self._tables = read_tables(layout, options, arms, metrics, self._stack, on_read)
+        commentary.notes[:0] = self._describe_tables(tables)
+        self._read_steering(declared, zone)
+
+        # Attribute outcomes to units, or bring totals to sums.
+        events, declared = self._as_events(declared, zone)
+        self.events, self.outcomes_end = events.count, events.outcomes_end
+        self._delays = events.delays
+
+        # Order.
+        self._ordered = order_events(events, tables.main, self._stack, commentary)
+
+        # Infer what is left open.
+        inference = ExperimentInference(
+            tables, self._ordered, options, layout.log.labels, commentary
+        )
+        self._inferred = inference.complete(declared, self.steering)
+        self.experiment = self._inferred.experiment
+        # Rows that a followed file gains are held to the inferred range.
+        tables.main.reader.metrics = metrics_by_role(self.experiment)
+        self._check_shape()
+
+        # Batch. The caller then assesses each status, with `findings` and `rejections`.
+        self._batcher = Batcher(self._inferred, self._ordered.dated)
+        self._is_final = self._ends_with_the_log()
+
+    @property
+    def notes(self) -> list[str]:
+        """How the log was read, and what was inferred."""
+        return self._commentary.notes
+
+    @property
+    def has_order(self) -> bool:
+        """Whether the events come in the order in which they happened, and not in a random one."""
+        return self._ordered.no_order is None
 
     def batches(self, position: int | None = None) -> Iterator[Batch]:
-        """The position is the number of rows that have been given out."""
-        seen, size = 0, max(self.events // _BATCHES, 256)
-        for whole in self._chunks():
-            for piece in slices(whole, size):
-                chunk = pick(piece, slice(max((position or 0) - seen, 0), None))
-                seen += len(piece["arm"])
-                chunk = self._feeder.weighted(chunk, seen - len(chunk["arm"]))
-                dated = self._order.dated and "time" in chunk
-                yield self._feeder.batch(
-                    chunk, self._dating.seconds(chunk["time"]) if dated else None, seen
-                )
-        until = self._dating.complete_until
-        if self.kind == "totals" and self._dating.calendar is None:
-            until = float(whole["time"][-1]) / 1e6 if self._order.dated else 0.0
-        if until is not None:
-            yield Batch([], [], position=seen, complete_until=until)
+        """Yield the events after `position`, which is a number of rows."""
+        seen, size = 0, max(self.events // _BATCHES, _LEAST_BATCH_SIZE)
+        for chunk in self._chunks():
+            if chunk is None:
+                yield Batch([], [], position=seen)
+                continue
+            for piece in slices(chunk, size):
+                skipped = min(max((position or 0) - seen, 0), len(piece["arm"]))
+                batch = self._batcher.batch(pick(piece, slice(skipped, None)), seen + skipped)
+                seen = batch.position
+                self._reached = max(self._reached, self._place_after(piece, seen))
+                yield batch
+        if self._is_final:
+            yield Batch([], [], position=seen, final=True)
 
-    def annotate(self, status: Status) -> Status:
-        """Add what the log showed. Doubts about the data come first."""
-        bad, no_order, inference = self._log.reader.bad, self._order.no_order, self._inference
-        long_run, assumed = status.verdicts.long_run, self._dating.assumed
-        holds, doubts = self._faults(status)
-        if no_order:  # What else the engine made of a made-up order means nothing.
-            kept = (*status.held, "capped", "heavy_tail")
-            status = replace(status, warnings=tuple(n for n in status.warnings if n.code in kept))
-        if inference.partial is not None:
-            status = inference.partial.merged(status, self.experiment)
-        status = annotated(
-            status,
-            rejected={**bad.counts, **bad.left_out, "arm_absent": self._feeder.absent},
-            caveats=[*doubts, *self._shaped.caveats, *inference.caveats],
-            warnings=[*bad.notices(), *self._remarks, *self._order.warnings, *inference.warnings],
-            long_run_caveats=[assumed] if assumed and (long_run.arm or long_run.safe_gap) else [],
-        )
-        if no_order is not None:
-            status = without_order(status, no_order)
-        return withheld(status, holds, self.experiment.accept_warnings)
+    def rejections(self, so_far: bool = False) -> Rejections:
+        """Return what the log left out. `so_far` limits the losses to the batches yielded yet."""
+        ledger = self._tables.ledger
+        counts = self._tables.bad_rows.counts + ledger.left_out
+        counts["arm_absent"] = self._batcher.arm_absent
+        if so_far:
+            return Rejections(dict(counts), ledger.losses(self.experiment, self._reached).losses)
+        if self._losses is None or self._losses[0] != len(ledger):
+            self._losses = len(ledger), ledger.losses(self.experiment)
+        return Rejections(dict(counts), self._losses[1].losses)
 
-    def _faults(self, status: Status) -> tuple[list[Notice], list[Notice]]:
-        """The warnings that hold the answer, and those that make it approximate."""
-        reader, experiment, partial = self._log.reader, self.experiment, self._inference.partial
-        lost = reader.bad.lost(experiment)
-        holds, doubts = judge_rejections(
-            status, experiment, lost, reader.bad.counts + reader.bad.left_out
-        )
-        holds = [*self._holds, *holds, *reader.bad.vanished(self._log.names, self.events)]
-        doubts += reader.bad.uneven({arm.name: arm.events for arm in status.arms})
-        # In a log, a mismatch after the decision counts too.
-        holds += [n for n in status.warnings if n.code == "sample_ratio_mismatch"]
-        if (standing := Standing.of(status, experiment)) is not None:
-            codes = dict(zip(self._log.names, self._log.kept, strict=True))
-            kept = [codes[name] for name in experiment.names]
-            holds += reader.inspector.threats(standing, kept, self._order.survey)
-            if self._shaped.delays is not None:
-                places = [self._log.names.index(name) for name in experiment.names]
-                holds += self._shaped.delays.holds(standing, places, self._order.survey)
-            if partial is not None:
-                notice, ahead = partial.comparison(experiment.names[standing.leader], experiment)
-                (holds if ahead else doubts).append(notice)
-        return holds, doubts
+    def with_remarks(self, status: Status) -> Status:
+        """Return the engine's status with what it cannot know of how the log was read."""
+        no_order, assumed = self._ordered.no_order, self._inferred.calendar.assumed
+        if no_order is not None:  # What else the engine made of a made-up order means nothing.
+            kept = (*status.held, "sample_ratio_mismatch", "capped", "heavy_tail")
+            status = replace(status, warnings=tuple(w for w in status.warnings if w.code in kept))
+        found = self._commentary.findings
+        remarks = [each for each in found if each.effect == "caveat"]
+        long_run = status.verdicts.long_run
+        if assumed is not None and (long_run.arm or long_run.safe_gap):
+            remarks.append(assumed)
+        remarks += self._tables.bad_rows.listing()
+        remarks += [each for each in found if each.effect == "note"]
+        status = with_warnings(status, remarks)
+        return status if no_order is None else without_order(status, no_order)
 
-    def _chunks(self) -> Iterator[Chunk]:
-        yield from self._order.chunks()
+    def findings(self, status: Status) -> Iterator[Finding]:
+        """Yield the log's faults, some of which depend on the leader in the engine's status."""
+        table, bad_rows, survey = self._tables.main, self._tables.bad_rows, self._ordered.survey
+        yield from (each for each in self._commentary.findings if each.effect == "hold")
+        yield from bad_rows.check_vanished_arms(table.names, self.events)
+        yield from bad_rows.check_evenness({arm.name: arm.events for arm in status.arms})
+        standing = Standing.of(status, self.experiment)
+        if standing is None:
+            return
+        arms = [table.names.index(name) for name in self.experiment.names]
+        codes = [table.codes[arm] for arm in arms]
+        yield from table.reader.inspector.check_leader(standing, codes, survey)
+        if self._delays is not None:
+            yield from self._delays.check_leader(standing, arms, survey)
+        if (partial := self._inferred.split.partial) is not None:
+            yield partial.check_leader(self.experiment.names[standing.leader], self.experiment)
+
+    def with_partial_arms(self, status: Status) -> Status | None:
+        """Return the status with the arms that the engine does not have, or None if it has all."""
+        partial = self._inferred.split.partial
+        return None if partial is None else partial.merged(status, self.experiment)
+
+    def remedy(self, status: Status) -> dict[str, str]:
+        """Return the flags that would read the log so that the status's holds do not arise."""
+        return self._remedy_for(status.held)
+
+    def _remedy_for(self, codes: Iterable[str]) -> dict[str, str]:
+        remedies = dict(self._tables.main.reader.inspector.remedies)
+        if self._delays is not None:
+            remedies["open_windows"] = self._delays.remedy
+        bad_rows = self._tables.bad_rows.counts
+        if 2 * bad_rows["missing_reward"] > bad_rows.total() and self.kind != "units":
+            remedies["lost_rewards"] = remedies["no_rewards"] = {"missing_reward": "0"}
+        return {flag: value for code in codes for flag, value in remedies.get(code, {}).items()}
+
+    def _describe_tables(self, tables: LoadedTables) -> list[str]:
+        notes = [f"Columns: {tables.main.describe_columns()}."]
+        if self._layout.outcomes is not None:
+            source = self._layout.outcomes.tables[0].name
+            notes.append(f"Outcomes from {source}: {tables.outcomes.describe_columns()}.")
+        read = tables.main.reader.notes | tables.outcomes.reader.notes
+        return [*notes, *self._layout.notes, *read]
+
+    def _read_steering(self, declared: dict[str, Any], zone: tzinfo) -> None:
+        table, options = self._tables.main, self._options
+        texts = [*table.reader.inspector.steering, *options.steering]
+        self.steering, self.window = stated_steering(texts, declared, table.names, zone)
+        self._end = end_of_input(self.steering)
+        if needs_times(self.steering) and not table.has_dates:
+            raise InputError(NEEDS_TIMES)
+        if needs_times(self.steering) and table.reader.times.ambiguous:
+            raise table.reader.times.question()
+        if (options.where or options.by) and table.has_dates:
+            self.steering = by_time_alone(self.steering)
+
+    def _as_events(
+        self, declared: dict[str, Any], zone: tzinfo
+    ) -> tuple[LogEvents, dict[str, Any]]:
+        """Return the rows as events, and the declarations with what only totals can tell."""
+        tables, options, commentary = self._tables, self._options, self._commentary
+        if self.kind == "units":
+            from .reshape.units import UnitJoin  # A plain log does without DuckDB.
+
+            join = UnitJoin(tables, declared, options, self.steering, zone, commentary)
+            self.window = join.policy.window if join.policy.window < math.inf else None
+            return join.events(self._stack), declared
+        if self._end is not None:
+            left_out = tables.main.cut_off(TimeSpan.of(tables.main.chunks).stored(self._end, zone))
+            commentary.note(f"Left out: {left_out:,} events from after the end (--steering).")
+        if self.kind == "events":
+            timed = "time" in tables.main.reader.columns
+            return LogEvents(tables.main.chunks, tables.main.events, timed), declared
+        from .reshape.total_rows import TotalsTable
+
+        totals = TotalsTable(tables, declared, options, self._layout.log.divided, commentary)
+        return totals.events(zone), totals.completed_declarations()
+
+    def _check_shape(self) -> None:
+        """Add the holds on the log's shape. A milder sign is shown only if nothing is held."""
+        table, findings = self._tables.main, self._commentary.findings
+        found = list(table.reader.inspector.check_log(table.codes, self._ordered.survey))
+        findings[:0] = [each for each in found if each.effect == "hold"]
+        if not any(each.effect == "hold" for each in findings):
+            findings[:0] = found[:1]
+
+    def _ends_with_the_log(self) -> bool:
+        """Return whether no more events will come, so that the last period can close."""
+        is_export = self._tables.main.reader.columns.get("time") == EXPORTED_TIME
+        goes_on = is_export and self.kind == "events" and self.steering.latest.state != "ended"
+        if goes_on and self.experiment.calendar is not None:
+            self._commentary.note(
+                "This export's experiment has not ended, so its last period stays open, as in the "
+                "service. To close it, pass --steering 'TIME state=ended'."
+            )
+        return not (goes_on or self._options.follow)
+
+    def _place_after(self, piece: Chunk, seen: int) -> float:
+        """Return how far the log has been given out after this piece, as the ledger measures it."""
+        step = self._ordered.survey.step
+        if "time" in piece:
+            return int(piece["time"].max()) + (step or 0)
+        return seen if step is None else math.inf
+
+    def _chunks(self) -> Iterator[Chunk | None]:
+        """Yield the ordered events, and then a followed file's new ones, with None at a pause."""
+        yield from self._ordered.chunks()
         stopped = False
-        for chunk in self._log.incoming:
-            if chunk is not None:
-                yield chunk
-            elif stopped:
+        for chunk in self._tables.main.later_chunks():
+            if chunk is None and stopped:
                 return
-            else:
-                yield {"arm": np.zeros(0, np.int16), "reward": np.zeros(0)}
+            yield chunk
+            if chunk is None:
                 # After a stop, read once more: rows may have arrived during the wait.
                 stopped = self.stopping.wait(POLL_SECONDS)
-
-
-def _control(names: list[str], given: Any, candidate: str | None) -> Any:
-    """The log's spelling of the control that was given, or that a gate's candidate implies."""
-    if given is not None:
-        spellings = [name for name in names if fold(name) == fold(str(given))]
-        return given if given in names or not spellings else spellings[0]
-    # A mere letter or digit gives way, but a candidate called "stable" is a slip.
-    if candidate is None or len(usual_control(names) or "") > 1:
-        return None
-    others = [name for name in names if fold(name) != fold(candidate)]
-    return others[0] if len(others) == 1 else None
-
-
-def _metric_name(column: str, measured: str) -> str:
-    """`measured` is what another column says that a mere "value" is."""
-    if measured and plain(column).endswith("value"):
-        return measured[:200]
-    return "converted" if column == ANY else column.strip()[:200]

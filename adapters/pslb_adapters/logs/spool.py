@@ -1,50 +1,70 @@
-"""Events kept in a temporary file, so that a log is parsed once and never held in memory."""
+"""Rows kept in a temporary file, so that a log is parsed once and never held in memory."""
 
 import tempfile
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+# Some rows, as a column for each role, such as "arm", "reward" and "time". Times are microseconds.
 Chunk = dict[str, NDArray[Any]]
+# Returns the same chunks each time that it is called.
+ChunkReader = Callable[[], Iterable[Chunk]]
 
 
 def pick(chunk: Chunk, rows: NDArray[Any] | slice) -> Chunk:
-    return {name: column[rows] for name, column in chunk.items()}
+    """Return some rows of a chunk."""
+    return {role: column[rows] for role, column in chunk.items()}
+
+
+def keep(chunk: Chunk, flags: NDArray[np.bool_]) -> Chunk:
+    """Return the flagged rows of a chunk, without a copy if that is all of them."""
+    return chunk if flags.all() else pick(chunk, flags)
 
 
 def join(chunks: list[Chunk]) -> Chunk:
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    """Return the rows of several chunks as one."""
+    return {role: np.concatenate([chunk[role] for chunk in chunks]) for role in chunks[0]}
+
+
+class _StoredColumn(NamedTuple):
+    offset: int
+    rows: int
+    dtype: np.dtype[Any]
 
 
 class Spool:
+    """A list of chunks on disk, which can be read any number of times."""
+
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self._end = 0
-        self._index: list[dict[str, tuple[int, np.dtype[Any]]]] = []
-        self._sizes: list[int] = []
+        self._chunks: list[dict[str, _StoredColumn]] = []
+
+    def __len__(self) -> int:
+        return len(self._chunks)
 
     def close(self) -> None:
         self._file.close()
 
-    def __iter__(self) -> Iterator[Chunk]:
-        return map(self._read, range(len(self._sizes)))
-
     def append(self, chunk: Chunk) -> None:
+        """Add a chunk, unless it is empty."""
         if not len(chunk["arm"]):
             return
         self._file.seek(self._end)
-        self._index.append({})
-        self._sizes.append(len(chunk["arm"]))
-        for name, column in chunk.items():
-            self._index[-1][name] = (self._end, column.dtype)
+        stored = {}
+        for role, column in chunk.items():
+            stored[role] = _StoredColumn(self._end, len(column), column.dtype)
             self._end += self._file.write(np.ascontiguousarray(column).data)
+        self._chunks.append(stored)
 
-    def _read(self, number: int) -> Chunk:
-        chunk: Chunk = {}
-        for name, (offset, kind) in self._index[number].items():
-            chunk[name] = np.empty(self._sizes[number], kind)
-            self._file.seek(offset)
-            self._file.readinto(chunk[name].data)
-        return chunk
+    def chunks(self) -> Iterator[Chunk]:
+        for stored in self._chunks:
+            yield {role: self._read(column) for role, column in stored.items()}
+
+    def _read(self, stored: _StoredColumn) -> NDArray[Any]:
+        column = np.empty(stored.rows, stored.dtype)
+        self._file.seek(stored.offset)
+        self._file.readinto(column.data)
+        return column

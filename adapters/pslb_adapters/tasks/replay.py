@@ -1,22 +1,28 @@
 """From logs, or the address of another source, to a status."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import UTC
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pslb_stream import Engine, Experiment, PslbError, Source, Status
-from pslb_stream.diagnostics.rejections import judge_rejections
-from pslb_stream.report.annotation import annotated
-from pslb_stream.report.withholding import withheld
+import msgspec
+
+from pslb_stream import Batch, Engine, Experiment, PslbError, Source, Status
+from pslb_stream.diagnostics.rejections import Rejections
+from pslb_stream.report.assessment import assess, decision_seconds, lasting_holds
+from pslb_stream.support.times import spoken, time_zone
 
 from ..errors import InputError, Question
-from ..logs.loading import checked
+from ..logs.infer.declared import provisional_experiment
+from ..logs.loading import Progress
 from ..logs.options import LogOptions
-from ..logs.parts import Part, parts_of
+from ..logs.parts import LogPart, parts_of
 from ..logs.replay import Replay
+from ..logs.steering import SteeredReplay, stated_steering
 
 ENTRY_POINTS = "pslb.sources"
 
@@ -24,35 +30,117 @@ T = TypeVar("T")
 
 
 class Analysis:
-    """An engine, and the source that `logs` name. `log` is None for a plug-in source.
+    """An engine and the source that `logs` name, steered and assessed as the service's would be.
 
+    Run `source` into `engine`, and read `status` at any time. `log` is None for a plug-in source.
     Under `--by`, the `part` says which rows it is about.
     """
 
     def __init__(
-        self, logs: Sequence[Any], options: LogOptions, declared: dict[str, Any], stack: ExitStack,
-        on_read: Callable[[int], object] = lambda size: None, part: Part | None = None,
-    ) -> None:  # fmt: skip
-        self.log, source = None, _plug_in(logs[0], options, declared)
-        if source is None:
+        self,
+        logs: Sequence[Any],
+        options: LogOptions,
+        declared: dict[str, Any],
+        stack: ExitStack,
+        on_read: Progress = lambda size: None,
+        part: LogPart | None = None,
+    ) -> None:
+        self.log: Replay | None = None
+        origin = _plug_in(logs[0], options, declared)
+        if origin is None:
             part = part or next(parts_of(logs, options, declared, stack))
-            source = self.log = Replay(part, options, declared, stack, on_read)
-        self.source = source
-        self.notes = self.log.notes if self.log else []
-        self.engine = Engine(self.log.experiment if self.log else Experiment.from_dict(declared), 0)
+            origin = self.log = Replay(part, options, declared, stack, on_read)
+            experiment = self.log.experiment
+            self._steering, self._window = self.log.steering, self.log.window
+        else:
+            experiment = Experiment.from_dict(declared)
+            zone = time_zone(experiment.calendar.timezone) if experiment.calendar else UTC
+            self._steering, self._window = stated_steering(
+                options.steering, declared, experiment.names, zone
+            )
+        self.engine = Engine(experiment, 0)
+        self.source: Source = self
+        self._origin = origin
+        self._steered = SteeredReplay(origin, self.engine, self._steering, self._window or 0.0)
+        # The holds that stood against the decision when it was reached, or None until then.
+        self._lasting: dict[str, str] | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        """How the log was read, and how the date of its decision is meant."""
+        if self.log is None:
+            return []
+        decision = self.engine.decision
+        if decision is None or decision.time is None or self._decided_at() is None:
+            return self.log.notes
+        if not self.status().decision:
+            return self.log.notes
+        evidence = (
+            f"The decision rests on the units that were exposed up to {spoken(decision.time)}"
+        )
+        if self._window is None:
+            dating = (
+                "with all their outcomes in the log, so it is dated at the log's end (--window)"
+            )
+        else:
+            dating = "and is dated when the last of their windows had closed"
+        return [*self.log.notes, f"{evidence}, {dating}."]
+
+    def batches(self, position: Any = None) -> Iterator[Batch]:
+        """Yield the steered batches, and judge the decision after the one that brings it."""
+        engine = self.engine
+        in_order = self.log is None or self.log.has_order
+        for batch in self._steered.batches(position):
+            yield batch
+            if self._lasting is None and in_order and (engine.decision or engine.held):
+                rejections = self._rejections(so_far=True)
+                self._lasting = lasting_holds(engine.status(), engine.experiment, rejections)
 
     def status(self) -> Status:
-        if self.log is not None:
-            return self.log.annotate(self.engine.status())
-        status, experiment = self.engine.status(), self.engine.experiment
-        rejected, losses = (
-            getattr(self.source, "rejected", {}),
-            getattr(self.source, "losses", None),
+        """Return where the experiment stands, with all that the source has found."""
+        log, experiment, steered = self.log, self.engine.experiment, self._steering.latest
+        status = msgspec.structs.replace(
+            self.engine.status(), state=steered.state, exposure=steered.exposure
         )
-        losses = losses if isinstance(losses, dict) else {}
-        holds, doubts = judge_rejections(status, experiment, losses, rejected)
-        status = annotated(status, rejected=rejected, caveats=doubts)
-        return withheld(status, holds, experiment.accept_warnings)
+        findings = [] if log is None else list(log.findings(status))
+        if log is not None:
+            status = log.with_remarks(status)
+        status = assess(
+            status, experiment, self._rejections(), findings, self._lasting, self._decided_at()
+        )
+        # Arms that the engine lacks have no part in the judgement, but the wording must know them.
+        merged = log and log.with_partial_arms(status)
+        return assess(merged, experiment, Rejections()) if merged else status
+
+    def _rejections(self, so_far: bool = False) -> Rejections:
+        """Return what the source has left out. A plug-in may say so in one of two ways."""
+        origin = self._origin
+        if self.log is not None:
+            found = self.log.rejections(so_far)
+        elif isinstance(own := getattr(origin, "rejections", None), Rejections):
+            found = Rejections(dict(own.counts), own.losses)
+        else:
+            losses = getattr(origin, "losses", None)
+            counts = dict(getattr(origin, "rejected", {}))
+            found = Rejections(counts, losses if isinstance(losses, dict) else {})
+        found.count("arm_dropped", self._steered.arm_dropped)
+        return found
+
+    def _decided_at(self) -> float | None:
+        """Return when a decision on attributed events could first have been known.
+
+        It is a whole minute, as shown, so that tables cut there give the decision again.
+        """
+        reached = decision_seconds(self.engine.decision)
+        if reached is None:
+            return None
+        if self._window is not None:
+            known = reached + self._window
+        elif self.log is not None and self.log.outcomes_end is not None:
+            known = max(reached, self.log.outcomes_end)
+        else:
+            return None
+        return math.ceil(known / 60) * 60
 
 
 def each_part(
@@ -61,13 +149,14 @@ def each_part(
     declared: dict[str, Any],
     work: Callable[[int, str, Analysis], T],
 ) -> Iterator[tuple[str, T | PslbError]]:
-    """For each value of `--by`, what `work` makes of its rows, or why they give no result.
+    """Yield each value of `--by`, with what `work` makes of its rows or why they give no result.
 
-    A question concerns them all, and so does a fault that they all have.
+    A question concerns all the parts, and so does a fault that they all have. Those are raised.
     """
     _plug_in(logs[0], options, declared)
-    checked(declared)
-    failures, worked = list[tuple[str, PslbError]](), False
+    provisional_experiment(declared)
+    failures: list[tuple[str, PslbError]] = []
+    any_worked = False
     with ExitStack() as outer:
         for number, part in enumerate(parts_of(logs, options, declared, outer), 1):
             value, bad_rows = part.value or "", options.bad_rows
@@ -80,23 +169,24 @@ def each_part(
             except PslbError as error:
                 failures.append((value, error))
             else:
+                any_worked = True
                 yield from failures
-                failures, worked = [], True
+                failures.clear()
                 yield value, result
-    if not worked:
-        raise InputError(f"With {options.by} = {failures[0][0]!r}: {failures[0][1]}")
+    if not any_worked:
+        value, problem = failures[0]
+        raise InputError(f"With {options.by} = {value!r}: {problem}")
     yield from failures
 
 
 def numbered(path: Path, number: int, value: str) -> Path:
-    """The name of one part's output, such as report-2-checkout.html."""
-    return path.with_stem(
-        f"{path.stem}-{number}-{re.sub(r'[^a-zA-Z0-9_]+', '-', value)[:40]}".rstrip("-")
-    )
+    """Return the name of one part's output, such as report-2-checkout.html."""
+    label = re.sub(r"[^a-zA-Z0-9_]+", "-", value)[:40]
+    return path.with_stem(f"{path.stem}-{number}-{label}".rstrip("-"))
 
 
 def _plug_in(address: Any, options: LogOptions, declared: dict[str, Any]) -> Source | None:
-    """The source that a package has registered for an address such as `name://...`."""
+    """Return the source that a package has registered for an address such as `name://...`."""
     scheme = re.match(r"([a-z][\w+-]+)://", address) if isinstance(address, str) else None
     if scheme is None:
         return None
@@ -104,7 +194,7 @@ def _plug_in(address: Any, options: LogOptions, declared: dict[str, Any]) -> Sou
         raise InputError(
             "--where, --by, --unit, --count and --outcomes need files, not an address."
         )
-    from importlib.metadata import entry_points
+    from importlib.metadata import entry_points  # It is slow to import.
 
     for entry in entry_points(group=ENTRY_POINTS, name=scheme[1]):
         source: Source = entry.load()(address, Experiment.from_dict(declared))

@@ -1,4 +1,7 @@
-"""Totals that each include all the earlier ones."""
+"""Running totals, each of which includes all the earlier ones."""
+
+from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -6,88 +9,80 @@ from pslb_stream.support.names import words
 
 from ...errors import Question
 from ..spool import Chunk, pick
+from .sums import squares_role
 
-_NAMES = {
-    "cumulative",
-    "cum",
-    "cumul",
-    "cumsum",
-    "running",
-    "accumulated",
-    "todate",
-    "ytd",
-    "kumuliert",
-}
+_CUMULATIVE = {"cumulative", "cum", "cumul", "cumsum", "kumuliert"}
+_RUNNING_WORDS = _CUMULATIVE | {"running", "accumulated", "todate", "ytd"}
 
 
 def named_running(name: str) -> bool:
-    return bool(set(words(name)) & _NAMES) or "to date" in " ".join(words(name))
+    """Return whether a column's name says that it is a running total."""
+    return bool(set(words(name)) & _RUNNING_WORDS) or "to date" in " ".join(words(name))
 
 
-def is_running(rows: Chunk, name: str) -> bool:
-    """By the name of the counts, or because in every arm they grow as only running totals do.
+def is_running(totals: Chunk, count_name: str) -> bool:
+    """Return whether totals in order are running ones, by their name or by how every arm grows.
 
-    `rows` are in order. Growth that may as well be that of the traffic is a question.
+    Growth that may as well be that of the traffic raises a `Question`.
     """
-    tables = (
-        np.array([rows["count"][own], rows["reward"][own]])
-        for own in (rows["arm"] == a for a in np.unique(rows["arm"]))
-    )
-    series = [table for table in tables if table.shape[1] > 1]
-    if not series:
+    by_arm = (pick(totals, totals["arm"] == arm) for arm in np.unique(totals["arm"]))
+    arms = [own for own in by_arm if len(own["arm"]) > 1]
+    if not arms:
         return False
-    counts, sums = np.hstack([np.diff(table) for table in series])
-    if named_running(name):
-        return bool((counts < 0).mean() <= 0.25)
-    if (counts < 0).mean() > 0.1 or (sums < 0).mean() > 0.1 or not np.median(counts):
+    count_steps = np.hstack([np.diff(own["count"]) for own in arms])
+    sum_steps = np.hstack([np.diff(own["reward"]) for own in arms])
+    if named_running(count_name):
+        return bool((count_steps < 0).mean() <= 0.25)
+    if (count_steps < 0).mean() > 0.1 or (sum_steps < 0).mean() > 0.1 or not np.median(count_steps):
         return False
-    if all(table[0, 0] <= 3 * np.median(np.diff(table[0, :4])) for table in series):
+    if all(own["count"][0] <= 3 * np.median(np.diff(own["count"][:4])) for own in arms):
         return True  # They began near nothing.
-    # Separate days differ by chance. Running totals share most of their events, and cannot.
-    rate = sum(table[1].sum() for table in series) / sum(table[0].sum() for table in series)
-    chance = rate * (1 - rate) * np.hstack([table[0, 1:] + table[0, :-1] for table in series])
-    if len(counts) < 3 * len(series):
+    if len(count_steps) < 3 * len(arms):
         return False
-    if 0 < rate < 1 and np.mean((sums - rate * counts) ** 2 / chance.clip(1e-9)) < 0.25:
+    # Separate days differ by chance. Running totals share most of their events, and cannot.
+    rate = sum(own["reward"].sum() for own in arms) / sum(own["count"].sum() for own in arms)
+    pair_sizes = np.hstack([own["count"][1:] + own["count"][:-1] for own in arms])
+    variances = (rate * (1 - rate) * pair_sizes).clip(1e-9)
+    if 0 < rate < 1 and np.mean((sum_steps - rate * count_steps) ** 2 / variances) < 0.25:
         return True
     raise Question(
-        f"{name!r} only ever grows. Does each row include the earlier ones (--running), or is the "
-        "traffic rising (--no-running)?",
+        f"{count_name!r} only ever grows. Does each row include the earlier ones (--running), or "
+        "is the traffic rising (--no-running)?",
         no_running="",
     )
 
 
-def increments(rows: Chunk, sums: list[str], bounded: dict[str, float]) -> tuple[Chunk, int]:
-    """What each row adds to the one before, and how many rows a later one has corrected.
+def increments(totals: Chunk, sums: Sequence[str], rates: Collection[str]) -> Chunk:
+    """Return what each row adds to the one before it, without rows that a later one corrects.
 
-    Working back from the last, a time is kept only if every arm can have grown from it, so that
-    the increments add up to the last row. `bounded` has the most that one event adds to a column.
+    Working back from the last, a time is kept only if every arm can have grown from it, so that the
+    increments add up to the last row. To the columns in `rates`, an event adds 0 or 1.
     """
-    columns, starts = ["count", *sums], np.unique(rows["bucket"], return_index=True)[1].tolist()
-    table = np.array([rows[name] for name in columns]).T
-    later: dict[int, int] = {}
-    kept, added = np.zeros(len(table), bool), table.copy()
-    for begin, end in reversed(list(zip(starts, [*starts[1:], len(table)], strict=True))):
-        own = {int(rows["arm"][row]): row for row in range(begin, end)}
-        steps = {arm: table[later[arm]] - table[row] for arm, row in own.items() if arm in later}
-        whole = own.keys() >= {arm for arm in later if arm in rows["arm"][:begin]}
-        if whole and all(
-            _possible(dict(zip(columns, s, strict=True)), bounded) for s in steps.values()
-        ):
+    roles, arms = ["count", *sums], totals["arm"]
+    figures = np.array([totals[role] for role in roles]).T
+    added, kept = figures.copy(), np.zeros(len(arms), bool)
+    starts = np.unique(totals["bucket"], return_index=True)[1].tolist()
+    later_row: dict[int, int] = {}
+    for begin, end in reversed(list(pairwise([*starts, len(arms)]))):
+        row_of = {int(arms[row]): row for row in range(begin, end)}
+        steps = {a: figures[later_row[a]] - figures[r] for a, r in row_of.items() if a in later_row}
+        has_every_arm = row_of.keys() >= {arm for arm in later_row if arm in arms[:begin]}
+        named_steps = (dict(zip(roles, step, strict=True)) for step in steps.values())
+        if has_every_arm and all(_is_possible(step, rates) for step in named_steps):
             for arm, step in steps.items():
-                added[later[arm]] = step
-            later |= own
+                added[later_row[arm]] = step
+            later_row |= row_of
             kept[begin:end] = True
-    return pick(rows | dict(zip(columns, added.T, strict=True)), kept), int((~kept).sum())
+    return pick(totals | dict(zip(roles, added.T, strict=True)), kept)
 
 
-def _possible(step: dict[str, float], bounded: dict[str, float]) -> bool:
+def _is_possible(step: dict[str, float], rates: Collection[str]) -> bool:
+    """Return whether some events could have added this to a running total."""
     count = step["count"]
-    for role, most in bounded.items():
-        if not 0 <= step[role] <= most * count:
-            return False
-    for role in (role for role in step if role.startswith("squares")):
-        total = step["reward" if role == "squares" else role.replace("squares", "metric", 1)]
-        if step[role] * count < total**2 * (1 - 1e-6):
+    if not all(0 <= step[role] <= count for role in rates):
+        return False
+    for role in (role for role in step if role.startswith(("reward", "metric "))):
+        squares = step.get(squares_role(role))
+        if squares is not None and squares * count < step[role] ** 2 * (1 - 1e-6):
             return False
     return count > 0 or not any(step.values())

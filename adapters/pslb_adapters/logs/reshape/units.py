@@ -1,204 +1,324 @@
-"""One event for each unit, from its exposures and its outcomes."""
+"""One event for each unit: the tables handed to attribution, and what came of it put into words."""
 
-from collections import Counter
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
-from datetime import tzinfo
-from typing import TYPE_CHECKING
+from datetime import UTC, tzinfo
+from typing import Any
 
 import numpy as np
 
-from pslb_stream.status import Notice
+from pslb_stream.spec.attribution import AttributionPolicy, MetricAttribution
+from pslb_stream.spec.steering import Steering
+from pslb_stream.support.times import iso, spoken, spoken_days
 
+from ...attribution.duckdb_executor import (
+    NEVER,
+    AttributedUnits,
+    DuckDbAttribution,
+    ReportTally,
+    TimeMatching,
+    UnitTally,
+)
 from ...errors import InputError
-from ..arms import fold
-from ..database import fetch, register, workspace
-from ..loaded import LoadedLog
+from ...formats.timestamps import DAY, MICROS, read_moment
+from ...ingest.steering import admitted
+from ..commentary import Commentary
+from ..database import as_arrow, workspace
+from ..dates import TimeSpan, unix_seconds
+from ..infer.policy import infer_policy, without_window
+from ..ledger import Places
+from ..loading import LoadedTables, SpooledTable
 from ..options import LogOptions
-from ..shape.delays import Delays
-from ..spool import Chunk, Spool, pick
+from ..ordering import LogEvents, with_thresholds
+from ..shape.delays import ConversionDelayCheck
+from ..spool import Chunk, Spool, keep
+from ..steering import end_of_input
 from ..times import BAD
-from .final import WAYS, finalise, way_of
-from .shaped import Shaped
-from .window import Window
 
-if TYPE_CHECKING:
-    from duckdb import DuckDBPyConnection as Connection
+COMBINED_AS = {"sum": "the sum", "max": "the largest", "mean": "the mean", "first": "the first"}
 
-AGGREGATES = {
-    "sum": "fsum({})",
-    "max": "max({})",
-    "mean": "favg({})",
-    "first": "arg_min({}, (time, row))",
+_HOW_TO_KEEP = {
+    "late_reward": "Outcomes after the window hold the answer if they could reverse it. Lengthen "
+    "--window to count them, or pass --late-outcomes ignore if they are not meant to count.",
+    "repeated_reward": "Outcomes after a unit's first hold the answer if they could reverse it. "
+    "Count them with --per-unit sum or max, or pass --repeated-outcomes ignore.",
 }
-# With more units than this in two arms, those who are left are no fair sample.
-_MOST_MIXED = 0.25
-
-_UNITS = """
-    CREATE TABLE units AS
-    SELECT unit, min(time) AS time, if(min(arm) = max(arm), min(arm), -1)::SMALLINT AS arm {}
-    FROM exposures GROUP BY unit"""
-_RESULTS = """
-    CREATE TABLE results AS
-    WITH placed AS (
-        SELECT outcomes.*, units.unit IS NOT NULL AS known, if($applies,
-            $grain * ((outcomes.time + $theirs) // $grain - (units.time + $ours) // $grain), 0
-        ) AS age
-        FROM outcomes LEFT JOIN units USING (unit)
-    ), judged AS (
-        SELECT *, age BETWEEN 0 AND $length AS counts, v0 <> 0 AND NOT isnan(v0) AS worth
-        FROM placed
-    )
-    SELECT unit, any_value(known) AS known, bool_or(worth) AS worth, {},
-        count_if(worth AND age < 0) AS early, count_if(worth AND age > $length) AS late,
-        min(time) FILTER (counts AND worth) AS converted, bool_or(counts AND isinf(v0)) AS unread
-    FROM judged GROUP BY unit"""
-_TALLY = """
-    SELECT count_if(known), count_if(NOT known AND worth),
-        coalesce(sum(early), 0), coalesce(sum(late), 0)
-    FROM results"""
-# The ids give no order to units with equal times: they may run by arm.
-_EVENTS = """
-    SELECT units.* EXCLUDE (unit), {}, coalesce(converted, $1) AS converted,
-        coalesce(unread, false) AS unread
-    FROM units LEFT JOIN results USING (unit) ORDER BY time, hash(unit)"""
 
 
-class PerUnit:
-    """`outcomes` is the log itself where one table has both."""
+class UnitJoin:
+    """Attributes a log's outcomes to its exposures, which may be rows of one table or of two.
+
+    `policy` is the one that is carried out.
+    """
 
     def __init__(
         self,
-        log: LoadedLog,
-        outcomes: LoadedLog,
+        tables: LoadedTables,
+        declared: Mapping[str, Any],
         options: LogOptions,
+        steering: Steering,
         zone: tzinfo,
-        stack: ExitStack,
+        commentary: Commentary,
     ) -> None:
-        self._log, self._outcomes, self._options = log, outcomes, options
-        self._window, self._roles = Window(log, outcomes, options, zone), outcomes.reader.values
-        self._ways = [way_of(outcomes, "reward", options.per_unit)]
-        self._ways += [way_of(outcomes, role, None) for role in self._roles[1:]]
-        self._counts = Counter[str]()
-        spool, reader = stack.enter_context(closing(Spool())), outcomes.reader
-        self.shaped = Shaped(spool.__iter__, 0, "time" in log.reader.columns, in_order=True)
-        events = (
-            outcomes is not log
-            or "=" in reader.columns["reward"]
-            or reader.columns.keys() & {"exposure", "outcome_time"}
-        )
-        if events and self._window.dated and options.window is None:
-            self.shaped.delays = Delays(reader.columns["time"], None, joined=True)
-        with workspace() as db:
-            for chunk in self._query(db):
-                spool.append(self._events(chunk))
-        self._describe()
+        self._tables = tables
+        self._options = options
+        self._steering = steering
+        self._zone = zone
+        self._commentary = commentary
+        self._follows_service = "service" in declared
+        self._ended = end_of_input(steering)
+        self._not_admitted = 0
+        main, outcomes = tables.main, tables.outcomes
+        self._outcome_time = "outcome_time" if "outcome_time" in outcomes.reader.columns else "time"
+        self._exposure_span = TimeSpan.of(main.chunks) if main.has_dates else None
+        self._outcome_span = None
+        if outcomes.has_dates:
+            self._outcome_span = TimeSpan.of(outcomes.chunks, self._outcome_time)
+        self._spans = [span for span in (self._exposure_span, self._outcome_span) if span]
+        self._dated = len(self._spans) == 2
+        policy = infer_policy(declared, options, outcomes, commentary)
+        self.policy = self._with_possible_window(policy)
 
-    def _query(self, db: "Connection") -> Iterator[Chunk]:
-        window, weighted = self._window, "propensity" in self._log.reader.columns
-        register(db, "exposures", self._exposures())
-        db.execute(_UNITS.format(", arg_min(propensity, time) AS propensity" * weighted))
-        register(db, "outcomes", self._values())
-        sums = (
-            f"{AGGREGATES[way].format(f'v{i}')} FILTER (counts AND isfinite(v{i})) AS r{i}"
-            for i, way in enumerate(self._ways)
+    def events(self, stack: ExitStack) -> LogEvents:
+        """Return the units that count, in order, and record what the others have lost."""
+        tables, spool = self._tables, stack.enter_context(closing(Spool()))
+        delays, end = self._delay_check(), self._end()
+        latest = NEVER
+        if end is not None and self.policy.window < math.inf:
+            latest = end - round(min(self.policy.window * MICROS, NEVER))
+        with workspace() as db:
+            attribution = DuckDbAttribution(db, self.policy, self._matching(), latest)
+            units = attribution.enrol(lambda: as_arrow(self._exposures()), self._dropped_at())
+            reports = attribution.attribute(as_arrow(self._reports()))
+            self._check(units, reports, attribution.rejected)
+            seen = 0
+            for batch in attribution.units(with_conversion_times=delays is not None):
+                spool.append(self._as_events(batch, seen, delays))
+                seen += len(batch.arms)
+        tables.ledger.left_out.update(attribution.rejected)
+        tables.ledger.left_out["cut_short" if self._has_ended else "open_window"] = units.still_open
+        self._describe(units, reports, attribution.rejected, end)
+        return LogEvents(
+            spool.chunks,
+            units.counted,
+            timed="time" in tables.main.reader.columns,
+            in_order=True,
+            delays=delays,
+            outcomes_end=None if end is None else end / MICROS,
         )
-        ours, theirs = window.shifts
-        timing = {"applies": window.applies, "grain": window.grain, "length": window.length}
-        db.execute(_RESULTS.format(", ".join(sums)), timing | {"ours": ours, "theirs": theirs})
-        tally = db.execute(_TALLY).fetchall()[0]
-        self._counts.update(
-            dict(
-                zip(
-                    ("matched", "strangers", "early", "late"),
-                    (int(n or 0) for n in tally),
-                    strict=True,
-                )
+
+    @property
+    def _has_ended(self) -> bool:
+        return self._ended is not None
+
+    def _with_possible_window(self, policy: AttributionPolicy) -> AttributionPolicy:
+        """Refuse a `--window` that the log's times cannot serve, and leave out such a file's."""
+        given = self._options.window is not None
+        if policy.window == math.inf:
+            if self._options.as_of is not None:
+                raise InputError("--as-of says which windows have closed, so it needs --window.")
+            return policy
+        if not self._dated:
+            lack = "dates or times"
+            problem = (
+                "--window needs dates or times for both the exposures and the outcomes. Name their "
+                "columns with --time and --outcome-time."
             )
+        elif policy.window * MICROS < DAY and any(span.dates_only for span in self._spans):
+            lack = "times of day"
+            problem = "With dates but no times of day, --window must be at least 1d."
+        else:
+            return policy
+        if given:
+            raise InputError(problem)
+        self._commentary.note(f"The log lacks {lack}, so the service's window is left out.")
+        return without_window(policy)
+
+    def _matching(self) -> TimeMatching:
+        """Return how the tables' times are compared, which is by date if one has only dates."""
+        exposures, outcomes = self._exposure_span, self._outcome_span
+        if exposures and outcomes and exposures.dates_only != outcomes.dates_only:
+            self._commentary.note("One table has only dates, so outcomes are matched by date.")
+            shifts = exposures.to_wall_clock(self._zone), outcomes.to_wall_clock(self._zone)
+            return TimeMatching(True, DAY, *shifts)
+        both = (self._tables.main, self._tables.outcomes)
+        step_numbers = not self._spans and all("time" in table.reader.columns for table in both)
+        comparable = self._dated or step_numbers
+        if not comparable and self._tables.joined:
+            self._commentary.note("Without times in both tables, every outcome of a unit counts.")
+        return TimeMatching(comparable)
+
+    def _end(self) -> int | None:
+        """Return the time up to which the outcomes are complete, if the log has dates."""
+        if not self._spans:
+            return None
+        stated = [] if self._options.as_of is None else [_read_as_of(self._options.as_of)]
+        if self._ended is not None:
+            stated.append(self._spans[0].stored(self._ended, self._zone))
+        return min(stated) if stated else max(span.last for span in self._spans)
+
+    def _delay_check(self) -> ConversionDelayCheck | None:
+        """Return the check for outcomes that are still to come, which a window makes needless."""
+        columns = self._tables.outcomes.reader.columns
+        outcomes_have_own_times = (
+            self._tables.joined
+            or "=" in columns["reward"]
+            or columns.keys() & {"exposure", "outcome_time"}
         )
-        columns = ", ".join(f"coalesce(r{i}, $2::DOUBLE) AS r{i}" for i in range(len(self._roles)))
-        return fetch(db, _EVENTS.format(columns), BAD, self._options.missing_reward or 0.0)
+        if outcomes_have_own_times and self._dated and self.policy.window == math.inf:
+            return ConversionDelayCheck(columns["time"], None, joined=True)
+        return None
+
+    def _dropped_at(self) -> list[int]:
+        drops, span = self._steering.drops, self._exposure_span
+        return [
+            span.stored(drops[name], self._zone) if span and name in drops else NEVER
+            for name in self._tables.main.names
+        ]
 
     def _exposures(self) -> Iterator[Chunk]:
-        for chunk in _numbered(self._log):
-            shown = chunk["arm"] >= 0
-            columns: Chunk = {
-                r: chunk[r] for r in ("unit", "arm", "time", "propensity") if r in chunk
-            }
-            yield columns if shown.all() else pick(columns, shown)
+        """Yield the rows that have an arm, if the steering let a unit enter at their time."""
+        main, span = self._tables.main, self._exposure_span
+        self._not_admitted = 0
+        for chunk in _numbered(main):
+            roles = ("unit", "arm", "time", "row", "propensity")
+            chunk = keep({r: chunk[r] for r in roles if r in chunk}, chunk["arm"] >= 0)
+            if span is not None and self._steering != Steering():
+                times = unix_seconds(chunk["time"], span.dates_only, self._zone)
+                admits = admitted(self._steering, main.names, chunk["arm"], times)
+                self._not_admitted += int(np.count_nonzero(~admits))
+                chunk = keep(chunk, admits)
+            yield chunk
 
-    def _values(self) -> Iterator[Chunk]:
-        for chunk in _numbered(self._outcomes):
-            values = {f"v{place}": chunk[role] for place, role in enumerate(self._roles)}
-            time = chunk.get("outcome_time", chunk["time"])
-            yield {"unit": chunk["unit"], "time": time, "row": chunk["row"]} | values
+    def _reports(self) -> Iterator[Chunk]:
+        """Yield the rows that report some metric, up to the end of the experiment."""
+        outcomes, span = self._tables.outcomes, self._outcome_span
+        policies = dict(zip(outcomes.reader.metrics, self.policy.metrics.values(), strict=True))
+        without_zeros = {role for role in policies if self._zero_is_no_report(role, policies[role])}
+        for chunk in _numbered(outcomes):
+            reports: Chunk = {role: chunk[role] for role in ("unit", "row", "id") if role in chunk}
+            reports["time"] = chunk[self._outcome_time]
+            wanted = np.zeros(len(chunk["row"]), bool)
+            for place, role in enumerate(policies):
+                values = chunk[role]
+                if role in without_zeros:
+                    values = np.where(values == 0, np.nan, values)
+                reports[f"value_{place}"] = values
+                wanted |= ~np.isnan(values)
+            if span is not None and self._ended is not None:
+                wanted &= reports["time"] <= span.stored(self._ended, self._zone)
+            yield keep(reports, wanted)
 
-    def _events(self, found: Chunk) -> Chunk:
-        """Counts the units that cannot be used, and returns the others."""
-        reader, names = self._outcomes.reader, self._log.names
-        mixed = found["arm"] < 0
-        still_open = (found["time"] > self._window.latest) & ~mixed
-        self._counts.update(
-            units=len(mixed), several_arms=int(mixed.sum()), open_window=int(still_open.sum())
-        )
-        found |= {role: found.pop(f"r{place}") for place, role in enumerate(self._roles)}
-        chunk = pick(found, ~(mixed | still_open)) if (mixed | still_open).any() else found
-        for arm, count in enumerate(np.bincount(chunk["arm"][chunk.pop("unread")]).tolist()):
-            reader.bad.losses[0].add(fold(names[arm]), reader.measures[0], None, times=count)
-        usable = finalise(chunk, reader, names)
-        chunk = chunk if usable.all() else pick(chunk, usable)
-        if self.shaped.delays is not None:
-            self.shaped.delays.add_units(chunk)
-        self.shaped.events += len(chunk["arm"])
-        spare = ("converted",) if self.shaped.timed else ("converted", "time")
-        return {role: column for role, column in chunk.items() if role not in spare}
+    def _zero_is_no_report(self, role: str, policy: MetricAttribution) -> bool:
+        """Return whether a 0 only says that nothing happened, and so is no loss when it is late.
 
-    def _describe(self) -> None:
-        counts, shaped, reader = self._counts, self.shaped, self._outcomes.reader
-        units, unit = counts["units"], self._log.reader.columns["unit"]
-        if not counts["matched"]:
+        That is so of a view under `action=click`, and of a visit without an order where the 0 could
+        not change its unit's value.
+        """
+        outcomes = self._tables.outcomes
+        if "=" in outcomes.reader.columns.get(role, "") and policy.combine != "mean":
+            return policy.default == 0 or self._follows_service
+        is_plain_log = not (self._tables.joined or self._follows_service)
+        if not is_plain_log or "id" in outcomes.reader.columns or policy.default != 0:
+            return False
+        if policy.combine == "max":
+            return not any((chunk[role] < 0).any() for chunk in outcomes.chunks())
+        return policy.combine == "sum"
+
+    def _as_events(
+        self, units: AttributedUnits, seen: int, delays: ConversionDelayCheck | None
+    ) -> Chunk:
+        """Return a batch of units as events, and record their losses and their delays."""
+        main, metrics = self._tables.main, self._tables.outcomes.reader.metrics
+        chunk: Chunk = {"arm": units.arms}
+        chunk |= {role: each.value for role, each in zip(metrics, units.metrics, strict=True)}
+        if units.propensities is not None:
+            chunk["propensity"] = units.propensities
+        if "time" in main.reader.columns:
+            places = chunk["time"] = units.times
+        else:
+            places = seen + np.arange(1, len(units.arms) + 1)
+        self._tables.ledger.add_units(Places.at(places), units, main.names)
+        if delays is not None and units.converted_at is not None:
+            converted = np.where(units.converted_at == NEVER, BAD, units.converted_at)
+            delays.add_units(with_thresholds(chunk, metrics) | {"converted": converted})
+        return chunk
+
+    def _check(self, units: UnitTally, reports: ReportTally, rejected: Mapping[str, int]) -> None:
+        """Raise an `InputError` if the join has left nothing to compare."""
+        unit = self._tables.main.reader.columns["unit"]
+        if not units.enrolled:
+            raise InputError("No unit is left: the steering lets none of the exposures enter.")
+        if reports.unexposed_units and not reports.matched:
             raise InputError(
-                f"No {reader.columns['unit']!r} of the outcomes is a {unit!r} of the exposures. "
-                "Name the columns to join on with --unit OURS,THEIRS."
+                f"No {self._tables.outcomes.reader.columns['unit']!r} of the outcomes is a "
+                f"{unit!r} of the exposures. Name the columns to join on with --unit OURS,THEIRS."
             )
-        mixed = (
-            f"{counts['several_arms']:,} of the {units:,} values of {unit!r} were in several arms"
-        )
-        if not shaped.events:
+        if not units.counted:
             raise InputError(
-                f"No unit is left: {mixed}, and {counts['open_window']:,} have a window that is "
+                f"No unit is left: {rejected['several_arms']:,} of the {units.enrolled:,} values "
+                f"of {unit!r} were in several arms, and {units.still_open:,} have a window that is "
                 "still open. If the outcomes are complete up to a later time, give that as "
                 "--as-of, or shorten --window."
             )
-        reader.bad.left_out.update(
-            {c: counts[c] for c in ("several_arms", "open_window") if counts[c]}
-        )
-        shaped.notes += [
-            f"Each of the {units:,} values of {unit} is one event, with {WAYS[self._ways[0]]} of "
-            f"its rewards, or {self._options.missing_reward or 0:g} if it has none (--unit, "
-            "--per-unit).",
-            *self._window.notes,
-        ]
-        reasons = {
-            "several_arms": "units seen in several arms",
-            "open_window": "units whose window is still open",
-            "strangers": "units with outcomes but no exposure",
-            "early": "outcomes before the first exposure",
-            "late": "outcomes after the window",
-        }
-        if left_out := [f"{counts[key]:,} {text}" for key, text in reasons.items() if counts[key]]:
-            shaped.notes.append(f"Left out: {'; '.join(left_out)}.")
-        if counts["several_arms"] > _MOST_MIXED * units:
-            message = (
-                f"{mixed} and are left out, so the rest are no fair sample. Either the arm is not "
-                "drawn once for each of them (--unit), or the log holds several experiments (--by)."
+        if self._options.strict and rejected["conflicting_id"]:
+            raise InputError(
+                f"{rejected['conflicting_id']:,} outcomes repeat an id with another value. Correct "
+                "them, or leave out --strict to skip such rows."
             )
-            shaped.holds.append(Notice("lost_rewards", message))
+
+    def _describe(
+        self, units: UnitTally, reports: ReportTally, rejected: Mapping[str, int], end: int | None
+    ) -> None:
+        note, policy = self._commentary.note, next(iter(self.policy.metrics.values()))
+        if self._follows_service:
+            note(
+                "Outcomes are attributed as the file's [service] table says, unless a flag differs."
+            )
+        note(
+            f"Each of the {units.enrolled:,} values of {self._tables.main.reader.columns['unit']} "
+            f"is one event, with {COMBINED_AS[policy.combine]} of its rewards, or "
+            f"{policy.default:g} if it has none (--unit, --per-unit)."
+        )
+        if end is not None and policy.window < math.inf:
+            length = self._options.window or spoken_days(policy.window * MICROS / DAY)
+            note(
+                f"Outcomes count for {length} (--window), and are taken to be complete up to "
+                f"{spoken(iso(end / MICROS, UTC))} (--as-of)."
+            )
+        mixed = rejected["several_arms"]
+        excludes = self.policy.several_arms == "exclude"
+        if mixed and not excludes:
+            note(f"{mixed:,} units seen in several arms keep their first (--several-arms).")
+        left_out = {
+            "exposures that the steering kept out": self._not_admitted,
+            "units seen in several arms": mixed if excludes else 0,
+            "units whose window is still open": units.still_open,
+            "units with outcomes but no exposure": reports.unexposed_units,
+            "outcomes before the first exposure": reports.early,
+            "outcomes after the window": reports.late,
+        }
+        if parts := [f"{count:,} {what}" for what, count in left_out.items() if count]:
+            note(f"Left out: {'; '.join(parts)}.")
+        for cause, advice in _HOW_TO_KEEP.items():
+            if rejected[cause]:
+                note(advice)
 
 
-def _numbered(log: LoadedLog) -> Iterator[Chunk]:
-    """Without times, the rows' numbers give the order."""
+def _numbered(table: SpooledTable) -> Iterator[Chunk]:
+    """Yield chunks with each row's number, which also stands in for a time if there is none."""
     seen = 0
-    for chunk in log.chunks():
-        rows = np.arange(seen, seen := seen + len(chunk["arm"]))
+    for chunk in table.chunks():
+        rows = seen + np.arange(len(chunk["arm"]))
+        seen += len(rows)
         yield {"time": rows} | chunk | {"row": rows}
+
+
+def _read_as_of(text: str) -> int:
+    moment = read_moment(text)
+    if moment.month_first is None or moment.month_first != moment.day_first:
+        raise InputError(
+            f"--as-of: {text!r:.60} is not a time such as 2026-03-31 or 2026-03-31T12:00."
+        )
+    return moment.month_first

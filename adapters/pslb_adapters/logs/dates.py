@@ -1,0 +1,55 @@
+"""Times in a table that may have only dates. A bare date is stored as midnight in UTC."""
+
+from datetime import UTC, tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from pslb_stream.support.arrays import Floats, Ints
+from pslb_stream.support.times import local, unix
+
+from ..formats.timestamps import DAY, MICROS
+from .spool import ChunkReader
+
+
+class TimeSpan(NamedTuple):
+    """Whether a column has only dates, and its `last` time apart from far strays."""
+
+    dates_only: bool
+    last: int
+
+    @classmethod
+    def of(cls, chunks: ChunkReader, role: str = "time") -> "TimeSpan":
+        dates_only, sample = True, []
+        for chunk in chunks():
+            times = chunk[role]
+            dates_only = dates_only and not (times % DAY).any()
+            sample.append(times[:: max(len(times) // 200, 1)].copy())
+        early, late = np.quantile(np.concatenate(sample), [0.02, 0.98], method="lower")
+        limit = late + max(late - early, 7 * DAY)
+        last = max(int(c[role].max(where=c[role] <= limit, initial=late)) for c in chunks())
+        return cls(dates_only, last)
+
+    def to_wall_clock(self, zone: tzinfo) -> int:
+        """Return what to add to the column to get local times. Bare dates are local already."""
+        return 0 if self.dates_only else utc_offset(self.last, zone)
+
+    def stored(self, seconds: float, zone: tzinfo) -> int:
+        """Return a Unix time in the form that can be compared with the column."""
+        micros = round(seconds * MICROS)
+        return micros + utc_offset(micros, zone) if self.dates_only else micros
+
+
+def utc_offset(micros: int, zone: tzinfo) -> int:
+    """Return how far the wall clock is ahead of UTC at about this time, in microseconds."""
+    ahead = local(micros / MICROS, zone).utcoffset()
+    return 0 if ahead is None else round(ahead.total_seconds() * MICROS)
+
+
+def unix_seconds(micros: Ints, dates_only: bool, zone: tzinfo) -> Floats:
+    """Return a column as Unix times. A bare date is the start of that day in `zone`."""
+    seconds: Floats = micros / MICROS
+    if dates_only and zone.utcoffset(None) is None:
+        days, places = np.unique(seconds, return_inverse=True)
+        seconds = np.array([unix(local(day, UTC).date(), zone) for day in days.tolist()])[places]
+    return seconds
