@@ -28,9 +28,13 @@ USUAL = {
     ),
     "propensity": ("propensity propensityscore pscore", "probability prob"),
 }
-# Columns that a table does not have. "@any" is 1 on every row.
-FILE, SHEET, ANY, NONE = MADE_UP = ("@file", "@sheet", "@any", "@none")
-_REQUIRED = ("arm", "reward")
+# Names for columns that a table does not have.
+FILE = "@file"  # The name of each row's file.
+SHEET = "@sheet"  # The title of each row's sheet.
+ANY = "@any"  # 1 on every row.
+NONE = "@none"  # Stands for a role that only the other table of a join has.
+MADE_UP = (FILE, SHEET, ANY, NONE)
+_MOST_LISTED = 30
 
 
 def word_set(text: str) -> frozenset[str]:
@@ -39,7 +43,7 @@ def word_set(text: str) -> frozenset[str]:
 
 
 def plain(name: str) -> str:
-    """A column name without its case, spacing and punctuation."""
+    """Return a column name without its case, spacing and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -49,43 +53,52 @@ def is_row_index(name: str) -> bool:
 
 
 def metric_role(name: str) -> str:
+    """Return the role of the column of a metric other than the main one."""
     return f"metric {name}"
 
 
 def recognised(header: Sequence[str], options: LogOptions) -> int:
-    """How many of the required columns a row seems to name."""
+    """Return how many of the arm and the reward a row seems to name, as a header would."""
     names = {plain(cell) for cell in header}
-    wanted = (
-        {plain(given), plain(given.partition("=")[0])}
-        if (given := getattr(options, role))
-        else " ".join(USUAL[role]).split()
-        for role in _REQUIRED
-    )
-    return sum(not names.isdisjoint(words) for words in wanted)
+    found = 0
+    for role, given in (("arm", options.arm), ("reward", options.reward)):
+        if given:
+            found += plain(given) in names or plain(given.partition("=")[0]) in names
+        else:
+            found += not names.isdisjoint(usual_names(role))
+    return found
 
 
 def places_of(header: Sequence[str], name: str) -> list[int]:
-    found = [i for i, own in enumerate(header) if own == name.strip()]
-    return found or [i for i, own in enumerate(header) if plain(own) == plain(name) != ""]
+    """Return the positions of the columns with this name, or else with another spelling of it."""
+    exact = [i for i, own in enumerate(header) if own == name.strip()]
+    return exact or [i for i, own in enumerate(header) if plain(own) == plain(name) != ""]
 
 
 def position_of(header: Sequence[str], name: str, flag: str, source: str) -> int:
+    """Return the position of the one column that a flag names, or say why there is none."""
     found = places_of(header, name)
-    if len(found) != 1:
-        problem = "several columns are" if found else "no column is"
-        quotes = " Text goes in single quotes." * (flag == "where" and not found)
-        raise InputError(
-            f"{source}: {problem} called {name!r} (--{flag}).{quotes} {listing(header)}"
-        )
-    return found[0]
+    if len(found) == 1:
+        return found[0]
+    subject = "several columns are" if found else "no column is"
+    problem = f"{source}: {subject} called {name!r} (--{flag})."
+    if flag == "where" and not found:
+        problem += " Text goes in single quotes."
+    raise InputError(f"{problem} {listing(header)}")
+
+
+def usual_names(role: str) -> list[str]:
+    """Return all the usual names for a role, the most usual first."""
+    return " ".join(USUAL[role]).split()
 
 
 def usual_rank(role: str, name: str) -> int | None:
-    """0 for the most usual names, and None for one that is not usual."""
+    """Return 0 for the most usual names, more for others, and None for one that is not usual."""
     return next((i for i, group in enumerate(USUAL[role]) if plain(name) in group.split()), None)
 
 
 def listing(header: Sequence[str]) -> str:
+    """Return a sentence that lists a table's own columns, for an error."""
     names = [name[:40] for name in header if name and not name.startswith(MADE_UP)]
-    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
-    return f"The columns are: {', '.join(names[:30])}{more}."
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return f"The columns are: {', '.join(names[:_MOST_LISTED])}{more}."

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,17 +15,25 @@ from pslb_stream.support.arrays import Floats, Ints
 from ..errors import Question
 
 BLANKS = {"", "na", "n/a", "#n/a", "null", "none", "nil", "-", "\\n"}
-_WORDS = dict.fromkeys(
-    ("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí"), 1.0
-)
-_WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"), 0.0)
+_YES = ("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí")
+_NO = ("false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso")
+_WORDS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _DECORATION = re.compile(r"[\s'’$€£¥₹]|^(?:usd|eur|gbp|chf)|(?:usd|eur|gbp|chf)$")
+# For each decimal mark, the mark that then groups thousands, and the form of a number.
+_GROUPING = {".": ",", ",": "."}
 _FORMS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d*|[1-9]\d{{0,2}}(?:\{other}\d{{3}})+)(?:\{mark}\d*)?)(?:e[+-]?\d+)?"
+        rf"[+-]?(?:(?:\d*|[1-9]\d{{0,2}}(?:\{grouping}\d{{3}})+)(?:\{mark}\d*)?)(?:e[+-]?\d+)?"
     )
-    for mark, other in (".,", ",.")
+    for mark, grouping in _GROUPING.items()
 }
+
+
+class _NumberReadings(NamedTuple):
+    """A cell's value if the decimal mark is a point, and if it is a comma. NaN is impossible."""
+
+    point: float
+    comma: float
 
 
 def is_blank(cell: str) -> bool:
@@ -34,7 +42,7 @@ def is_blank(cell: str) -> bool:
 
 
 def distinct(column: Any) -> tuple[list[str], Ints]:
-    """A text column's different values, and each row's place among them."""
+    """Return the different values of an Arrow column of text, and each row's index among them."""
     encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
@@ -61,49 +69,61 @@ def _single_digits(column: Any) -> Floats | None:
 
 
 class NumberReader:
-    """Reads one column. The first value that shows the decimal mark fixes it for the rest."""
+    """Reads one column. The first value that shows the decimal `mark` fixes it for the rest.
+
+    A blank cell is read as `blank`, or else NaN. A column that is `whole` has counts, in which any
+    mark groups thousands. `delimiter` is the file's, which hints at its decimal mark.
+    """
 
     def __init__(
         self, mark: str | None, delimiter: str, blank: float | None = None, whole: bool = False
     ) -> None:
-        self.mark, self._delimiter, self._blank = mark, delimiter, blank
+        self.mark = mark
+        # Files with decimal commas separate their columns with semicolons.
+        self._usual_mark = "," if delimiter == ";" else "."
+        self._blank = math.nan if blank is None else blank
         self._whole = whole
 
     def read(self, column: Any, quick: Any, where: Callable[[int], str]) -> Floats:
-        """NaN where a value is not a number. `quick` is the result of `quick_numbers`."""
-        if self._whole and self.mark is None and quick.type == pa.float64() != column.type:
-            quick = column if (quick.to_numpy() % 1).any() else quick
-        # Beside semicolons, a point is as likely to group thousands.
-        points = self.mark == "." or (self.mark is None and self._delimiter != ";")
-        if pa.types.is_floating(quick.type) and (points or quick.type == column.type):
-            values: Floats = quick.to_numpy()
-            if self.mark is None and quick.type != column.type:
-                self._settle_points(values, where)
-            return values
-        texts, places = distinct(column)
-        blank = (math.nan if self._blank is None else self._blank,) * 2
-        readings = [
-            blank if text.strip().casefold() in BLANKS else _readings(text) for text in texts
-        ]
-        if self.mark is None:
-            self._settle(readings, lambda i: f"{where(int((places == i).argmax()))}: {texts[i]!r}")
-        return np.array([reading[self.mark == ","] for reading in readings], float)[places]
+        """Return a batch of the column as numbers, with NaN for what is none.
 
-    def _settle_points(self, values: Floats, where: Callable[[int], str]) -> None:
-        """In a column such as 804, 650, 1.103, the point may well group thousands."""
+        `quick` is the result of `quick_numbers`, and `where` gives a row's file and line.
+        """
+        if pa.types.is_floating(quick.type):
+            values: Floats = quick.to_numpy()
+            never_text = quick.type == column.type
+            if never_text or self.mark == ".":
+                return values
+            counts_with_points = self._whole and (values % 1).any()
+            if self.mark is None and self._usual_mark == "." and not counts_with_points:
+                self._confirm_points(values, where)
+                return values
+        texts, codes = distinct(column)
+        blank = _NumberReadings(self._blank, self._blank)
+        readings = [blank if is_blank(text) else _readings(text) for text in texts]
+        if self.mark is None:
+            self._settle_mark(
+                readings, lambda i: f"{where(int((codes == i).argmax()))}: {texts[i]!r}"
+            )
+        numbers = [each.comma if self.mark == "," else each.point for each in readings]
+        return np.array(numbers, float)[codes]
+
+    def _confirm_points(self, values: Floats, where: Callable[[int], str]) -> None:
+        """Take a point as the mark, but ask about a column such as 804, 650, 1.103."""
         finite = np.where(np.isfinite(values), values, 0)
         dotted = finite != np.floor(finite)
         if not dotted.any():
             return
-        fractions, whole = np.abs(finite[dotted]), np.abs(finite[~dotted & (finite != 0)])
-        grouped = (
+        fractions = np.abs(finite[dotted])
+        whole = np.abs(finite[~dotted & (finite != 0)])
+        could_be_thousands = (
             fractions.min() > 1
             and fractions.max() < 1000
             and (fractions.round(3) == fractions).all()
+            and (fractions.round(2) != fractions).any()
         )
         if (
-            grouped
-            and (fractions.round(2) != fractions).any()
+            could_be_thousands
             and len(whole)
             and 20 * np.median(fractions) < np.median(whole) <= whole.max() < 1000
         ):
@@ -111,21 +131,26 @@ class NumberReader:
             raise _ambiguous(f"{where(row)}: {values[row]:.3f}", values[row], 1000 * values[row])
         self.mark = "."
 
-    def _settle(self, readings: list[tuple[float, float]], quote: Callable[[int], str]) -> None:
-        points = sum(math.isnan(comma) and not math.isnan(point) for point, comma in readings)
-        commas = sum(math.isnan(point) and not math.isnan(comma) for point, comma in readings)
-        unclear = [i for i, (point, comma) in enumerate(readings) if abs(point - comma) > 0]
-        if points or commas:
-            self.mark = "." if points >= commas else ","
-        elif unclear and self._whole:  # A count has no fraction, so the mark groups thousands.
-            self.mark = "." if abs(readings[unclear[0]][0]) > abs(readings[unclear[0]][1]) else ","
-        elif unclear:
-            point, comma = readings[unclear[0]]
-            usual = "," if self._delimiter == ";" else "."
-            # 1.234 is a fraction where points are usual, and 1,234 where commas are.
-            if (abs(point) < abs(comma)) != (usual == "."):
-                raise _ambiguous(quote(unclear[0]), point, comma)
-            self.mark = usual
+    def _settle_mark(self, readings: list[_NumberReadings], quote: Callable[[int], str]) -> None:
+        """Take the mark under which more values can be read, if any value depends on it."""
+        only_points = sum(math.isnan(comma) and not math.isnan(point) for point, comma in readings)
+        only_commas = sum(math.isnan(point) and not math.isnan(comma) for point, comma in readings)
+        if only_points or only_commas:
+            self.mark = "." if only_points >= only_commas else ","
+            return
+        unclear = next(
+            (i for i, each in enumerate(readings) if abs(each.point - each.comma) > 0), None
+        )
+        if unclear is None:
+            return
+        point, comma = readings[unclear]
+        mark_in_the_cell = "." if abs(point) < abs(comma) else ","
+        if self._whole:
+            self.mark = _GROUPING[mark_in_the_cell]
+        elif mark_in_the_cell == self._usual_mark:
+            self.mark = mark_in_the_cell
+        else:
+            raise _ambiguous(quote(unclear), point, comma)
 
 
 def _ambiguous(quoted: str, point: float, comma: float) -> Question:
@@ -137,29 +162,30 @@ def _ambiguous(quoted: str, point: float, comma: float) -> Question:
 
 
 def rough_number(text: str) -> float:
-    """The value under either decimal mark, or NaN."""
+    """Return a cell's value under whichever decimal mark fits, or NaN."""
     point, comma = _readings(text)
     return comma if math.isnan(point) else point
 
 
-def _readings(text: str) -> tuple[float, float]:
-    """The value if the decimal mark is a point, and if it is a comma."""
+def _readings(text: str) -> _NumberReadings:
     text = unicodedata.normalize("NFKC", text).strip().casefold().replace("−", "-")
     if text in _WORDS:
-        return _WORDS[text], _WORDS[text]
+        return _NumberReadings(_WORDS[text], _WORDS[text])
     if re.search(r"\d[\s'’]+(?!\d{3}(?!\d))\d", text):  # Spaces may only group thousands.
-        return math.nan, math.nan
+        return _NumberReadings(math.nan, math.nan)
     text = _DECORATION.sub("", text)
+    # Accounting systems write a negative amount as (5.00) or 5.00-.
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
-    elif text.endswith("-"):  # As accounting systems write it.
+    elif text.endswith("-"):
         text = "-" + text[:-1]
-    divisor, text = 100 if text.endswith("%") else 1, text.removesuffix("%")
+    divisor = 100 if text.endswith("%") else 1
+    text = text.removesuffix("%")
+    return _NumberReadings(_value(text, ".") / divisor, _value(text, ",") / divisor)
 
-    def value(mark: str, other: str) -> float:
-        with suppress(ValueError):
-            if _FORMS[mark].fullmatch(text):
-                return float(text.replace(other, "").replace(mark, ".")) / divisor
-        return math.nan
 
-    return value(".", ","), value(",", ".")
+def _value(text: str, mark: str) -> float:
+    with suppress(ValueError):
+        if _FORMS[mark].fullmatch(text):
+            return float(text.replace(_GROUPING[mark], "").replace(mark, "."))
+    return math.nan

@@ -1,4 +1,4 @@
-"""The first rows of a log, by which its columns are chosen."""
+"""The first rows of a log's columns, and what they suggest that each column holds."""
 
 import re
 from collections.abc import Sequence
@@ -13,54 +13,60 @@ from pslb_stream.support.arrays import Flags, Floats, Ints
 from pslb_stream.support.names import words
 
 from ..formats.timestamps import read_moment
-from .numbers import BLANKS, distinct, rough_number
+from .names import word_set
+from .numbers import distinct, is_blank, rough_number
 
-PEOPLE = {
-    "user", "userid", "uid", "visitor", "visitorid", "customer", "customerid", "client", "clientid",
-    "account", "member", "person", "player", "subscriber", "cookie", "email", "unit", "session",
-    "sessionid", "anonymous", "distinct", "uuid", "guid", "patient", "participant",
-}  # fmt: skip
-
+SIZE_WORDS = word_set(
+    "visitors users impressions exposures exposed trials samplesize samples count size n sessions "
+    "visits views pageviews requests sent recipients participants reach traffic enrolled assigned "
+    "denominator cnt customers"
+)
+_PEOPLE_WORDS = word_set(
+    "user userid uid visitor visitorid customer customerid client clientid account member person "
+    "player subscriber cookie email unit session sessionid anonymous distinct uuid guid patient "
+    "participant"
+)
+_ID_WORDS = word_set("id key hash pseudo no")
 # The winner may rightly differ between these, and the pooled answer is still the one asked for.
-_SEGMENTS = re.compile(
+_SEGMENT_WORD = re.compile(
     r"device|platform|os|browser|country|region|city|state|market|locale|language|lang|gender|sex"
     r"|age|channel|source|medium|segment|cohort|tier|plan|category|regime|season|sale|promo\w*|day"
-    r"|weekday|weekend|dow|hour|week|month|date|position|store|zip|postal|host|zone|endpoint|route|path|url|page"
+    r"|weekday|weekend|dow|hour|week|month|date|position|store|zip|postal|host|zone|endpoint|route"
+    r"|path|url|page"
 )
-_SEGMENT_VALUES = {"mobile", "desktop", "tablet", "ios", "android", "web", "chrome", "new", "male",
-                   "returning", "female", "monday", "mon", "weekend", "us", "uk", "de", "handy",
-                   "mobil", "móvil", "phone"}  # fmt: skip
-SIZES = {
-    "visitors", "users", "impressions", "exposures", "exposed", "trials", "samplesize", "samples",
-    "count", "size", "n", "sessions", "visits", "views", "pageviews", "requests", "sent",
-    "recipients", "participants", "reach", "traffic", "enrolled", "assigned", "denominator", "cnt",
-    "customers",
-}  # fmt: skip
-_GROUPED = re.compile(r"[1-9]\d{0,2}(\.\d{3})*|0")
-_EVENTS = {"action", "event", "activity", "outcome", "result", "status", "interaction"}
-_SUCCESS = re.compile(
+_SEGMENT_VALUES = word_set(
+    "mobile desktop tablet ios android web chrome new male returning female monday mon weekend us "
+    "uk de handy mobil móvil phone"
+)
+_EVENT_WORDS = word_set("action event activity outcome result status interaction")
+_SUCCESS_WORD = re.compile(
     r"click(s|ed)?|purchased?|conver(t|ted|sion)|buy|bought|order(ed)?|sign(ed)?up|subscribed?|paid"
     r"|success|won|win|register(ed)?|install(ed)?|completed?|book(ed|ing)|sale|payment|kauf|klick"
 )
-_NOT = {"no", "not", "non", "never", "failed", "view", "viewed", "start", "started", "page"}
-_TIME_WORDS = {"time", "date", "datetime", "ts", "at", "epoch", "day", "dt", "ds", "unix"}
+_NO_SUCCESS_WORDS = word_set("no not non never failed view viewed start started page")
+_TIME_WORDS = word_set("time date datetime ts at epoch day dt ds unix")
+_GROUPED_BY_POINTS = re.compile(r"[1-9]\d{0,2}(\.\d{3})*|0")
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnSample:
-    """`values` are its different cells, and `places` gives each row's."""
+    """The first rows of one column, as text."""
 
     name: str
+    # Its different cells, in the order in which they first appear.
     values: list[str]
+    # For each row, the index of its cell in `values`.
     codes: Ints
 
     @classmethod
     def of(cls, name: str, cells: Any) -> "ColumnSample":
-        values, places = distinct(cells.cast(pa.string()))
-        return cls(name, [value.strip() for value in values], places)
+        """Make a sample from an Arrow array."""
+        values, codes = distinct(cells.cast(pa.string()))
+        return cls(name, [value.strip() for value in values], codes)
 
     @classmethod
     def pooled(cls, columns: Sequence["ColumnSample"]) -> "ColumnSample":
+        """Join the samples of one column in several tables."""
         if len(columns) == 1:
             return columns[0]
         cells = [pa.array(column.values, pa.string()).take(column.codes) for column in columns]
@@ -72,97 +78,114 @@ class ColumnSample:
 
     @cached_property
     def words(self) -> set[str]:
+        """The words of its name, in lower case."""
         return set(words(self.name))
 
     @cached_property
     def filled(self) -> list[str]:
-        return [value for value in self.values if value.casefold() not in BLANKS]
+        """Its different cells that are not blank."""
+        return [value for value in self.values if not is_blank(value)]
+
+    @cached_property
+    def present(self) -> Flags:
+        """Whether each row is not blank."""
+        return np.array([not is_blank(value) for value in self.values], bool)[self.codes]
 
     @cached_property
     def numbers(self) -> Floats:
-        """Each row's value, or NaN. A mark before three digits is taken to group thousands."""
+        """Each row's value as a number, or NaN. In a count, a point groups thousands."""
         values = self.values
-        if self.words & SIZES and all(map(_GROUPED.fullmatch, self.filled)):
+        if self.words & SIZE_WORDS and all(map(_GROUPED_BY_POINTS.fullmatch, self.filled)):
             values = [value.replace(".", "") for value in values]
         try:
             numbers: Floats = pa.array(values, pa.string()).cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             numbers = np.full(len(self.values), np.nan)
-            if np.isfinite([rough_number(value[:40]) for value in self._probe]).any():
+            if np.isfinite([rough_number(value[:40]) for value in self._a_few_values]).any():
                 numbers = np.array([rough_number(value[:40]) for value in values])
         return numbers[self.codes]
 
     @cached_property
-    def present(self) -> Flags:
-        """The rows that are not blank."""
-        return np.array([value.casefold() not in BLANKS for value in self.values], bool)[self.codes]
-
-    @cached_property
     def measured(self) -> bool:
-        """Whether most of what is not blank is a number."""
+        """Whether most of the rows that are not blank are numbers."""
         return bool(2 * np.isfinite(self.numbers).sum() > self.present.sum())
+
+    @property
+    def numeric(self) -> bool:
+        """Whether nearly all rows are numbers, so that few are even blank."""
+        return bool(np.isfinite(self.numbers).sum() > 0.9 * self.row_count)
+
+    @property
+    def whole(self) -> bool:
+        """Whether it is numeric, and has no fractions."""
+        return self.numeric and not (np.nan_to_num(self.numbers, posinf=0, neginf=0) % 1).any()
 
     @cached_property
     def binary(self) -> bool:
-        return self.measured and bool(
-            np.isin(self.numbers[np.isfinite(self.numbers)], (0, 1)).all()
-        )
+        """Whether it is measured, and all its numbers are 0 or 1."""
+        finite = self.numbers[np.isfinite(self.numbers)]
+        return self.measured and bool(np.isin(finite, (0, 1)).all())
 
     @cached_property
     def dated(self) -> bool:
         """Whether it holds calendar times. Numbers do only under a name that says so."""
         if not self.filled:
             return False
-        if self.measured:
-            typical = float(np.nanmedian(self.numbers))
-            sized = 30_000 < typical < 70_000 and "date" in self.words
-            sized |= 1970_01_01 <= typical <= 2100_12_31 or typical > 5e8
-            timed = bool(self.words & _TIME_WORDS) or "timestamp" in self.name.casefold()
-            return sized and timed and not self.words & {"id", "key"}
-        return 2 * sum(any(read_moment(value)) for value in self._probe) > len(self._probe)
-
-    @property
-    def _probe(self) -> list[str]:
-        return self.filled[:: max(len(self.filled) // 20, 1)]
-
-    @property
-    def numeric(self) -> bool:
-        return bool(np.isfinite(self.numbers).sum() > 0.9 * self.row_count)
-
-    @property
-    def whole(self) -> bool:
-        return self.numeric and not (np.nan_to_num(self.numbers, posinf=0, neginf=0) % 1).any()
+        if not self.measured:
+            tried = self._a_few_values
+            return 2 * sum(any(read_moment(value)) for value in tried) > len(tried)
+        typical = float(np.nanmedian(self.numbers))
+        spreadsheet_days = 30_000 < typical < 70_000 and "date" in self.words
+        packed_or_unix = 1970_01_01 <= typical <= 2100_12_31 or typical > 5e8
+        named = bool(self.words & _TIME_WORDS) or "timestamp" in self.name.casefold()
+        return (spreadsheet_days or packed_or_unix) and named and not self.words & {"id", "key"}
 
     @property
     def names_people(self) -> bool:
-        """Such as "user_id" or "visitor", and not "user_age"."""
+        """Whether it is called like "user_id" or "visitor", and unlike "user_age"."""
+        # Of a nested key only the last part counts, unless it is as short as in "user.id".
         own = set(words(self.name.rpartition(".")[2])) if "." in self.name[:-3] else self.words
-        return bool(own & PEOPLE) and own <= PEOPLE | {
-            "id",
-            "key",
-            "hash",
-            "pseudo",
-            "no",
-        }
+        return bool(own & _PEOPLE_WORDS) and own <= _PEOPLE_WORDS | _ID_WORDS
 
     @property
     def names_segments(self) -> bool:
-        """Such as devices, countries or weekdays."""
+        """Whether its name or its values speak of devices, countries, weekdays and their like."""
         values = {value.casefold() for value in self.filled}
-        return any(map(_SEGMENTS.fullmatch, self.words)) or bool(values & _SEGMENT_VALUES)
+        return any(map(_SEGMENT_WORD.fullmatch, self.words)) or bool(values & _SEGMENT_VALUES)
 
     @cached_property
     def names_events(self) -> bool:
         """Whether it says what happened on each row, as with "view" and "click"."""
-        named = bool(self.words & _EVENTS) or self.words == {"type"}
+        named = bool(self.words & _EVENT_WORDS) or self.words == {"type"}
         few = not self.measured and len(self.filled) <= 50
         return named and few and any(map(is_success, self.filled))
 
+    def could_date(self, reward: "ColumnSample") -> bool:
+        """Return whether it has times where there is a reward, and hardly anywhere else."""
+        rewarded = np.nan_to_num(reward.numbers) != 0
+        if rewarded.all() or not rewarded.any():
+            return False
+        # Rows without a reward may have a blank, or one stand-in such as 1970-01-01.
+        stand_in = np.bincount(self.codes[~rewarded]).argmax()
+        filled = self.present & (self.codes != stand_in)
+        if not filled.any() or (filled & ~rewarded).sum() > 0.1 * filled.sum():
+            return False
+        first = self.values[self.codes[filled.argmax()]]
+        is_unix_time = first.replace(".", "").isdecimal() and float(first) > 1e9
+        return is_unix_time or any(read_moment(first))
+
+    @property
+    def _a_few_values(self) -> list[str]:
+        """About twenty of its values, for tests that would be slow on all."""
+        return self.filled[:: max(len(self.filled) // 20, 1)]
+
 
 def is_success(value: str) -> bool:
-    """
+    """Return whether a kind of event is one that experiments usually hope for.
+
     >>> [is_success(value) for value in ("Purchase", "sign_up", "not converted", "view")]
     [True, True, False, False]
     """
     found = words(value)
-    return not _NOT & set(found) and any(map(_SUCCESS.fullmatch, [*found, "".join(found)]))
+    spellings = [*found, "".join(found)]
+    return _NO_SUCCESS_WORDS.isdisjoint(found) and any(map(_SUCCESS_WORD.fullmatch, spellings))

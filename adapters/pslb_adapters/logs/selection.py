@@ -8,6 +8,7 @@ from ..errors import InputError
 from .names import places_of, position_of
 from .options import LogOptions
 from .roles.chooser import RoleChooser
+from .roles.count_columns import visitor_counts
 from .shape.groups import names_experiments
 from .tables.conditions import conditions_of
 from .tables.dividing import TableDivider
@@ -36,7 +37,9 @@ class RowSelection:
         self._outcomes = outcomes
         self._options = options
         # Counts of visitors must be cut as their orders are. A unit's outcomes follow the unit.
-        self._cut_alike = bool(outcomes) and RoleChooser(tables, options, known).sizes() is not None
+        self._cut_alike = (
+            bool(outcomes) and visitor_counts(RoleChooser(tables, options, known)) is not None
+        )
 
     def parts(
         self, stack: ExitStack

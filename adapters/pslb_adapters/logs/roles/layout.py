@@ -4,94 +4,92 @@ from collections.abc import Collection, Sequence
 from typing import Literal
 
 from ...errors import InputError, Question
-from ..names import NONE, listing
-from ..options import LogOptions
+from ..names import NONE, listing, usual_rank
+from ..options import OPTIONS, LogOptions
 from ..tables.table import LogTable
+from .arms import choose_arm, has_arm
 from .chooser import RoleChooser
 from .column_roles import ColumnRoles
-from .units import unit_columns, unit_pair
+from .count_columns import choose_totals, visitor_counts
+from .rewards import choose_rewards
+from .times import choose_outcome_time, choose_time
+from .units import choose_buyer, choose_join, choose_unit
 
 Kind = Literal["events", "units", "totals"]
 
-_NEEDS = {
-    "units": ("per_unit", "window", "as_of", "exposure"),
-    "totals": ("squares", "reward_is", "running"),
-}
+_OPTIONS_FOR_UNITS = ("per_unit", "window", "as_of", "exposure")
+_OPTIONS_FOR_TOTALS = ("squares", "reward_is", "running")
 
 
 class LogLayout:
-    """Each row of `log` is an event, one of several rows of a unit, or a total.
+    """Works out how to read some tables, from the options and from their first rows.
 
-    `outcomes` is the second table of a join. Beside totals, it lists orders.
+    Each row of `log` is of one `kind`: an event, one of several rows of a unit, or a total.
+    `outcomes` is the second table of a join. Beside totals, it lists orders. `questions` are about
+    choices that were in doubt, and `notes` tell of those that the user might not expect.
     """
 
     def __init__(
-        self, tables: Sequence[LogTable], outcomes: Sequence[LogTable], options: LogOptions,
+        self,
+        tables: Sequence[LogTable],
+        outcomes: Sequence[LogTable],
+        options: LogOptions,
         known: Collection[str],
-    ) -> None:  # fmt: skip
-        self._options, log = options, RoleChooser(tables, options, known)
-        second = RoleChooser(outcomes, options, known) if outcomes else None
+    ) -> None:
         self.questions: list[Question] = []
-        log.choose_arm()
-        log.choose_time(options.time)
-        log.choose_propensity()
+        self._options = options
+        log = RoleChooser(tables, options, known)
+        second = RoleChooser(outcomes, options, known) if outcomes else None
+        # Each choice is among the columns that the earlier ones have left.
+        choose_arm(log)
+        choose_time(log)
+        _choose_propensity(log)
         if second is None:
-            log.name("id", options.id)
-            log.choose_rewards()
-            log.choose_totals()
-            log.choose_unit()
-            if {"unit", "time"} <= log.roles.columns.keys():
-                log.choose_outcome_time()
+            self._choose_in_one_table(log)
         else:
-            self._join(log, second)
+            self._choose_in_two_tables(log, second)
         self.log: ColumnRoles = log.roles
         self.outcomes: ColumnRoles | None = second.roles if second else None
-        choosers, columns = [log, second] if second else [log], log.roles.columns
-        if asked := [question for chooser in choosers for question in chooser.questions]:
-            self.questions += [*asked, Question(listing(tables[0].header))]
+        choosers = [log, second] if second else [log]
         self.notes = [note for chooser in choosers for note in chooser.notes]
-        self.kind: Kind = (
-            "totals" if "count" in columns else "units" if "unit" in columns else "events"
-        )
-        self._check()
+        if asked := [question for chooser in choosers for question in chooser.questions]:
+            self.questions += [*asked, Question(listing(log.header))]
+        self._check_options()
 
-    def _join(self, log: RoleChooser, outcomes: RoleChooser) -> None:
-        options, sizes = self._options, log.sizes()
+    @property
+    def kind(self) -> Kind:
+        if "count" in self.log.columns:
+            return "totals"
+        return "units" if "unit" in self.log.columns else "events"
+
+    def _choose_in_one_table(self, log: RoleChooser) -> None:
+        log.take_given("id", self._options.id)
+        choose_rewards(log, "log")
+        choose_totals(log)
+        choose_unit(log)
+        if {"unit", "time"} <= log.roles.columns.keys():
+            choose_outcome_time(log)
+
+    def _choose_in_two_tables(self, log: RoleChooser, outcomes: RoleChooser) -> None:
+        options = self._options
+        visitors = visitor_counts(log)
         log.roles.columns["reward"] = NONE
-        outcomes.choose_time(options.outcome_time, "outcome-time")
-        (outcomes if outcomes.has(options.id) else log).name("id", options.id)
-        if sizes is not None and outcomes.has_arm():
-            log.roles.columns["count"] = sizes.name
-            outcomes.choose_arm()
-            if not outcomes.name("unit", options.unit):
-                buyers = [
-                    column.name for column in unit_columns(outcomes.free) if column.names_people
-                ]
-                outcomes.roles.columns |= {"unit": buyers[0]} if buyers else {}
-            outcomes.choose_rewards("if no amount")
-            return
-        outcomes.roles.columns["arm"] = NONE
-        if options.unit is not None:
-            pair = "," in options.unit and not log.has(options.unit)
-            ours, theirs = options.unit.split(",", 1) if pair else (options.unit, options.unit)
-            log.name("unit", ours)
-            named = pair or outcomes.has(theirs)
-            found = unit_pair([c for c in [log.column("unit")] if c], outcomes.free)
-            outcomes.name("unit", theirs if named or not (found and found[2]) else found[1])
-        elif (found := unit_pair(log.free, outcomes.free)) is None:
-            raise InputError(
-                f"{log.roles.tables[0].name} and {outcomes.roles.tables[0].name} have no column of "
-                "units to join on. Name it with --unit COLUMN, or --unit OURS,THEIRS."
-            )
+        choose_time(outcomes, of_outcomes=True)
+        (outcomes if outcomes.has(options.id) else log).take_given("id", options.id)
+        if visitors is not None and has_arm(outcomes):
+            log.roles.columns["count"] = visitors.name
+            choose_arm(outcomes)
+            choose_buyer(outcomes)
+            choose_rewards(outcomes, "orders")
         else:
-            log.roles.columns["unit"], outcomes.roles.columns["unit"], clear = found
-            if not clear:
-                problem = "It is not clear which columns the two tables are joined on (--unit)."
-                self.questions.append(Question(problem, unit=",".join(found[:2])))
-        log.name("exposure", options.exposure)
-        outcomes.choose_rewards("if no 0")
+            outcomes.roles.columns["arm"] = NONE
+            if question := choose_join(log, outcomes):
+                self.questions.append(question)
+            log.take_given("exposure", options.exposure)
+            choose_rewards(outcomes, "outcomes")
 
-    def _check(self) -> None:
+    def _check_options(self) -> None:
+        """Refuse options that mean nothing for rows of this kind."""
         options, columns = self._options, self.log.columns
         if {"count", "unit"} <= columns.keys():
             raise InputError("A row is either a total (--count) or one of a unit's (--unit).")
@@ -100,16 +98,28 @@ class LogLayout:
                 f"--follow needs a row for each event, and these rows are {self.kind}. Replay the "
                 "file again as it grows, or send it to `pslb serve`."
             )
-        for kind, keys in _NEEDS.items():
-            for key in keys if kind != self.kind else ():
-                if getattr(options, key) is not None and not (key == "per_unit" and self.outcomes):
-                    needed = "--unit" if kind == "units" else "--count"
-                    raise InputError(f"--{key.replace('_', '-')} needs {needed} COLUMN.")
-        if (
-            options.outcome_time is not None
-            and self.outcomes is None
-            and not {"unit", "time"} <= columns.keys()
-        ):
+        lacking: dict[str, str] = {}
+        if self.kind != "units":
+            lacking |= dict.fromkeys(_OPTIONS_FOR_UNITS, "--unit")
+        if self.kind != "totals":
+            lacking |= dict.fromkeys(_OPTIONS_FOR_TOTALS, "--count")
+        if self.outcomes is not None:  # Orders beside totals are combined by buyer too.
+            lacking.pop("per_unit", None)
+        for name, needed in lacking.items():
+            if getattr(options, name) is not None:
+                raise InputError(f"{OPTIONS[name].flag} needs {needed} COLUMN.")
+        has_outcome_times = self.outcomes is not None or {"unit", "time"} <= columns.keys()
+        if options.outcome_time is not None and not has_outcome_times:
             raise InputError("--outcome-time needs --outcomes, or --unit and --time.")
         if "exposure" in columns and columns["exposure"] not in self.log.matches:
             raise InputError("Write --exposure COLUMN=VALUE, such as event=assigned.")
+
+
+def _choose_propensity(chooser: RoleChooser) -> None:
+    """Choose the column of propensities, which only its name can tell."""
+    if chooser.take_given("propensity", chooser.options.propensity):
+        return
+    for rank in (0, 1):
+        if found := [c for c in chooser.free if usual_rank("propensity", c.name) == rank]:
+            chooser.take_likeliest("propensity", found)
+            return

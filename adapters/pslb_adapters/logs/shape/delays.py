@@ -14,8 +14,7 @@ from pslb_stream.support.arrays import Ints
 from pslb_stream.support.config import DAY
 from pslb_stream.support.times import spoken_days
 
-from ...formats.timestamps import MICROS, read_moment
-from ..sample import ColumnSample
+from ...formats.timestamps import MICROS
 from ..spool import Chunk
 from ..survey import Survey
 from ..times import BAD, TimeReader, quick_times
@@ -28,21 +27,6 @@ _UNSEEN_FACTOR = 2.0
 # A cell as short as "null" or "N/A" holds no time.
 _LONGEST_BLANK = 4
 _CONVERSION = np.dtype([("arm", int), ("reward", float), ("delay_seconds", float)])
-
-
-def could_date_rewards(column: ColumnSample, reward: ColumnSample) -> bool:
-    """Return whether a column has times where there is a reward, and hardly anywhere else."""
-    rewarded = np.nan_to_num(reward.numbers) != 0
-    if rewarded.all() or not rewarded.any():
-        return False
-    # Rows without a reward may have a blank, or one stand-in such as 1970-01-01.
-    stand_in = np.bincount(column.codes[~rewarded]).argmax()
-    filled = column.present & (column.codes != stand_in)
-    if not filled.any() or (filled & ~rewarded).sum() > 0.1 * filled.sum():
-        return False
-    first = column.values[column.codes[filled.argmax()]]
-    is_unix_time = first.replace(".", "").isdecimal() and float(first) > 1e9
-    return is_unix_time or any(read_moment(first))
 
 
 class ConversionDelayCheck:

@@ -18,7 +18,7 @@ from ..spool import Chunk, pick
 from ..survey import Survey
 from ..tables.rows import RowBatch, TableReader
 from ..tables.table import ExportRemarks, LogTable
-from .delays import ConversionDelayCheck, could_date_rewards
+from .delays import ConversionDelayCheck
 from .disguised_totals import check_for_missing_zeros, check_for_totals, likely_count_column
 from .groups import MixedExperimentsCheck, could_name_groups, names_experiments
 from .units import RepeatedUnitsCheck, could_name_units
@@ -176,7 +176,7 @@ class ShapeInspector:
         self._group_checks = list(map(MixedExperimentsCheck, groups[:_MOST_GROUP_COLUMNS]))
 
         if self._kind == "events":
-            dates = next((c for c in others if could_date_rewards(c, reward)), None)
+            dates = next((c for c in others if c.could_date(reward)), None)
             if dates is not None:
                 self._delay_checks = [ConversionDelayCheck(dates.name, self._options.date_order)]
 
