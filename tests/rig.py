@@ -2,6 +2,7 @@
 
 import asyncio
 
+from pslb_adapters.runtime.audit_log import Author
 from pslb_adapters.runtime.definition import Definition
 from pslb_adapters.runtime.lifecycle_state import Change
 from pslb_adapters.runtime.running import RunningExperiments
@@ -22,18 +23,18 @@ class Rig:
         return self.live.reward(target, value, now, reward_id, metric)
 
     def change(self, now, **change):
-        self.running.catalog.change(self.live, Change(**change), now)
+        self.running.catalog.change(self.live, Change(**change), Author("api", now))
 
     def define(self, now, new_phase=False, **keys):
         definition = Definition.from_dict(self._keys | keys)
-        self.running.catalog.define(definition, now, "api", new_phase)
+        self.running.catalog.define(definition, Author("api", now), new_phase)
 
     def record(self):
         return [entry.type for entry in self.running.history_of("test", -1)]
 
     @property
     def pending(self):
-        return self.live.course.current.pending
+        return self.live.lifecycle.current.attribution.pending
 
     def status(self, now, phase=None):
         self.now = now

@@ -12,8 +12,9 @@ from typer.main import get_command
 import pslb_stream
 from helpers import ROOT, pslb
 from pslb_adapters.cli import app
+from pslb_adapters.ingest.settings import ServiceSettings
 from pslb_adapters.monitoring import families
-from pslb_adapters.runtime.definition import Definition, Settings
+from pslb_adapters.runtime.definition import Definition
 from pslb_stream.diagnostics import rejections
 from pslb_stream.findings import HOLDS, LIVE_CODES, REGISTRY
 from pslb_stream.simulation.scenario import Scenario, World
@@ -94,7 +95,7 @@ def test_links_lead_somewhere(page):
 def test_every_key_metric_cause_and_name_is_documented():
     keys = [
         key
-        for table in (Experiment, Calendar, Regimes, Paper, Settings, World)
+        for table in (Experiment, Calendar, Regimes, Paper, ServiceSettings, World)
         for key in table.__struct_fields__
     ]
     series = [f"pslb_{family[0]}" for family in families.FAMILIES]

@@ -21,9 +21,10 @@ import pytest
 import kafka_story
 import service_story
 from helpers import MONDAY, as_events, experiment, fed, pslb
+from pslb_adapters.ingest.records import Event
 from pslb_adapters.kafka import checkpoints
 from pslb_adapters.kafka.merge import PartitionPosition
-from pslb_adapters.kafka.merging_consumer import Progress
+from pslb_adapters.kafka.merging_consumer import ConsumerProgress
 from pslb_adapters.runtime.definition import Definition
 from pslb_adapters.runtime.running import RunningExperiments
 from pslb_adapters.runtime.store import Store
@@ -164,7 +165,7 @@ def test_a_busy_service_answers_as_the_release_that_saved_it(folder, tmp_path):
                 service.send(*step["request"])
                 label = f"step {number}, {step['request']!s:.120}: "
                 changes += differences(step, service.transcript[-1], label)
-    assert changes == []
+    assert changes == [], "\n".join(changes)
     for name, text in sample["exports"].items():
         exported = pslb("export", tmp_path, "--experiment", name).stdout
         old, new = (list(csv.DictReader(each.splitlines())) for each in (text, exported))
@@ -183,11 +184,11 @@ def test_kafka_is_read_on_as_by_the_release_that_stopped(folder, reader, tmp_pat
 def test_a_service_that_read_kafka_keeps_its_position(folder, tmp_path):
     shutil.copy(folder / "kafka.sqlite", tmp_path / "state.sqlite")
     running = RunningExperiments(Store(tmp_path), {"test": SERVICE})
-    progress = msgspec.convert(running.store.get("kafka events"), Progress, str_keys=True)
-    assert progress == Progress(
+    progress = msgspec.convert(running.store.get("kafka events"), ConsumerProgress, str_keys=True)
+    assert progress == ConsumerProgress(
         {0: PartitionPosition(7, [(9, 11)]), 1: PartitionPosition(3)}, {"tombstone": 1}, 2
     )
-    assert running.experiments["test"].intake.counters.stream_time == 1_700_000_000
+    assert running.experiments["test"].lifecycle.current.counters.stream_time == 1_700_000_000
 
 
 @every_format
@@ -198,12 +199,12 @@ def test_a_workers_progress(folder):
 
 @every_format
 def test_a_kafka_checkpoint(folder):
-    intake = checkpoints.restore_intake(
-        checkpoints.unpack((folder / "checkpoint.zlib").read_bytes(), checkpoints.SavedIntake),
+    ingestor = checkpoints.restore_ingestor(
+        checkpoints.unpack((folder / "checkpoint.zlib").read_bytes(), checkpoints.SavedExperiment),
         SERVICE,
     )
-    assert (intake.engine.events, len(intake.history.rows())) == (100, 2)
-    assert intake.offer([("event-0", (0, 1.0, 0.5, 0.0))]) == 0
+    assert (ingestor.engine.events, len(ingestor.history.rows())) == (100, 2)
+    assert ingestor.screen([Event(0, 1.0, 0.5, 0.0, False, "event-0")]).events == []
 
 
 @pytest.mark.parametrize(
@@ -233,7 +234,9 @@ def add_samples(folder):
     (folder / "assignment.json").write_text(json.dumps(live.assign("user", 0)))
     live.ingest([*as_events(*events(0, 100)[:2], first_id=0), {"arm": "z", "reward": 1}], 0)
     asyncio.run(running.view("test"))
-    (folder / "checkpoint.zlib").write_bytes(checkpoints.save_intake(live.intake))
+    (folder / "checkpoint.zlib").write_bytes(
+        checkpoints.save_ingestor(live.lifecycle.current.ingestor)
+    )
     running.store.close()
     (folder / "lock").unlink()
     add_kafka_samples(folder)
@@ -247,8 +250,8 @@ def add_kafka_samples(folder):
     with tempfile.TemporaryDirectory() as state:
         running = RunningExperiments(Store(Path(state)), {"test": SERVICE})
         position = {0: PartitionPosition(7, [(9, 11)]), 1: PartitionPosition(3)}
-        running.store.put("kafka events", Progress(position, {"tombstone": 1}, 2))
-        running.intake("test").counters.stream_time = 1_700_000_000
+        running.store.put("kafka events", ConsumerProgress(position, {"tombstone": 1}, 2))
+        running.experiments["test"].lifecycle.current.counters.stream_time = 1_700_000_000
         asyncio.run(running.view("test"))
         running.store.close()
         shutil.copy(Path(state) / "state.sqlite", folder / "kafka.sqlite")

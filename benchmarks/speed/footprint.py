@@ -6,8 +6,8 @@ import time
 
 from helpers import coins, fed
 from pslb_adapters.ingest.counters import Counters
-from pslb_adapters.ingest.deduplication import RecentIds, hash_ids
-from pslb_adapters.kafka.checkpoints import REMEMBERED_IDS, save_intake
+from pslb_adapters.ingest.deduplicator import Deduplicator
+from pslb_adapters.kafka.checkpoints import REMEMBERED_IDS, save_ingestor
 from pslb_adapters.runtime.definition import Definition
 from pslb_adapters.runtime.history import MAX_POINTS, History
 from pslb_adapters.runtime.ingestor import Ingestor
@@ -27,7 +27,8 @@ def per_experiment() -> None:
 
 
 def _measured() -> list[list[str]]:
-    events, hashes = coins([0.05, 0.05], 70_000), hash_ids(map(str, range(REMEMBERED_IDS * 3 // 2)))
+    events = coins([0.05, 0.05], 70_000)
+    keys = list(map(str, range(REMEMBERED_IDS * 19 // 10)))
     points = [
         [n * 350, *(round(0.05 + n / 7e6 * k, 8) for k in range(6))] for n in range(MAX_POINTS)
     ]
@@ -35,14 +36,14 @@ def _measured() -> list[list[str]]:
     def filled(number: int) -> Ingestor:
         definition, ids = (
             Definition.from_dict(KEYS | {"name": str(number)}),
-            RecentIds(REMEMBERED_IDS),
+            Deduplicator(REMEMBERED_IDS),
         )
-        ids.add(hashes)
-        intake = Ingestor(
+        ids.repeats(keys, events[0][: len(keys)].tolist(), events[1][: len(keys)].tolist())
+        ingestor = Ingestor(
             definition, fed(definition.experiment, *events), History(points), ids, Counters()
         )
-        intake.snapshot()
-        return intake
+        ingestor.status()
+        return ingestor
 
     held, rows = [filled(0)], []
     before = megabytes(os.getpid())
@@ -50,7 +51,7 @@ def _measured() -> list[list[str]]:
         held += map(filled, range(len(held), count + 1))
         memory = 1024 * (megabytes(os.getpid()) - before) / count
         start = time.process_time()
-        size = max(len(save_intake(intake)) for intake in held[-100:])
+        size = max(len(save_ingestor(ingestor)) for ingestor in held[-100:])
         each = (time.process_time() - start) / 100
         rows.append([f"{count:,}", f"{memory:.0f}", f"{size / 1024:.0f}", f"{1000 * each:.1f}"])
     return rows

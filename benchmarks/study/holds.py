@@ -7,14 +7,16 @@ import numpy as np
 
 from broken import LATENCY, late_conversions, slow_canary
 from helpers import coins, experiment
-from pslb_adapters.kafka.checkpoints import new_intake
-from pslb_adapters.runtime.definition import Definition, Settings
+from pslb_adapters.ingest.settings import ServiceSettings
+from pslb_adapters.kafka.checkpoints import new_ingestor
+from pslb_adapters.runtime.definition import Definition
 from pslb_adapters.runtime.ingestor import Ingestor
 from pslb_adapters.tasks.parallel import in_parallel
 from pslb_stream import Experiment
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.simulator import Simulator
 from pslb_stream.simulation.trials import DEFAULT_LIMIT
+from pslb_stream.spec.metrics import metrics_of
 
 from ..report import table
 from .runs import rate
@@ -23,22 +25,23 @@ HEALTHY = {"shop": 250, "weekly": 150, "small-shop": 250, "flat": 250, "paper": 
 BAD_ROWS, LATE_REWARDS, STRAGGLERS, RUNS = 0.003, 0.02, 0.01, 200
 
 
-def intake_for(declared: Experiment) -> Ingestor:
-    return new_intake(Definition(declared, Settings()), 0)
+def ingestor_for(declared: Experiment) -> Ingestor:
+    return new_ingestor(Definition(declared, ServiceSettings()))
 
 
-def lose(intake: Ingestor, cause: str, arms: np.ndarray, rewards, counted=None) -> None:
-    declared = intake.engine.experiment
-    intake.counters.reject(cause, len(arms))
+def lose(ingestor: Ingestor, cause: str, arms: np.ndarray, rewards, counted=None) -> None:
+    declared = ingestor.engine.experiment
+    rejections, main = ingestor.counters.rejections, metrics_of(declared)[declared.metric]
+    rejections.count(cause, len(arms))
     for (arm, reward), times in Counter(zip(arms.tolist(), rewards, strict=True)).items():
-        intake.counters.lost("reward").add(declared.names[arm], declared, reward, counted, times)
+        rejections.lose(declared.names[arm], main, reward, counted, times)
 
 
 def blemished(name: str, seed: int) -> Counter[str]:
     """Bad rows, rewards that miss their window, and events up to an hour out of order."""
     scenario, random = builtin(name), np.random.default_rng([seed, 12])
-    intake, ever = intake_for(scenario.experiment), False
-    for batch in Simulator(scenario, intake.engine, seed, DEFAULT_LIMIT).batches():
+    ingestor, ever = ingestor_for(scenario.experiment), False
+    for batch in Simulator(scenario, ingestor.engine, seed, DEFAULT_LIMIT).batches():
         arms, rewards, times, chance = (
             batch.arms,
             batch.rewards,
@@ -46,21 +49,21 @@ def blemished(name: str, seed: int) -> Counter[str]:
             random.random(len(batch.arms)),
         )
         bad, late = chance < BAD_ROWS, (chance > 1 - LATE_REWARDS) & (rewards != 0)
-        lose(intake, "bad_reward", arms[bad], [None] * bad.sum())
-        lose(intake, "late_reward", arms[late], rewards[late].round(2).tolist(), 0.0)
+        lose(ingestor, "bad_reward", arms[bad], [None] * bad.sum())
+        lose(ingestor, "late_reward", arms[late], rewards[late].round(2).tolist(), 0.0)
         order = np.flatnonzero(~bad)
         if times is not None:
             delays = 3600 * np.maximum(
                 random.random(len(order)) / STRAGGLERS - 1 / STRAGGLERS + 1, 0
             )
             order = order[np.argsort(times[order] + delays, kind="stable")]
-        intake.engine.observe_many(
+        ingestor.engine.observe_many(
             arms[order], (rewards * ~late)[order], None, None if times is None else times[order]
         )
-        intake.settle(0)
-        held = bool(intake.snapshot().status.held)
+        ingestor.settle(0)
+        held = bool(ingestor.status().held)
         ever |= held
-        if intake.reached:
+        if ingestor.has_decided:
             return Counter(held=held, ever=ever)
     raise AssertionError("no decision")
 
@@ -79,36 +82,36 @@ def healthy() -> None:
 
 
 def rejected_canary(seed: int) -> Ingestor:
-    intake, (arms, rewards) = intake_for(experiment(**LATENCY)), slow_canary(20_000, seed)
-    return in_parts(intake, arms, rewards, rewards > 2000, "reward_out_of_range")
+    ingestor, (arms, rewards) = ingestor_for(experiment(**LATENCY)), slow_canary(20_000, seed)
+    return in_parts(ingestor, arms, rewards, rewards > 2000, "reward_out_of_range")
 
 
 def missed_window(seed: int) -> Ingestor:
-    intake, (arms, rewards) = (
-        intake_for(experiment(target="observed", epsilon=0.005)),
+    ingestor, (arms, rewards) = (
+        ingestor_for(experiment(target="observed", epsilon=0.005)),
         coins([0.05, 0.08], 60_000, seed),
     )
     late = (arms * rewards > 0) & (np.random.default_rng([seed, 1]).random(len(arms)) < 0.7)
-    return in_parts(intake, arms, rewards, late, "late_reward", 0.0)
+    return in_parts(ingestor, arms, rewards, late, "late_reward", 0.0)
 
 
-def in_parts(intake: Ingestor, arms, rewards, lost, cause: str, counted=None) -> Ingestor:
+def in_parts(ingestor: Ingestor, arms, rewards, lost, cause: str, counted=None) -> Ingestor:
     for part in np.array_split(np.arange(len(arms)), 100):
         gone = part[lost[part]]
-        lose(intake, cause, arms[gone], rewards[gone].tolist(), counted)
+        lose(ingestor, cause, arms[gone], rewards[gone].tolist(), counted)
         kept = part if counted is not None else part[~lost[part]]
-        intake.engine.observe_many(arms[kept], (rewards * ~lost)[kept])
-        intake.settle(0)
-        if intake.reached:
+        ingestor.engine.observe_many(arms[kept], (rewards * ~lost)[kept])
+        ingestor.settle(0)
+        if ingestor.has_decided:
             break
-    return intake
+    return ingestor
 
 
 def whole(declared: Experiment, *columns) -> Ingestor:
-    intake = intake_for(declared)
-    intake.engine.observe_many(*columns)
-    intake.settle(0)
-    return intake
+    ingestor = ingestor_for(declared)
+    ingestor.engine.observe_many(*columns)
+    ingestor.settle(0)
+    return ingestor
 
 
 def six_hours_late(seed: int) -> Ingestor:
@@ -122,11 +125,11 @@ def lost_exposures(seed: int) -> Ingestor:
 
 
 def broken_run(make, seed: int) -> Counter[str]:
-    intake = make(seed)
-    shipped = intake.decision and intake.decision.arm
-    held = bool(intake.snapshot().status.held)
-    intake.engine.accept_warnings(intake.engine.held)
-    unheld = intake.engine.decision and intake.engine.decision.arm
+    ingestor = make(seed)
+    shipped = (decision := ingestor.status().decision) and decision.arm
+    held = bool(ingestor.status().held)
+    ingestor.engine.accept_warnings(ingestor.engine.held)
+    unheld = ingestor.engine.decision and ingestor.engine.decision.arm
     return Counter(fooled=unheld == "a", held=held, wrong=shipped == "a")
 
 

@@ -15,6 +15,9 @@ from .metrics import Metric
 # An outcome that is dated this little before its exposure may owe that to two clocks that differ.
 CLOCK_SKEW = 60.0
 
+# In place of a cause, for a report that does not count and is no rejection either.
+_HARMLESS = "harmless"
+
 SeveralArms = Literal["first", "exclude"]
 # Whether outcomes of some kind, which do not count, are lost rewards that can hold the answer.
 Treatment = Literal["hold", "ignore"]
@@ -31,6 +34,11 @@ class Report(NamedTuple):
     time: float | None = None
     id: str | None = None
     missed: bool = False
+
+
+class _Lost(NamedTuple):
+    report: Report
+    cause: str
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,8 @@ class MetricAttribution:
     def attribute(self, exposed_at: float, reports: Sequence[Report]) -> Attribution:
         """Return what a unit's reports, in the order in which they arrived, come to.
 
+        They are taken in the order of their times, unless some have none.
+
         >>> revenue = Metric("revenue", "main", "max", (0, 100), threshold=None, caps=False)
         >>> policy = MetricAttribution(revenue, window=60, combine="sum")
         >>> result = policy.attribute(0, [Report(30, 5), Report(-10, 9), Report(50, 300)])
@@ -86,8 +96,10 @@ class MetricAttribution:
         (20.0, 70.0, {'late_reward': 1})
         """
         originals, corrections = self._without_repeated_ids(reports)
+        if all(report.time is not None or report.missed for report in originals):
+            originals.sort(key=lambda report: math.inf if report.time is None else report.time)
         counted: list[Report] = []
-        lost: list[tuple[Report, str]] = []
+        lost: list[_Lost] = []
         unreadable = False
         for report in originals:
             place = self.place(exposed_at, report)
@@ -95,19 +107,20 @@ class MetricAttribution:
                 continue
             if report.value is None:
                 unreadable |= place == "inside"
-            elif place != "inside":
-                lost.append((report, place))
+            elif place == "before_exposure":
+                lost.append(_Lost(report, place))
+            elif self.combine == "first" and counted:
+                lost += self._repeat_of(counted[0], report)
             elif not self.accepts(report.value):
-                lost.append((report, "reward_out_of_range"))
-            else:
+                lost.append(_Lost(report, "reward_out_of_range"))
+            elif place == "inside":
                 counted.append(report)
+            else:
+                lost.append(_Lost(report, place))
 
         if self.combine == "first" and counted:
-            first = _earliest(counted)
-            lost = self._repeats_of(first, counted, lost)
-            counted, unreadable = [first], False
-        lost = self._without_retries(lost)
-        return self._result(counted, lost, corrections, unreadable)
+            lost, unreadable = self._lost_beside(counted[0], lost), False
+        return self._result(counted, self._without_retries(lost), corrections, unreadable)
 
     def place(self, exposed_at: float, report: Report) -> str:
         """Return "inside" the window, "unrelated" to the exposure, or the cause of its loss."""
@@ -135,38 +148,56 @@ class MetricAttribution:
                 versions[report.id].append(report.value)
         return originals, {key: values[1:] for key, values in versions.items() if values[1:]}
 
-    def _repeats_of(
-        self, first: Report, inside: list[Report], lost: list[tuple[Report, str]]
-    ) -> list[tuple[Report, str]]:
-        """Return what a unit loses once its `first` report is final.
+    def _repeat_of(self, first: Report, later: Report) -> list[_Lost]:
+        """Return what a unit loses by a report that follows its final one.
 
-        An equal report is a retry unless it has an id of its own. Even then it is no loss if it
-        can add nothing, as to a conversion.
+        An equal report is a retry unless it has an id of its own. Even then it is no rejection if
+        it can add nothing, as to a conversion, though it may make up for a later 0.
         """
         if self.repeated_outcomes == "ignore" or first.value is None:
             return []
-        later = [report for report in inside if report is not first]
-        later += [report for report, cause in lost if cause != "before_exposure"]
-        twice = self._first_with(first.value, [first.value])
-        adds_to_itself = twice != self.metric.clip(first.value)
-        return [
-            (report, "repeated_reward")
-            for report in later
-            if report.value != first.value or (report.id is not None and adds_to_itself)
-        ]
+        if later.value != first.value:
+            return [_Lost(later, "repeated_reward")]
+        if later.id is None:
+            return []
+        adds_nothing = self._first_with(first.value, [first.value]) == self.metric.clip(first.value)
+        return [_Lost(later, _HARMLESS if adds_nothing else "repeated_reward")]
 
-    def _without_retries(self, lost: list[tuple[Report, str]]) -> list[tuple[Report, str]]:
-        """Return each lost report once. Where reports add up, their times tell them apart too."""
-        distinct: dict[object, tuple[Report, str]] = {}
-        for report, cause in lost:
-            time = report.time if self.adds and report.id is None else None
-            distinct.setdefault((cause, report.value, report.id, time), (report, cause))
+    def _lost_beside(self, first: Report, lost: list[_Lost]) -> list[_Lost]:
+        """Return the losses of a unit that has its final report.
+
+        A late one is then a repeat, whenever it came, and one from before the exposure is nothing.
+        """
+        kept = []
+        for each in lost:
+            if each.cause == "late_reward":
+                kept += self._repeat_of(first, each.report)
+            elif each.cause != "before_exposure":
+                kept.append(each)
+        return kept
+
+    def _without_retries(self, lost: list[_Lost]) -> list[_Lost]:
+        """Return each lost report once.
+
+        A sender retries what is refused, perhaps under a new id. Other equal values are told apart
+        by their ids, or unless only the first counts, by their times.
+        """
+        distinct: dict[object, _Lost] = {}
+        for position, each in enumerate(lost):
+            value, time, report_id, _ = each.report
+            if value is None or not self.accepts(value):
+                mark: object = None
+            elif report_id is not None or self.combine == "first":
+                mark = report_id
+            else:
+                mark = ("undated", position) if time is None else time
+            distinct.setdefault((value, mark), each)
         return list(distinct.values())
 
     def _result(
         self,
         counted: list[Report],
-        lost: list[tuple[Report, str]],
+        lost: list[_Lost],
         corrections: dict[str, list[float]],
         unreadable: bool,
     ) -> Attribution:
@@ -177,7 +208,7 @@ class MetricAttribution:
         if not (lost or corrections or clipped):
             return Attribution(value, bool(counted), unreadable=unreadable)
 
-        rejected = Counter(cause for _, cause in lost)
+        rejected = Counter(cause for _, cause in lost if cause != _HARMLESS)
         if corrections:
             rejected["conflicting_id"] = sum(map(len, corrections.values()))
         kept = _values(counted, corrections)
@@ -239,11 +270,12 @@ class AttributionPolicy:
         return firsts and self.several_arms == "first"
 
 
-def _earliest(reports: list[Report]) -> Report:
-    """Return the earliest dated, or the first to arrive if some have no time."""
-    if any(report.time is None for report in reports):
-        return reports[0]
-    return min(reports, key=lambda report: report.time or 0.0)
+def decision_known_at(evidence_end: float, window: float) -> float:
+    """Return when a decision on the units up to `evidence_end` could first be taken.
+
+    That is when the last of their windows closed, rounded up to the minute that is shown.
+    """
+    return 60.0 * math.ceil((evidence_end + window) / 60)
 
 
 def _values(reports: list[Report], corrections: Mapping[str, list[float]]) -> list[float]:

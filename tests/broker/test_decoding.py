@@ -11,19 +11,20 @@ from hypothesis import strategies as st
 
 from helpers import experiment
 from pslb_adapters.errors import InputError
+from pslb_adapters.ingest.records import BadRecord, Event
 from pslb_adapters.ingest.validation import RecordReader
 from pslb_adapters.kafka.dead_letters import DeadLetters
-from pslb_adapters.kafka.delivery import Delivery
 from pslb_adapters.kafka.messages import Decoder
 from pslb_adapters.kafka.readability import Readability
 from pslb_adapters.kafka.settings import KafkaSettings
+from pslb_adapters.kafka.sorted_messages import SortedMessages
 
 ROW = {"arm": "b", "reward": 7}
 SOURCE = {"source": {"connector": "postgresql"}}
 
 
 def decode(body, *fields, filters=(), headers=(), room=None, **keys):
-    """The events as arms and rewards or else causes, the delivery, and the dead letters."""
+    """The events as arms and rewards or else causes, the records, and the dead letters."""
     flags = KafkaSettings.from_flags("localhost:1", "t", fields=fields, filter=filters)
     test = experiment(name="test", **{"reward_range": [0, 100]} | keys)
     decoder = Decoder(flags, {"test": test}, "test", Readability())
@@ -31,12 +32,15 @@ def decode(body, *fields, filters=(), headers=(), room=None, **keys):
     place = {"topic": "t", "partition": 0, "offset": 3, "timestamp": 1000}
     record = SimpleNamespace(value=value, key=b"key", headers=list(headers), **place)
     messages, letters = decoder.decode_all([record]), DeadLetters(flags)
-    letters.room, delivery = room or letters.room, Delivery(messages)
-    found = [
-        ("ab"[int(c[0])], c[1], *c[4:]) if type(c := m.content) is tuple else getattr(c, "cause", c)
-        for m in messages
-    ]
-    return found, delivery, letters.of(delivery.refused, decoder.unpacker)
+    letters.room, arrived = room or letters.room, SortedMessages(messages)
+    found = [summary(message.content) for message in messages]
+    return found, arrived.by_experiment["test"], letters.of(arrived.refused, decoder.unpacker)
+
+
+def summary(content):
+    if isinstance(content, Event):
+        return "ab"[content.arm], content.reward, *content.metrics
+    return content.error.cause if isinstance(content, BadRecord) else content
 
 
 def wrapped(payload, *fields):
@@ -97,8 +101,8 @@ def test_connects_decimals_and_dates():
         {"field": "time", "type": "int32", "name": "io.debezium.time.Date"},
     ]
     after = {"field": "after", "type": "struct", "fields": columns}
-    ((_, event),) = decode(wrapped(change("c", row), after))[1].events["test"]
-    assert (event[1], event[3]) == (19.99, 19_000 * 86_400)
+    (event,) = decode(wrapped(change("c", row), after))[1].events
+    assert (event.reward, event.time) == (19.99, 19_000 * 86_400)
 
 
 def test_other_metrics_and_headers_as_fields():
@@ -137,7 +141,7 @@ def test_only_the_bad_items_of_a_list_are_dead_letters():
     bad = {"arm": "z", "reward": 1}
     found, delivery, letters = decode({"id": "n", "events": [ROW, bad, 3, ROW | {"id": "own"}]})
     assert found == [("b", 7), "unknown_arm", "malformed", ("b", 7)]
-    assert [key for key, _ in delivery.events["test"]] == ["n/1", "n/2", "own"]
+    assert [record.id for record in delivery.events] == ["n/1", "n/2", "own"]
     assert [(json.loads(each.value), dict(each.headers)["pslb-item"]) for each in letters] == [
         (bad | {"id": "n/2"}, b"1"),
         (3, b"2"),
@@ -148,7 +152,7 @@ def test_totals_by_other_names_and_with_faults():
     total = {"id": 1, "arm": "a", "n": 10, "sum": 3, "job": "x"}
     body = {"type": "totals", "totals": [total, total | {"id": 2, "n": -1}]}
     _, delivery, (letter,) = decode(body, "count=n")
-    assert delivery.totals["test"][0][0] == {"id": 1, "arm": "a", "count": 10, "sum": 3}
+    assert delivery.totals[0, 3][0] == {"id": 1, "arm": "a", "count": 10, "sum": 3}
     assert dict(letter.headers)["pslb-reason"] == b"bad_count"
 
 
@@ -190,8 +194,8 @@ KINDS = [{}, {"sampler": "adaptive"}, {"calendar": {}, "events_per_day": 100}]
 @settings(max_examples=400)
 def test_the_quick_ways_give_what_the_careful_one_does(items, keys):
     def read(body):
-        events = decode(body, **keys)[1].events["test"]
-        return [(key, getattr(e, "cause", None) or str(list(map(float, e)))) for key, e in events]
+        events = decode(body, **keys)[1].events
+        return [(e.id, e.error.cause if isinstance(e, BadRecord) else repr(e)) for e in events]
 
     quick = read(items), read({"events": items})
     with mock.patch.object(RecordReader, "_plain", return_value=None):

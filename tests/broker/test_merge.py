@@ -6,6 +6,7 @@ import msgspec
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pslb_adapters.ingest.records import Event
 from pslb_adapters.kafka.latecomers import Latecomers
 from pslb_adapters.kafka.merge import PartitionPosition, TimeMerge, TopicPosition
 from pslb_adapters.kafka.messages import Message
@@ -14,7 +15,7 @@ NOW = 1e9
 
 
 def message(time, offset=0, partition=0, number=0):
-    return Message(time, offset, partition, number, ("test",), None, (0, 1.0, 0.5, time), None)
+    return Message(time, offset, partition, number, ("test",), Event(0, 1.0, 0.5, time, True), None)
 
 
 def record(chance, offset, partition):
@@ -65,4 +66,4 @@ def test_times_in_the_future_do_not_make_the_rest_late():
     latecomers = Latecomers({"test": 5}, {"test": 100}, {"test": "ab"})
     latecomers.screen([message(101), message(NOW - 1), *[message(2 * NOW)] * 50], NOW)
     latecomers.screen(both := [message(90), message(102)], NOW)
-    assert (both[0].content.cause, both[1]) == ("late_event", message(102))
+    assert (both[0].error.cause, both[1]) == ("late_event", message(102))

@@ -1,6 +1,5 @@
 """A metric's transform, share of delta and estimator, whichever role it has."""
 
-
 import numpy as np
 import pytest
 

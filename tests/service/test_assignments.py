@@ -147,7 +147,7 @@ def test_single_events_are_merged_on_disk_and_recovered(tmp_path):
     rig.running.store.close()
     again = Rig(tmp_path)
     assert again.live.ingest([{"arm": "a", "reward": 1, "id": "event-3"}], 0)["duplicates"] == 1
-    assert (again.status(0), again.live.intake.history.rows()) == (
+    assert (again.status(0), again.live.lifecycle.current.ingestor.history.rows()) == (
         before,
-        rig.live.intake.history.rows(),
+        rig.live.lifecycle.current.ingestor.history.rows(),
     )

@@ -5,7 +5,6 @@ import random
 import pytest
 
 from helpers import MONDAY, codes
-from pslb_adapters.runtime.reports import read_exposure, read_outcome
 from rig import Rig
 
 
@@ -162,9 +161,9 @@ def test_no_outcome_closes_a_window_on_the_rest_of_its_batch(streamed, first_at,
     exposures += [{"unit": "v", "arm": "b", "time": MONDAY + 1}]
     outcomes = order("u", MONDAY + first_at) + order("v", MONDAY + 2.9)
     if streamed:
-        reader = rig.live.course.current.reader
-        reports = [read_exposure(each, reader, now) for each in exposures]
-        rig.live.deliver([], reports + [read_outcome(o, reader, now) for o in outcomes], [], now)
+        reader = rig.live.lifecycle.current.reader
+        reports = [reader.exposure(each, now) for each in exposures]
+        rig.live.deliver([], reports + [reader.outcome(o, now) for o in outcomes], [], now)
     else:
         rig.live.ingest_exposures(exposures, now)
         rig.live.ingest_outcomes(outcomes, now)

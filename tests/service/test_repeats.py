@@ -6,7 +6,7 @@ from itertools import permutations
 import pytest
 
 from helpers import MONDAY
-from pslb_stream import EventError, Experiment
+from pslb_stream import EventError
 from pslb_stream.diagnostics.losses import Losses
 from rig import Rig
 
@@ -24,8 +24,13 @@ def counted_and_meant(keys, orders, timed, counted_before):
         order = {"unit": 0, "value": value, "id": key, "time": MONDAY + delay if timed else None}
         rig.live.ingest_outcomes([order] * 2, now + 1)
     counted = rig.status(MONDAY + 10**5).arms[0].mean
-    sums = rig.live.course.current.counters.lost("reward").arms.get("a", [0] * 11)
-    return counted, counted + sums[4]
+    return counted, counted + correction(rig.live.lifecycle.current.counters.rejections, "a")
+
+
+def correction(rejections, arm):
+    """By how much the lost rewards would have changed the arm's sum."""
+    lost = rejections.losses.get("reward", Losses()).arms.get(arm)
+    return lost.correction if lost else 0
 
 
 @pytest.mark.parametrize("ids", [True, False])
@@ -79,10 +84,10 @@ def test_late_rewards_without_times_come_to_the_same(values):
 
 
 @pytest.mark.parametrize(("later", "change"), [(250, 0), (350, 1)])
-def test_a_logs_repeated_id_is_not_added_up_under_a_threshold_either(later, change):
-    losses = Losses()
-    losses.repeat("a", Experiment(arms=["a", "b"], epsilon=0.02, **SLOW), 100, later)
-    assert losses.arms["a"][4] == change
+def test_an_events_repeated_id_is_not_added_up_under_a_threshold_either(later, change):
+    rig = Rig(**SLOW)
+    rig.live.ingest([{"arm": "a", "reward": value, "id": 1} for value in (100, later)], 0)
+    assert correction(rig.live.lifecycle.current.counters.rejections, "a") == change
 
 
 @pytest.mark.parametrize("out_of_range", ["reject", "cap"])
@@ -93,4 +98,4 @@ def test_rewards_too_large_to_add_up_come_to_the_end_of_the_range(out_of_range):
         with suppress(EventError):
             rig.reward(visitor, value, 1)
         rig.status(2)
-    assert rig.live.course.current.counters.lost("reward").arms[visitor.arm][4] == 90
+    assert correction(rig.live.lifecycle.current.counters.rejections, visitor.arm) == 90

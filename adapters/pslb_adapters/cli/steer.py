@@ -7,7 +7,7 @@ from typer import Argument, BadParameter, Option
 
 from . import options as o
 
-Experiment = Annotated[str, Argument(metavar="EXPERIMENT")]
+ExperimentName = Annotated[str, Argument(metavar="EXPERIMENT")]
 Url = Annotated[
     str,
     Option(
@@ -16,6 +16,10 @@ Url = Annotated[
         metavar="URL",
         help="The service. Its token is read from PSLB_TOKEN.",
     ),
+]
+At = Annotated[
+    str | None,
+    Option(metavar="TIME", help="For a backfill: when this was done, as in 2026-03-09T10:00Z."),
 ]
 _LOCAL = "http://127.0.0.1:8000"
 
@@ -34,25 +38,30 @@ def put(
 
     with blaming(file):
         definition = Definition.from_dict(read_toml(file))
-    query = "?new_phase=true" * new_phase
+    query = "?new_phase=true" if new_phase else ""
     _send(url, definition.experiment.name, query, "PUT", definition.to_dict(), as_json)
 
 
-def pause(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) -> None:
+def pause(
+    experiment: ExperimentName, url: Url = _LOCAL, as_json: o.Json = False, at: At = None
+) -> None:
     """Let no new units enter. Those who are in keep their arms."""
-    _patch(url, experiment, as_json, state="paused")
+    _patch(url, experiment, as_json, at, state="paused")
 
 
-def resume(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) -> None:
+def resume(
+    experiment: ExperimentName, url: Url = _LOCAL, as_json: o.Json = False, at: At = None
+) -> None:
     """Let new units enter again."""
-    _patch(url, experiment, as_json, state="running")
+    _patch(url, experiment, as_json, at, state="running")
 
 
 def ramp(
-    experiment: Experiment,
+    experiment: ExperimentName,
     exposure: Annotated[str, Argument(help="Such as 50% or 0.5.")],
     url: Url = _LOCAL,
     as_json: o.Json = False,
+    at: At = None,
 ) -> None:
     """Set the share of the new units that enter."""
     try:
@@ -61,16 +70,18 @@ def ramp(
         share = -1
     if not 0 <= share <= 1:
         raise BadParameter("Write a share such as 50% or 0.5.", param_hint="EXPOSURE")
-    _patch(url, experiment, as_json, exposure=share)
+    _patch(url, experiment, as_json, at, exposure=share)
 
 
-def drop(experiment: Experiment, arm: str, url: Url = _LOCAL, as_json: o.Json = False) -> None:
+def drop(
+    experiment: ExperimentName, arm: str, url: Url = _LOCAL, as_json: o.Json = False, at: At = None
+) -> None:
     """Take an arm out for good. Its units get the control."""
-    _patch(url, experiment, as_json, drop=[arm])
+    _patch(url, experiment, as_json, at, drop=[arm])
 
 
 def ship(
-    experiment: Experiment,
+    experiment: ExperimentName,
     arm: Annotated[str | None, Argument(help="The arm that everyone is to get.")] = None,
     undo: Annotated[bool, Option("--undo", help="Go back to exploring.")] = False,
     url: Url = _LOCAL,
@@ -83,7 +94,7 @@ def ship(
 
 
 def end(
-    experiment: Experiment,
+    experiment: ExperimentName,
     serve: Annotated[
         str | None,
         Option(
@@ -92,23 +103,27 @@ def end(
     ] = None,
     url: Url = _LOCAL,
     as_json: o.Json = False,
+    at: At = None,
 ) -> None:
     """Stop counting for good, and keep serving one arm and the result."""
     from ..service.client import call, path_of
     from .output.console import say
 
-    _patch(url, experiment, as_json, state="ended", **({} if serve is None else {"serve": serve}))
-    rejected = {} if as_json else call(url, path_of(experiment), dict[str, Any])["rejected"]
+    served = {} if serve is None else {"serve": serve}
+    _patch(url, experiment, as_json, at, state="ended", **served)
+    if as_json:
+        return
+    rejected = call(url, path_of(experiment), dict[str, Any])["rejected"]
     if "cut_short" in rejected:
         say(f"Assignments that were cut short, and do not count: {rejected['cut_short']:,}.")
 
 
-def archive(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) -> None:
+def archive(experiment: ExperimentName, url: Url = _LOCAL, as_json: o.Json = False) -> None:
     """Take an experiment's flag away. Its result stays readable."""
     _patch(url, experiment, as_json, state="archived")
 
 
-def record(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) -> None:
+def record(experiment: ExperimentName, url: Url = _LOCAL, as_json: o.Json = False) -> None:
     """List an experiment's changes, decisions and holds."""
     from ..runtime.audit_log import AuditEntry
     from ..service.client import call, path_of
@@ -117,11 +132,14 @@ def record(experiment: Experiment, url: Url = _LOCAL, as_json: o.Json = False) -
     entries = call(url, f"{path_of(experiment)}/record", list[AuditEntry])
     if as_json:
         print_json(entries)
-    for entry in () if as_json else entries:
+        return
+    for entry in entries:
         say(f"{entry.time[:19].replace('T', ' ')} UTC  {entry.by:4}  {entry.text}")
 
 
-def _patch(url: str, name: str, as_json: bool, **change: Any) -> None:
+def _patch(url: str, name: str, as_json: bool, at: str | None = None, **change: Any) -> None:
+    if at is not None:
+        change["time"] = at
     _send(url, name, "", "PATCH", change, as_json)
 
 

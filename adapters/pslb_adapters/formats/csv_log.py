@@ -4,13 +4,16 @@ import csv
 import io
 import re
 from collections.abc import Mapping, Sequence
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from pslb_stream.support.arrays import Floats, Ints
 
-EXPORTED_TIME, EXPORTED_HOLDS, EXPORTED_STEERING = "occurred", "pslb_held", "pslb_steering"
+# The columns of `pslb export` that replay knows by name.
+EXPORTED_TIME = "occurred"
+EXPORTED_HOLDS = "pslb_held"
+EXPORTED_STEERING = "pslb_steering"
 # Where a spreadsheet may begin a cell: at the start, or after any separator but the comma, which
 # quoting deals with. A plain negative number there is no formula.
 _CELL_START = r"(^|[;\t|\r\n])([ \"]*)"
@@ -27,36 +30,67 @@ def as_text(cell: str) -> str:
 
 
 def without_marks(cell: str) -> str:
+    """Return a cell as it was before `as_text`."""
     return _MARKED.sub(r"\1\2", cell)
 
 
 def csv_line(cells: Sequence[object]) -> str:
+    """Return one line of CSV in which all text stays text."""
     line = io.StringIO()
     csv.writer(line).writerow([as_text(cell) if isinstance(cell, str) else cell for cell in cells])
     return line.getvalue()
 
 
 def write_events(
-    file: BinaryIO, names: Sequence[str], arms: Ints, rewards: Floats, propensities: Floats,
-    times: Floats | None = None, *, header: bool, exported: bool = False, held: str = "",
-    metrics: Mapping[str, Floats] | None = None, units: Sequence[str] | None = None,
-) -> None:  # fmt: skip
-    """`times` are Unix times in seconds."""
+    file: BinaryIO,
+    names: Sequence[str],
+    arms: Ints,
+    rewards: Floats,
+    propensities: Floats,
+    times: Floats | None = None,
+    *,
+    header: bool,
+) -> None:
+    """Write simulated events. `times` are in Unix seconds."""
+    columns: dict[str, Any] = {
+        "arm": arm_column(names, arms),
+        "reward": rewards,
+        "propensity": propensities,
+    }
+    if times is not None:
+        columns["time"] = time_column(times)
+    write_columns(file, columns, header)
+
+
+def arm_column(names: Sequence[str], arms: Ints) -> Any:
+    """Return the names of arms that are given by their indices."""
     import pyarrow as pa  # It is slow to import, and the service needs only `without_marks`.
+
+    return pa.array([as_text(name) for name in names]).take(arms)
+
+
+def time_column(seconds: Floats) -> Any:
+    """Return Unix times as timestamps in UTC."""
+    import pyarrow as pa
+
+    return pa.array(np.rint(seconds * 1e6).astype(np.int64), pa.timestamp("us", "UTC"))
+
+
+def write_columns(file: BinaryIO, columns: Mapping[str, Any], header: bool) -> None:
+    """Write columns as CSV. Text is quoted only if some of it needs to be."""
+    import pyarrow as pa
     import pyarrow.csv
 
-    labels = [as_text(name) for name in names]
-    columns = {"arm": pa.array(labels).take(arms), "reward": rewards, "propensity": propensities}
-    if times is not None:
-        stamps = pa.array(np.rint(times * 1e6).astype(np.int64), pa.timestamp("us", "UTC"))
-        columns = {EXPORTED_TIME: stamps, **columns} if exported else {**columns, "time": stamps}
-    columns |= {f"metrics.{name}": values for name, values in (metrics or {}).items()}
-    if units is not None:
-        columns["unit"] = pa.array(units, pa.string())
-    if held:
-        columns[EXPORTED_HOLDS] = pa.repeat(held, len(arms))
     if header:
         file.write(csv_line(list(columns)).rstrip("\r\n").encode() + b"\n")
-    plain = not any(mark in label for label in labels for mark in ',"\r\n')
-    options = pa.csv.WriteOptions(include_header=False, quoting_style="none" if plain else "needed")
-    pa.csv.write_csv(pa.table(columns), file, options)
+    table, lines = pa.table(dict(columns)), io.BytesIO()
+    try:
+        pa.csv.write_csv(
+            table, lines, pa.csv.WriteOptions(include_header=False, quoting_style="none")
+        )
+    except pa.ArrowInvalid:
+        lines = io.BytesIO()
+        pa.csv.write_csv(
+            table, lines, pa.csv.WriteOptions(include_header=False, quoting_style="needed")
+        )
+    file.write(lines.getbuffer())

@@ -41,9 +41,14 @@ class StoredIds(NamedTuple):
     contents: bytes = b""
 
     @property
+    def size(self) -> int:
+        """How many ids there are."""
+        return len(self.hashes) // 8
+
+    @property
     def whole_contents(self) -> bytes:
         """Return the contents, with a stand-in for each if they are not known."""
-        return self.contents or np.array([_UNKNOWN], _CONTENT).tobytes() * (len(self.hashes) // 8)
+        return self.contents or np.array([_UNKNOWN], _CONTENT).tobytes() * self.size
 
 
 class _IdArrays(NamedTuple):

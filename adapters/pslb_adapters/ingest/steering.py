@@ -80,7 +80,8 @@ class SteeredSource:
             since = change.time if change.drop is None else change.time - self._window
             reached = np.flatnonzero(np.asarray([] if times is None else times, float) >= since)
             rows += reached[:1].tolist()
-        if batch.complete_until is not None or batch.final:
+        closes = batch.complete_until
+        if batch.final or (isinstance(closes, float | int) and closes >= change.time):
             rows.append(size)
         return min(rows, default=size + 1)
 

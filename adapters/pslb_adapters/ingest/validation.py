@@ -1,52 +1,30 @@
-"""Events as JSON objects, from HTTP or Kafka."""
+"""From JSON objects, sent over HTTP or Kafka, to valid records."""
 
 import math
-from collections.abc import Mapping, Sequence
+import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 from typing import Any
 
 from pslb_stream import EventError, Experiment
+from pslb_stream.spec.attribution import CLOCK_SKEW
 from pslb_stream.stats.event_validation import EventValidator
 from pslb_stream.stats.side_metrics import MetricCheck
 from pslb_stream.support.checks import MAX_MAGNITUDE
-from pslb_stream.support.config import DAY
+from pslb_stream.support.config import DAY, suggest
 from pslb_stream.support.times import unix
 
 from ..formats.timestamps import LIMIT, MICROS, epoch_unit
+from .arm_names import ArmNames, cause_of_no_arm
+from .records import BadRecord, Event, Exposure, Outcome, TimeSource
 
 MAX_ID = 256
-
-# Added to the arm index of an event that brought its own time. Without a calendar only such a
-# time dates anything, so that the status does not depend on when events happened to arrive.
-OWN_TIME = 0.5
-# A calendar takes no time that is further ahead of our own clock than this.
-MOST_AHEAD = DAY
-
-# Arm index, reward, propensity (NaN if not given), Unix time, and then any other metrics.
-Event = tuple[float, ...]
-# The id if there is one, and the event or what is wrong with it.
-Parsed = tuple[str | None, Event | EventError]
-
-
-class LostEvent(EventError):
-    """An event that cannot be used, though its arm is known, and perhaps its metrics' values."""
-
-    def __init__(self, error: EventError, arm: str, values: Sequence[float | None]) -> None:
-        super().__init__(error.cause, str(error))
-        self.arm, self.values = arm, values
-
-
-def as_number(value: Any) -> float | None:
-    """A reward that was refused, if it has a size at all."""
-    if type(value) not in (int, float, bool) or value != value:
-        return None
-    return float(min(max(value, -MAX_MAGNITUDE), MAX_MAGNITUDE))
+_MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?$")
 
 
 @dataclass(frozen=True)
 class Fields:
-    """The key under which each part of an event is found."""
+    """The key under which each part of a record is found."""
 
     arm: str = "arm"
     reward: str = "reward"
@@ -64,8 +42,15 @@ class Fields:
     events: str = "events"
 
 
+def as_number(value: Any) -> float | None:
+    """Return a JSON value as a number of a size that can be summed, or None if it is no number."""
+    if type(value) not in (int, float, bool) or value != value:
+        return None
+    return float(min(max(value, -MAX_MAGNITUDE), MAX_MAGNITUDE))
+
+
 def read_time(value: Any, default: float, zone: tzinfo = UTC) -> float:
-    """Unix seconds from ISO 8601 text, or a Unix time in any unit. A bare date is in `zone`."""
+    """Return Unix seconds from ISO 8601 text or a Unix time in any unit. A date is in `zone`."""
     if value is None:
         return default
     if type(value) in (float, int):  # The usual cases, quickly.
@@ -89,7 +74,7 @@ def read_time(value: Any, default: float, zone: tzinfo = UTC) -> float:
 
 
 def read_key(value: Any, what: str) -> str:
-    """An id or unit, as text."""
+    """Return an id or a unit as text, or raise an `EventError` that calls it `what`."""
     if type(value) not in (str, int) or not 0 < len(key := str(value)) <= MAX_ID:
         raise EventError(
             "malformed", f"The {what} must be text of 1 to {MAX_ID} characters, or an integer."
@@ -97,112 +82,194 @@ def read_key(value: Any, what: str) -> str:
     return key
 
 
-def receipt(records: int, accepted: int, errors: Mapping[int, EventError]) -> dict[str, Any]:
-    """The answer to a batch. Those that were neither accepted nor rejected were repeats."""
-    rejected = [{"index": i, "reason": e.cause, "message": str(e)} for i, e in errors.items()]
-    duplicates = records - accepted - len(rejected)
-    return {"accepted": accepted, "duplicates": duplicates, "rejected": rejected}
-
-
 class RecordReader:
-    def __init__(self, experiment: Experiment, fields: Fields) -> None:
-        self.check, self._fields = EventValidator(experiment), fields
-        self._metric, self._others = experiment.metric, MetricCheck(experiment).checks
-        self.names, self.metrics = experiment.names, (experiment.metric, *experiment.metrics)
-        self.valid_reward = experiment.reward_range[0]
+    """Validates one experiment's events, exposures, outcomes and totals.
+
+    `now` is our own clock. A record that has no time takes its Kafka message's `stamp`, or else
+    `now`.
+    """
+
+    def __init__(self, experiment: Experiment, fields: Fields | None = None) -> None:
+        self._experiment, self._fields = experiment, fields or Fields()
+        self.arms = ArmNames(experiment.names)
+        self._validator = EventValidator(experiment)
+        self._other_metrics = MetricCheck(experiment).checks
         self._adaptive = experiment.sampler == "adaptive"
-        self._spellings = {name.strip().casefold(): name for name in experiment.names}
-        self._spellings |= {name: name for name in experiment.names}
-        self._simple = not (self._adaptive or self._others)
-        self._keys = fields.arm, fields.reward, fields.time, fields.id, fields.propensity
-        self._index = {name: float(index) for index, name in enumerate(experiment.names)}
+        self._takes_plain_events = not (self._adaptive or self._other_metrics)
         self._low, self._high = experiment.reward_range
 
-    def read(self, record: Any, now: float, stamp: float | None = None) -> Parsed:
-        """An event that has no time gets its message's `stamp`, or else `now`."""
-        fields, key = self._fields, None
-        if self._simple and (plain := self._plain(record, now, stamp)):
+    def event(self, record: Any, now: float, stamp: float | None = None) -> Event | BadRecord:
+        """Return the event in a JSON object, or what is wrong with it."""
+        if self._takes_plain_events and (plain := self._plain(record, now, stamp)) is not None:
             return plain
+        if type(record) is not dict:
+            return BadRecord(EventError("malformed", "An event must be a JSON object."))
+        event_id = None
         try:
-            if type(record) is not dict:
-                raise EventError("malformed", "An event must be a JSON object.")
-            if (given := record.get(fields.id)) is not None:
-                key = read_key(given, "id")
-            arm, propensity = record.get(fields.arm), record.get(fields.propensity)
-            if arm is None:
-                raise EventError("missing_arm", f"The event has no {fields.arm!r}.")
-            if propensity is None and self._adaptive:
-                raise EventError(
-                    "bad_propensity",
-                    "The sampler is adaptive, so each event needs the propensity it was drawn "
-                    "with.",
-                )
-            # A number here is an arm's name, never its position.
-            index, reward, share = self.check.one(str(arm), self._reward(record), propensity)
-            given = record.get(fields.time)
-            if given is None and self.check.needs_time:
-                given = record.get("timestamp")
-            time = self.time(given, now if stamp is None else stamp, now)
-            event: Event = index + OWN_TIME * (given is not None), reward, share, time
-            for name, check in self._others.items():
-                event += (check.reward(_value(record, name)),)
-            return key, event
+            event_id = self._id(record)
+            return self._event(record, event_id, now, stamp)
         except EventError as error:
-            return key, self._attributed(error, record)
+            arm = self.arms.find(str(record.get(self._fields.arm)))
+            if arm is None:
+                return BadRecord(error.with_traceback(None), event_id)
+            values = [as_number(value) for value in self._values(record)]
+            return BadRecord(error.with_traceback(None), event_id, self.arms.names[arm], values)
 
-    def _plain(self, record: Any, now: float, stamp: float | None) -> Parsed | None:
-        """What `read` gives for the commonest events, with the least work. None for all others."""
-        arm_key, reward_key, time_key, id_key, propensity_key = self._keys
-        try:
-            index, reward, key = (
-                self._index[record[arm_key]],
-                record[reward_key],
-                record.get(id_key),
+    def exposure(self, record: Any, now: float, stamp: float | None = None) -> Exposure:
+        """Return the exposure in a JSON object, or raise an `EventError`."""
+        unit, time, source = self._unit_and_time(record, now, stamp)
+        arm, propensity = record.get(self._fields.arm), record.get(self._fields.propensity)
+        name = None if arm is None else self._arm(arm)
+        self._validator.one(name or self.arms.names[0], self._low, propensity)
+        if time > now + CLOCK_SKEW:  # Windows close in turn, so it would keep all later ones open.
+            time, source = min(now, stamp or now), TimeSource.MESSAGE
+        return Exposure(unit, name, propensity, time, source)
+
+    def outcome(self, record: Any, now: float, stamp: float | None = None) -> Outcome:
+        """Return the outcome in a JSON object, or raise an `EventError`.
+
+        Its value is judged later, by the attribution policy.
+        """
+        fields = self._fields
+        unit, time, source = self._unit_and_time(record, now, stamp)
+        if (value := record.get(fields.value)) is None:
+            raise EventError(
+                "missing_reward", f"The outcome has no {fields.value!r}. For a conversion, send 1."
             )
-        except (KeyError, TypeError):
-            return None
-        if not (type(reward) in (int, float) and self._low <= reward <= self._high):
-            return None
-        if propensity_key in record or not (
-            key is None or (type(key) is str and 0 < len(key) <= MAX_ID)
-        ):
-            return None
-        time = record.get(time_key)
-        if type(time) in (float, int) and 1e9 < time <= now:
-            return key, (index + OWN_TIME, float(reward), math.nan, float(time))
-        if time is None and not self.check.needs_time:
-            return key, (index, float(reward), math.nan, now if stamp is None else stamp)
-        return None
+        metric = self.metric(record.get(fields.metric))
+        return Outcome(unit, metric, value, self._id(record), time, source)
+
+    def total(self, record: Any, now: float) -> dict[str, Any]:
+        """Return a total in the form that `Engine.observe_totals` takes, which checks the rest."""
+        if type(record) is not dict:
+            raise EventError("malformed", "A total must be a JSON object.")
+        if record.get("id") is None:
+            raise EventError(
+                "malformed", "A total needs an id, so that a retry cannot count twice."
+            )
+        total = {key: value for key, value in record.items() if key != "type"}
+        total["id"] = read_key(total["id"], "id")
+        if (arm := total.get("arm")) is not None:
+            index = self.arms.find(str(arm))
+            total["arm"] = str(arm) if index is None else self.arms.names[index]
+        if (time := total.get("time")) is not None:
+            # A midnight with no offset is that date, in the calendar's time zone.
+            time = _MIDNIGHT.sub("", time) if type(time) is str else time
+            total["time"] = self.time(time, now, now)
+        return total
+
+    def metric(self, name: Any) -> str:
+        """Return the name of the metric that is meant, which is the main one for None."""
+        main = self._experiment.metric
+        if name is None or str(name) == main:
+            return main
+        if str(name) not in self._other_metrics:
+            remedy = suggest(str(name), [main, *self._other_metrics])
+            raise EventError("malformed", f"There is no metric {name!r:.80}. {remedy}")
+        return str(name)
+
+    def check_value(self, metric: str, value: Any) -> float:
+        """Return a metric's value as a number, or raise the `EventError` that refuses it."""
+        return self._other_metrics.get(metric, self._validator).reward(value)
 
     def time(self, given: Any, default: float, now: float) -> float:
-        time = read_time(given, default, self.check.zone)
-        if self.check.needs_time and time > now + MOST_AHEAD:
-            raise EventError(
-                "bad_time",
-                f"The time {given or time!r:.80} is over a day in the future. Check the "
-                "sender's clock.",
-            )
-        if self.check.needs_time and type(given) is int and 2000_01_01 <= given <= 2100_12_31:
+        """Return a time in Unix seconds. A calendar refuses those that would upset its periods."""
+        time = read_time(given, default, self._validator.zone)
+        if not self._validator.needs_time:
+            return time
+        _refuse_far_future(given or time, time, now)
+        if type(given) is int and 2000_01_01 <= given <= 2100_12_31:
             raise EventError(
                 "bad_time", f"The time {given} looks like a date. Write it with hyphens."
             )
         return time
 
-    def _reward(self, record: dict[str, Any]) -> Any:
-        reward = record.get(self._fields.reward)
-        return _value(record, self._metric) if reward is None else reward
+    def _plain(self, record: Any, now: float, stamp: float | None) -> Event | None:
+        """Return what `event` gives for the commonest events, with the least work, or None."""
+        fields = self._fields
+        try:
+            arm, reward = self.arms.exact[record[fields.arm]], record[fields.reward]
+        except (KeyError, TypeError):
+            return None
+        if not (type(reward) in (int, float) and self._low <= reward <= self._high):
+            return None
+        key = record.get(fields.id)
+        plain_id = key is None or (type(key) is str and 0 < len(key) <= MAX_ID)
+        if fields.propensity in record or not plain_id:
+            return None
+        time = record.get(fields.time)
+        if type(time) in (float, int) and 1e9 < time <= now:
+            return Event(arm, float(reward), math.nan, float(time), True, key)
+        if time is None and not self._validator.needs_time:
+            return Event(arm, float(reward), math.nan, now if stamp is None else stamp, False, key)
+        return None
 
-    def _attributed(self, error: EventError, record: Any) -> EventError:
-        """An arm in the wrong letter case is refused, but it is plain whose reward was lost."""
-        given = str(record.get(self._fields.arm)) if type(record) is dict else ""
-        arm = self._spellings.get(given) or self._spellings.get(given.strip().casefold())
+    def _event(
+        self, record: dict[str, Any], event_id: str | None, now: float, stamp: float | None
+    ) -> Event:
+        fields = self._fields
+        arm, propensity = record.get(fields.arm), record.get(fields.propensity)
         if arm is None:
-            return error
-        values = [self._reward(record), *(_value(record, name) for name in self._others)]
-        return LostEvent(error, arm, list(map(as_number, values)))
+            raise EventError("missing_arm", f"The event has no {fields.arm!r}.")
+        if propensity is None and self._adaptive:
+            raise EventError(
+                "bad_propensity",
+                "The sampler is adaptive, so each event needs the propensity it was drawn with.",
+            )
+        reward, *others = self._values(record)
+        index, reward, propensity = self._validator.one(self._arm(arm), reward, propensity)
+        given = record.get(fields.time)
+        if given is None and self._validator.needs_time:
+            given = record.get("timestamp")
+        time = self.time(given, now if stamp is None else stamp, now)
+        metrics = tuple(map(self.check_value, self._other_metrics, others))
+        return Event(index, reward, propensity, time, given is not None, event_id, metrics)
+
+    def _arm(self, given: Any) -> str:
+        """Return the declared spelling of an arm. A number is a name here, and never an index."""
+        text = str(given)
+        if (index := self.arms.find(text)) is None:
+            remedy = suggest(text, self.arms.names[:20])
+            raise EventError(cause_of_no_arm(text), f"Unknown arm {text!r:.80}. {remedy}")
+        return self.arms.names[index]
+
+    def _id(self, record: dict[str, Any]) -> str | None:
+        given = record.get(self._fields.id)
+        return None if given is None else read_key(given, "id")
+
+    def _values(self, record: dict[str, Any]) -> list[Any]:
+        """Return what an event says of each metric, with the main one first."""
+        reward = record.get(self._fields.reward)
+        if reward is None:
+            reward = _value(record, self._experiment.metric)
+        return [reward, *(_value(record, name) for name in self._other_metrics)]
+
+    def _unit_and_time(
+        self, record: Any, now: float, stamp: float | None
+    ) -> tuple[str, float, TimeSource]:
+        if type(record) is not dict:
+            raise EventError("malformed", "An exposure or outcome must be a JSON object.")
+        if (unit := record.get(self._fields.unit)) is None:
+            raise EventError("missing_unit", f"It has no {self._fields.unit!r}.")
+        given = record.get(self._fields.time)
+        time = self.time(given, now if stamp is None else stamp, now)
+        _refuse_far_future(given, time, now)
+        if given is not None:
+            source = TimeSource.SENDER
+        else:
+            source = TimeSource.ARRIVAL if stamp is None else TimeSource.MESSAGE
+        return read_key(unit, "unit"), time, source
+
+
+def _refuse_far_future(given: Any, time: float, now: float) -> None:
+    if time > now + DAY:
+        raise EventError(
+            "bad_time",
+            f"The time {given!r:.80} is over a day in the future. Check the sender's clock.",
+        )
 
 
 def _value(record: dict[str, Any], metric: str) -> Any:
-    """From the object "metrics", or else from beside the arm."""
+    """Return a metric's value from the object "metrics", or else from beside the arm."""
     metrics = record.get("metrics")
     return (metrics if type(metrics) is dict and metric in metrics else record).get(metric)

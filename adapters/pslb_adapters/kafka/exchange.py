@@ -3,105 +3,122 @@
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from .branch_merge import BranchMerge
 from .checkpoints import SavedProgress
 from .forwarding import Bundle, Forwarded, as_forwarded, bundles, read_bundle
-from .gathering import Gathering
 from .merge import MAX_WAITING
 from .messages import NO_TIME, Message
 from .ownership import PartitionOwnership
 
 
+class Received(NamedTuple):
+    """New records from other partitions, and what has newly gone wrong with those partitions."""
+
+    records: list[Forwarded]
+    lost_offsets: int
+    rewritten: bool
+
+
 class Exchange:
-    """It keeps its places in `progress`."""
+    """Sends each record to its experiment's home partition, and merges those that come here.
+
+    It keeps its places in `progress`, which the partition's checkpoint saves.
+    """
 
     def __init__(
         self,
         partition: int,
-        homes: PartitionOwnership,
+        ownership: PartitionOwnership,
         names: Collection[str],
         progress: SavedProgress,
     ) -> None:
-        self._partition, self._homes, self._progress = partition, homes, progress
-        self._names = {name.encode(): name for name in names}
-        self._elsewhere: dict[int, list[Forwarded]] = defaultdict(list)
-        self._gatherings: dict[str, Gathering] = {}
-        self._complete: dict[int, float] = defaultdict(float)
+        self._partition, self._ownership, self._progress = partition, ownership, progress
+        self._names_by_key = {name.encode(): name for name in names}
+        self._to_forward: dict[int, list[Forwarded]] = defaultdict(list)
+        self._merges: dict[str, BranchMerge] = {}
+        # By partition, the time before which all its records are in.
+        self._complete_until: dict[int, float] = defaultdict(float)
 
     def unclaimed(self, records: list[Any]) -> list[str]:
-        """The experiments among the records' keys that must be claimed before `keep`."""
-        names = (self._names[key] for key in self._keys(records))
-        return [name for name in names if not self._homes.knows(name, self._partition)]
+        """Return the experiments among the records' keys that must be claimed before `keep`."""
+        names = (self._names_by_key[key] for key in self._keys(records))
+        return [name for name in names if not self._ownership.knows(name, self._partition)]
 
     def keep(self, records: list[Any], complete_until: float) -> list[Any]:
-        """Those of the partition's own that stay here. All from before `complete_until` are in."""
-        self._complete[self._partition] = complete_until
-        homes = {key: self._homes.of[self._names[key]] for key in self._keys(records)}
+        """Return those of the partition's own records that stay here, and set the others aside."""
+        self._complete_until[self._partition] = complete_until
+        homes = {key: self._ownership.of[self._names_by_key[key]] for key in self._keys(records)}
         away = {key: home for key, home in homes.items() if home != self._partition}
-        for record in records if away else ():
+        if not away:
+            return records
+        for record in records:
             if (home := away.get(record.key)) is not None:
-                self._elsewhere[home].append(as_forwarded(record, self._progress.rewrites))
+                self._to_forward[home].append(as_forwarded(record, self._progress.rewrites))
         return [record for record in records if record.key not in away]
 
-    def receive(self, sent: list[Any]) -> tuple[list[Forwarded], int, bool]:
-        """The new records in these bundles, the offsets that their senders have newly lost, and
-        whether a log of theirs was rewritten."""
-        records, lost, rewritten, progress = list[Forwarded](), 0, False, self._progress
+    def receive(self, sent: list[Any]) -> Received:
+        """Return what is new in the bundles that other partitions have sent."""
+        progress = self._progress
+        records, lost, rewritten = list[Forwarded](), 0, False
         for bundle in map(read_bundle, sent):
             # A sender that died before its checkpoint sends the same records again.
             source, last = bundle.source, progress.received.get(bundle.source, (0, -1))
             if new := [each for each in bundle.records if (each.rewrites, each.offset) > last]:
                 progress.received[source] = new[-1].rewrites, new[-1].offset
                 records += new
-            self._complete[source] = max(self._complete[source], bundle.until)
-            if bundle.gaps > (known := progress.gaps.get(source, (0, 0))):
-                progress.gaps[source] = bundle.gaps
-                lost += bundle.gaps[0] - known[0]
-                rewritten |= bundle.gaps[1] > known[1]
-        return records, lost, rewritten
+            self._complete_until[source] = max(self._complete_until[source], bundle.until)
+            known_lost, known_rewrites = known = progress.gaps.get(source, (0, 0))
+            if bundle.gaps > known:
+                now_lost, now_rewrites = progress.gaps[source] = bundle.gaps
+                lost += now_lost - known_lost
+                rewritten |= now_rewrites > known_rewrites
+        return Received(records, lost, rewritten)
 
     def outgoing(self) -> Iterator[tuple[int, Bundle]]:
-        """By home. Every one that this partition has ever fed hears how far it has come."""
-        homes, source, gaps = (
-            self._homes,
-            self._partition,
-            (self._progress.lost, self._progress.rewrites),
-        )
-        for home in {homes.of[name] for name, others in homes.branches.items() if source in others}:
-            for bundle in bundles(
-                source, self._elsewhere.pop(home, ()), self._complete[source], gaps
-            ):
+        """Yield bundles with their homes. Any home that it has fed hears how far it has come."""
+        ownership, source = self._ownership, self._partition
+        gaps = self._progress.lost, self._progress.rewrites
+        fed = (name for name, branches in ownership.branches.items() if source in branches)
+        for home in {ownership.of[name] for name in fed}:
+            records = self._to_forward.pop(home, ())
+            for bundle in bundles(source, records, self._complete_until[source], gaps):
                 yield home, bundle
 
     def hold_back(self, messages: list[Message]) -> tuple[list[Message], Collection[str]]:
-        """Those that need not wait for another partition, and the experiments of the others."""
-        if not (branches := self._homes.branches):
+        """Return the messages that need not wait for another partition, and the experiments of
+        those that must."""
+        if not (branches := self._ownership.branches):
             return messages, ()
-        ready, mixed = list[Message](), defaultdict[str, list[Message]](list)
+        ready, waiting = list[Message](), defaultdict[str, list[Message]](list)
         for message in messages:
-            waits = message.time > NO_TIME and message.experiments[0] in branches
-            (mixed[message.experiments[0]] if waits else ready).append(message)
-        for name, arrived in mixed.items():
-            self.gathering(name).add(arrived, time.time())
-        return ready, mixed.keys()
+            if message.time > NO_TIME and message.experiments[0] in branches:
+                waiting[message.experiments[0]].append(message)
+            else:
+                ready.append(message)
+        for name, arrived in waiting.items():
+            self.merge_of(name).add(arrived, time.time())
+        return ready, waiting.keys()
 
     def release(self) -> Iterator[tuple[str, list[Message]]]:
-        """By experiment, those that have waited enough."""
-        crowded = sum(len(each.waiting) for each in self._gatherings.values()) > MAX_WAITING
-        for name, gathering in self._gatherings.items():
-            partitions = self._partition, *self._homes.branches.get(name, ())
-            if released := gathering.release(min(self._complete[p] for p in partitions), crowded):
+        """Yield, with their experiment, the messages that have waited enough."""
+        crowded = sum(len(each.buffer.waiting) for each in self._merges.values()) > MAX_WAITING
+        for name, merge in self._merges.items():
+            partitions = self._partition, *self._ownership.branches.get(name, ())
+            complete_until = min(self._complete_until[partition] for partition in partitions)
+            if released := merge.release(complete_until, crowded):
                 yield name, released
 
-    def gathering(self, name: str, saved: Sequence[list[Any]] = ()) -> Gathering:
-        if name not in self._gatherings:
-            self._gatherings[name] = Gathering(name, saved, time.time())
-        return self._gatherings[name]
+    def merge_of(self, name: str, saved: Sequence[list[Any]] = ()) -> BranchMerge:
+        """Return an experiment's merge, which begins with the `saved` messages if it is new."""
+        if name not in self._merges:
+            self._merges[name] = BranchMerge(name, saved, time.time())
+        return self._merges[name]
 
     def waiting(self, name: str) -> list[list[Any]]:
-        """For a checkpoint."""
-        return self._gatherings[name].dump() if name in self._gatherings else []
+        """Return an experiment's waiting messages, for its checkpoint."""
+        return self._merges[name].dump() if name in self._merges else []
 
     def _keys(self, records: list[Any]) -> set[bytes]:
-        return self._names.keys() & {record.key for record in records}
+        return self._names_by_key.keys() & {record.key for record in records}

@@ -1,58 +1,50 @@
 """Events that come too late to be put in order."""
 
-from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from pslb_stream import EventError
 
-from ..ingest.validation import LostEvent
-from .merge import BEGINNING, CLOCK_SKEW
+from ..ingest.records import BadRecord, Event
+from ..ingest.stream_time import NOT_STARTED, RECENT, stream_time, with_latest
 from .messages import Message
-
-_RECENT = 16
 
 
 class Latecomers:
-    """Turns away events from well before those already applied: they would look like an old
+    """Turns away events from well before those already applied, which would look like an old
     regime coming back.
 
-    An experiment's time is the earliest of its last few events, so a stray time is harmless.
+    By experiment, it is given the `lateness` that is allowed, the stream's saved time, and the
+    arms' names.
     """
 
     def __init__(
         self,
         lateness: Mapping[str, float],
-        times: Mapping[str, float | None],
+        saved_times: Mapping[str, float | None],
         arms: Mapping[str, Sequence[str]],
     ) -> None:
         self._lateness, self._arms = lateness, arms
-        self._recent: dict[str, deque[float]] = defaultdict(lambda: _filled(BEGINNING))
-        self._recent |= {name: _filled(time) for name, time in times.items() if time is not None}
+        # With a full set of times from the start, a wrong first one cannot make all others late.
+        self._recent = {name: [saved_times.get(name) or NOT_STARTED] * RECENT for name in arms}
 
     def time_of(self, name: str) -> float:
-        return min(self._recent[name])
+        """Return the time that an experiment's events have reached."""
+        return stream_time(self._recent[name])
 
     def screen(self, messages: list[Message], now: float) -> None:
-        """Put an error in the place of each event that is late."""
-        limits, recent, horizon = dict[str, float](), self._recent, now + CLOCK_SKEW
+        """Put a bad record in the place of each event that is late."""
+        limits, timely = dict[str, float](), dict[str, list[float]]()
         for message in messages:
-            event: Any = message.content
-            if type(event) is not tuple:
+            if type(event := message.content) is not Event:
                 continue
-            name, time = message.experiments[0], message.time
-            if (limit := limits.get(name)) is None:
-                limit = limits[name] = self.time_of(name) - self._lateness[name]
-            if time < limit:
-                error = EventError(
-                    "late_event",
-                    f"The event is over {self._lateness[name]:g} s out of order (--lateness).",
-                )
-                arm = self._arms[name][int(event[0])]
-                message.content = LostEvent(error, arm, (event[1], *event[4:]))
-            elif time <= horizon:
-                recent[name].append(time)
-
-
-def _filled(time: float) -> deque[float]:
-    return deque([time] * _RECENT, _RECENT)
+            name = message.experiments[0]
+            if name not in limits:
+                limits[name], timely[name] = self.time_of(name) - self._lateness[name], []
+            if event.time >= limits[name]:
+                timely[name].append(event.time)
+            else:
+                problem = f"The event is over {self._lateness[name]:g} s out of order (--lateness)."
+                error = EventError("late_event", problem)
+                message.content = BadRecord.of_event(event, self._arms[name], error)
+        for name, times in timely.items():
+            self._recent[name] = with_latest(self._recent[name], times, now)

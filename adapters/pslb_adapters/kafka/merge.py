@@ -1,29 +1,30 @@
-"""Merging partitions by time. It reads no clock and no socket."""
+"""Merging a topic's partitions by time. It reads no clock and no socket."""
 
 import math
-from bisect import bisect_left, bisect_right
-from collections import Counter, defaultdict, deque
+from bisect import bisect_right
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
-from itertools import filterfalse, groupby, pairwise
+from itertools import groupby, pairwise
 from operator import attrgetter
 
 import msgspec
 
+from ..ingest.stream_time import RECENT, ReorderBuffer, stream_time, with_latest
 from .continuity import Mark
-from .messages import Message
+from .messages import NO_TIME, Message
 
+# Beyond this many waiting messages, the older half goes on whatever may still come before it.
 MAX_WAITING = 300_000
+# From this many on, the partitions that are ahead of the others are not read for a while.
 _PAUSE_AT = 20_000
-_LATEST, _TIME = 4, attrgetter("time")
-# Times further ahead of our own clock than this are wrong, and move nothing forward.
-CLOCK_SKEW = 2.0
-# Before any event's time, and after that of a bad message.
-BEGINNING = -1e299
 
 
 class PartitionPosition(msgspec.Struct, array_like=True):
-    """Where a partition stands: the first offset that is not wholly released, and the released
-    runs [from, to) beyond it. For each list under way, `cuts` has the time up to which it is out.
+    """Where reading a partition resumes.
+
+    `first` is the first offset that has not been wholly released, and `runs` has the released
+    offsets [from, to) beyond it. For each list that is partly released, `cuts` has its offset and
+    the time before which its items are.
     """
 
     first: int
@@ -31,54 +32,66 @@ class PartitionPosition(msgspec.Struct, array_like=True):
     cuts: list[tuple[int, float]] = []
     mark: Mark | None = None
 
+    def unreleased(self, messages: list[Message]) -> list[Message]:
+        """Return those of the partition's messages that this position does not cover."""
+        starts, cuts = [start for start, _ in self.runs], dict(self.cuts)
+
+        def is_released(message: Message) -> bool:
+            run = bisect_right(starts, message.offset) - 1
+            in_run = run >= 0 and message.offset < self.runs[run][1]
+            return in_run or message.time < cuts.get(message.offset, -math.inf)
+
+        return [message for message in messages if not is_released(message)]
+
 
 TopicPosition = dict[int, PartitionPosition]
 
 
 class TimeMerge:
-    """Holds a message until every partition that is not idle has moved `lateness` beyond it.
-
-    Messages with the same time are released together.
-    """
+    """Keeps a message until every partition that is not idle has moved `lateness` beyond it."""
 
     def __init__(self, lateness: float, position: TopicPosition) -> None:
         self._lateness, self._resumed = lateness, dict(position)
-        self.waiting: list[Message] = []
-        self._latest: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_LATEST))
-        self._pinned = False
+        self._buffer = ReorderBuffer[Message]()
+        self._recent: dict[int, list[float]] = defaultdict(list)
+        self._position_is_stuck = False
+
+    @property
+    def waiting(self) -> list[Message]:
+        """The messages that wait. After `release`, they are in the order of their times."""
+        return self._buffer.waiting
 
     def add(self, partition: int, messages: list[Message], now: float) -> None:
-        self._latest[partition].extend(_latest_times(messages, now + CLOCK_SKEW))
-        place = self._resumed.get(partition)
-        if place and (place.runs or place.cuts):
-            starts, cuts = [start for start, _ in place.runs], dict(place.cuts)
+        """Take the next messages of a partition."""
+        times = _times_of_last_records(messages)
+        self._recent[partition] = with_latest(self._recent[partition], times, now)
+        resumed = self._resumed.get(partition)
+        if resumed and (resumed.runs or resumed.cuts):
+            messages = resumed.unreleased(messages)
+        self._buffer.add(messages)
 
-            def is_out(message: Message) -> bool:
-                run = bisect_right(starts, message.offset) - 1
-                whole = run >= 0 and message.offset < place.runs[run][1]
-                return whole or message.time < cuts.get(message.offset, -math.inf)
+    def release(self, busy: Collection[int], all_of: Collection[str] = ()) -> list[Message]:
+        """Return the messages that are ready, in order. Only `busy` partitions can hold them up.
 
-            messages = list(filterfalse(is_out, messages))
-        self.waiting += messages
-
-    def release(self, busy: Collection[int]) -> list[Message]:
-        """The messages that are ready, in order. Only the `busy` partitions can hold them up."""
-        waiting = self.waiting
-        waiting.sort(key=_TIME)
-        count = bisect_left(waiting, self._horizon(busy) - self._lateness, key=_TIME)
-        if len(waiting) > MAX_WAITING:
-            count = max(count, bisect_right(waiting, waiting[-MAX_WAITING // 2].time, key=_TIME))
-        count = len(waiting) if self._pinned else count
-        ready, self.waiting = waiting[:count], waiting[count:]
+        The experiments in `all_of` get all that waits for them, as when they are about to end.
+        """
+        before = math.inf if self._position_is_stuck else self._horizon(busy) - self._lateness
+        most = MAX_WAITING // 2 if len(self.waiting) > MAX_WAITING else math.inf
+        ready = self._buffer.release(before, most)
+        if all_of:
+            # A position can tell only whole records apart from their neighbours.
+            wanted = {_place(m) for m in self.waiting if not set(all_of).isdisjoint(m.experiments)}
+            ready += [message for message in self.waiting if _place(message) in wanted]
+            self._buffer.waiting = [m for m in self.waiting if _place(m) not in wanted]
         ready.sort()
         return ready
 
     def forget(self, partition: int) -> None:
-        """Its offsets now mean other messages."""
+        """Forget where a partition was resumed, as its offsets now mean other messages."""
         self._resumed.pop(partition, None)
 
     def ahead(self, busy: Collection[int]) -> set[int]:
-        """The partitions to pause, because reading them would only fill the buffer."""
+        """Return the partitions to pause, because reading them would only fill the buffer."""
         if len(self.waiting) < _PAUSE_AT:
             return set()
         horizon, counts = self._horizon(busy), Counter(m.partition for m in self.waiting)
@@ -86,40 +99,51 @@ class TimeMerge:
         return {p for p, count in counts.items() if self._reached(p) > horizon and count >= share}
 
     def position(self, read_to: Mapping[int, int], marks: Mapping[int, Mark]) -> TopicPosition:
-        """Where to resume, given each partition's next offset to be read."""
-        held: dict[int, dict[int, Message]] = {partition: {} for partition in read_to}
-        for message in reversed(self.waiting):  # So that each list's earliest is left.
-            held[message.partition][message.offset] = message
-        position: TopicPosition = {}
-        for partition, end in read_to.items():
-            offsets = [*sorted(held[partition]), end]
-            runs = [(a + 1, b) for a, b in pairwise(offsets) if a + 1 < b]
-            cuts = [(offset, m.time) for offset, m in held[partition].items() if m.number]
-            if before := self._resumed.get(partition):  # What has not yet been read again.
-                ahead = [(max(a, end), b) for a, b in before.runs if b > end]
-                unread = [cut for cut in before.cuts if cut[0] >= end]
-                runs, cuts = runs + ahead, cuts + unread
-                if not (ahead or unread):
-                    del self._resumed[partition]
-            position[partition] = PartitionPosition(offsets[0], runs, cuts, marks.get(partition))
-        # A time far in the future would keep the position where it is.
-        self._pinned = sum(read_to[p] - at.first for p, at in position.items()) > 5 * MAX_WAITING
+        """Return where to resume, given each partition's next offset to be read."""
+        earliest: dict[int, dict[int, Message]] = {partition: {} for partition in read_to}
+        for message in reversed(self.waiting):
+            earliest[message.partition][message.offset] = message
+        position = {
+            partition: self._position_of(partition, earliest[partition], end, marks.get(partition))
+            for partition, end in read_to.items()
+        }
+        # One time far in the future would keep the position where it is.
+        behind = sum(read_to[partition] - place.first for partition, place in position.items())
+        self._position_is_stuck = behind > 5 * MAX_WAITING
         return position
+
+    def _position_of(
+        self, partition: int, earliest: dict[int, Message], end: int, mark: Mark | None
+    ) -> PartitionPosition:
+        """`earliest` has, by offset, the first message of each record that still waits."""
+        offsets = [*sorted(earliest), end]
+        runs = [(one + 1, other) for one, other in pairwise(offsets) if one + 1 < other]
+        cuts = [(offset, message.time) for offset, message in earliest.items() if message.number]
+        if resumed := self._resumed.get(partition):  # Keep what has not yet been read again.
+            later_runs = [(max(start, end), stop) for start, stop in resumed.runs if stop > end]
+            later_cuts = [(offset, time) for offset, time in resumed.cuts if offset >= end]
+            runs, cuts = runs + later_runs, cuts + later_cuts
+            if not (later_runs or later_cuts):
+                del self._resumed[partition]
+        return PartitionPosition(offsets[0], runs, cuts, mark)
 
     def _horizon(self, busy: Collection[int]) -> float:
         return min(map(self._reached, busy), default=math.inf)
 
     def _reached(self, partition: int) -> float:
-        """The least of its latest few times, so that one wrong clock cannot open the gate."""
-        return min(self._latest[partition], default=BEGINNING)
+        return stream_time(self._recent[partition])
 
 
-def _latest_times(messages: list[Message], limit: float) -> list[float]:
-    """Those of the last few records. The next list may begin as early as this one did."""
+def _place(message: Message) -> tuple[int, int]:
+    return message.partition, message.offset
+
+
+def _times_of_last_records(messages: list[Message]) -> list[float]:
+    """Return each record's earliest time, since the next list may begin as early as one did."""
     times: list[float] = []
     for _, items in groupby(reversed(messages), attrgetter("offset")):
-        if credible := [item.time for item in items if BEGINNING < item.time <= limit]:
-            times.insert(0, min(credible))
-            if len(times) == _LATEST:
+        if dated := [item.time for item in items if item.time > NO_TIME]:
+            times.insert(0, min(dated))
+            if len(times) == RECENT:
                 break
     return times

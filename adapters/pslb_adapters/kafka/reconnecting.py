@@ -14,7 +14,7 @@ from kafka.errors import KafkaError
 from pslb_stream import PslbError
 
 from ..runtime.snapshot import ConsumerHealth
-from ..runtime.stream_notices import COMPACTED
+from ..runtime.topic_findings import COMPACTED
 from .dead_letters import DeadLetters
 from .errors import Retry
 from .readability import Readability

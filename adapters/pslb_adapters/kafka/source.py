@@ -9,21 +9,19 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 import msgspec
-import numpy as np
 from kafka.errors import KafkaError
 
 from pslb_stream import Batch, Experiment
-from pslb_stream.diagnostics.losses import Losses
+from pslb_stream.diagnostics.rejections import Rejections
 
 from ..errors import InputError
-from ..ingest.counters import Counters
-from ..ingest.deduplication import MAX_IDS, PLACES
-from ..runtime.definition import Definition, Settings
-from ..runtime.rows import as_batches, row_width
-from ..runtime.stream_notices import COMPACTED
-from ..runtime.totals import read_total, with_refused
-from .checkpoints import new_intake
-from .delivery import Delivery
+from ..ingest.records import EventColumns
+from ..ingest.settings import ServiceSettings
+from ..runtime.definition import Definition
+from ..runtime.journal import MOST_REMEMBERED
+from ..runtime.topic_findings import COMPACTED
+from ..runtime.totals import all_rejections
+from .checkpoints import new_ingestor
 from .errors import Retry
 from .event_log import EventLog
 from .merge import TopicPosition
@@ -31,16 +29,17 @@ from .merged_topic import MergedTopic
 from .messages import Decoder, Message
 from .readability import Readability
 from .settings import KafkaSettings
+from .sorted_messages import SortedMessages
 from .topics import look_at_events
 
 log = logging.getLogger("pslb")
 
 
 class KafkaSource:
-    """One experiment's events or totals, merged by time, up to the topic's present end. It writes
-    nothing. `rejected` counts what was left out.
+    """One experiment's events or totals, merged by time, up to the topic's present end.
 
-    The address's query has `filter`, `schema-registry`, and fields as in `arm=variant`.
+    It writes nothing. The address's query has `filter`, `schema-registry`, and fields as in
+    `arm=variant`.
     """
 
     def __init__(self, address: str, experiment: Experiment) -> None:
@@ -53,32 +52,36 @@ class KafkaSource:
             filter=[value for key, value in query if key == "filter"],
             schema_registry=dict(query).get("schema-registry"),
         )
-        self._experiment, self._readability, name = experiment, Readability(), experiment.name
+        self._experiment, self._readability = experiment, Readability()
+        name = experiment.name
         self._decoder = Decoder(self._settings, {name: experiment}, name, self._readability)
         # Its engine gets only the totals, to find those that the caller's would refuse.
-        self._intake = new_intake(Definition(experiment, Settings()), PLACES * MAX_IDS)
+        self._ingestor = new_ingestor(Definition(experiment, ServiceSettings()), MOST_REMEMBERED)
         self._had_events = False
 
     @property
-    def rejected(self) -> dict[str, int]:
-        counters: Counters = self._intake.counters
-        repeats = {"duplicate": counters.duplicates.get("event", 0)}
-        return with_refused(counters, self._experiment)[0] | repeats
+    def rejections(self) -> Rejections:
+        """What was left out, and the rewards that were lost with it."""
+        counters = self._ingestor.counters
+        rejections = all_rejections(counters, self._experiment)
+        rejections.count("duplicate", counters.duplicates.get("event", 0))
+        return rejections
 
     @property
-    def losses(self) -> dict[str, Losses]:
-        return with_refused(self._intake.counters, self._experiment)[1]
+    def rejected(self) -> dict[str, int]:
+        """What was left out, by cause."""
+        return self.rejections.counts
 
     def batches(self, position: Any = None) -> Iterator[Batch]:
+        """Yield the batches after `position`, or raise an `InputError` that says what failed."""
         settings = self._settings
         try:
             layout = look_at_events(settings)
             if layout.compacted:
                 log.warning("%s", COMPACTED.message)
+            start = msgspec.convert(position or {}, TopicPosition, str_keys=True)
             with closing(EventLog(settings, layout)) as reader:
-                yield from self._read(
-                    reader, msgspec.convert(position or {}, TopicPosition, str_keys=True)
-                )
+                yield from self._read(MergedTopic(settings, self._decoder, reader, start))
         except Retry as error:
             raise InputError(settings.describe(error)) from None
         except (KafkaError, OSError) as error:
@@ -88,37 +91,31 @@ class KafkaSource:
                 problem.replace("Pass --schema-registry URL", "Add ?schema-registry=URL")
             )
 
-    def _read(self, reader: EventLog, position: TopicPosition) -> Iterator[Batch]:
-        ends = {
-            partition: reader.start_of(partition, "latest") for partition in reader.partitions()
-        }
-        topic = MergedTopic(self._settings, self._decoder, reader, position)
-
-        def finished(partition: int) -> bool:
-            return reader.next.get(partition, -1) >= ends.get(partition, 0)
-
-        resume, done = msgspec.to_builtins(position, str_keys=True), False
-        while not done:
-            *most, last = [*self._usable(topic.read(finished))] or [Batch([], [])]
+    def _read(self, topic: MergedTopic) -> Iterator[Batch]:
+        ends = topic.end_offsets()
+        while True:
+            before = msgspec.to_builtins(topic.position, str_keys=True)
+            *most, last = [*self._usable(topic.read(ends))] or [Batch([], [])]
             # A position is good only once all that it covers has been taken.
-            yield from (replace(batch, position=resume) for batch in most)
-            resume = msgspec.to_builtins(topic.position, str_keys=True)
-            yield replace(last, position=resume)
-            done = all(map(finished, ends))
+            yield from (replace(batch, position=before) for batch in most)
+            yield replace(last, position=msgspec.to_builtins(topic.position, str_keys=True))
+            if topic.has_read(ends):
+                return
 
     def _usable(self, messages: list[Message]) -> Iterator[Batch]:
-        delivery, intake, experiment = Delivery(messages), self._intake, self._experiment
+        arrived, ingestor, experiment = SortedMessages(messages), self._ingestor, self._experiment
+        records, rejections = arrived.by_experiment[experiment.name], ingestor.counters.rejections
         # Another experiment's events are no fault on a shared topic.
-        if faulty := delivery.strays.total() - delivery.strays["unknown_experiment"]:
-            intake.counters.reject("malformed", faulty)
-        events = intake.sift(delivery.events[experiment.name])
+        rejections.count("malformed", arrived.strays.total() - arrived.strays["unknown_experiment"])
+        events = ingestor.screen(records.events).events
         self._had_events |= bool(events)
-        yield from as_batches(np.array(events).reshape(-1, row_width(experiment)), experiment)
+        yield from EventColumns.of(events, len(experiment.metrics)).batches(experiment)
+
         reader, now = self._decoder.reader(experiment.name), time.time()
-        for rows in delivery.totals[experiment.name]:
+        for totals in records.totals.values():
             if self._had_events:
-                intake.counters.reject("wrong_kind", len(rows))
+                rejections.count("wrong_kind", len(totals))
                 continue
-            errors = intake.offer_totals(rows, reader, now)[1]
-            taken = [read_total(row, reader, now) for i, row in enumerate(rows) if i not in errors]
+            _, errors = ingestor.add_totals(totals, reader, now)
+            taken = [reader.total(each, now) for i, each in enumerate(totals) if i not in errors]
             yield Batch([], [], totals=taken)

@@ -50,7 +50,7 @@ class Worker(ReconnectingConsumer):
     @property
     def names(self) -> Collection[str]:
         return sorted(
-            {name for shard in list(self._shards.values()) for name in list(shard.intakes)}
+            {name for shard in list(self._shards.values()) for name in list(shard.ingestors)}
         )
 
     @property
@@ -73,7 +73,7 @@ class Worker(ReconnectingConsumer):
         def read() -> tuple[Snapshot, History] | None:
             with self._lock:
                 for shard in list(self._shards.values()):
-                    if ingestor := shard.intakes.get(name):
+                    if ingestor := shard.ingestors.get(name):
                         return shard.snapshot(name), copy.copy(ingestor.history)
             return None
 

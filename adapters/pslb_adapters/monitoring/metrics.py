@@ -15,6 +15,7 @@ from .families import FAMILIES
 # Why a Kafka message can belong to no experiment.
 _STRAY_CAUSES = (
     "malformed",
+    "after_end",
     "tombstone",
     "unknown_experiment",
     "wrong_key",

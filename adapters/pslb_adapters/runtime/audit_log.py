@@ -1,8 +1,9 @@
-"""What has happened to each experiment: every change, decision, stop and hold."""
+"""The record of what has happened to each experiment: every change, decision, stop and hold."""
 
 import logging
 import sqlite3
 from datetime import UTC
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -11,8 +12,15 @@ from pslb_stream.support.times import iso
 log = logging.getLogger("pslb")
 
 
+class Author(NamedTuple):
+    """Who makes a change, and what our clock says then."""
+
+    name: Literal["api", "file", "pslb"]
+    time: float
+
+
 class AuditEntry(msgspec.Struct):
-    """`by` is "api", "file" or "pslb", and `events` are those of the phase at that time."""
+    """One entry of the record. `events` is how many its phase had counted by then."""
 
     experiment: str
     time: str
@@ -26,40 +34,46 @@ class AuditEntry(msgspec.Struct):
 
 
 class AuditLog:
-    """An entry is logged only once it is on disk."""
+    """The table `record`. An entry goes to the process's log only once it is on disk."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self.unlogged: list[AuditEntry] = []
+        self._uncommitted: list[AuditEntry] = []
 
     def add(
-        self, name: str, now: float, kind: str, text: str, by: str, phase: int, events: int,
-        arm: str | None,
-    ) -> None:  # fmt: skip
-        entry = AuditEntry(name, iso(now, UTC), kind, text, by, phase, events, arm)
-        self._db.execute(
-            "INSERT INTO record VALUES (NULL, ?, ?)", (name, msgspec.json.encode(entry))
-        )
-        self.unlogged.append(entry)
+        self, name: str, by: Author, kind: str, text: str, phase: int, events: int, arm: str | None
+    ) -> None:
+        """Write an entry, in the open transaction."""
+        entry = AuditEntry(name, iso(by.time, UTC), kind, text, by.name, phase, events, arm)
+        values = name, msgspec.json.encode(entry)
+        self._db.execute("INSERT INTO record VALUES (NULL, ?, ?)", values)
+        self._uncommitted.append(entry)
 
-    def log_committed(self) -> None:
-        for entry in self.unlogged:
+    def committed(self) -> None:
+        """Log the entries of the transaction that has just been committed."""
+        for entry in self._uncommitted:
             text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in entry.text)
             level = logging.WARNING if entry.type in ("stop", "hold", "refusal") else logging.INFO
             log.log(level, "%s: %s (%s)", entry.experiment, text, entry.by)
-        self.unlogged.clear()
+        self._uncommitted.clear()
+
+    def rolled_back(self) -> None:
+        """Forget the entries of a transaction that failed."""
+        self._uncommitted.clear()
 
     def of(self, name: str, most: int = -1) -> list[AuditEntry]:
-        """The latest, in order."""
+        """Return an experiment's latest entries in order, or all of them."""
         query = "SELECT id, entry FROM record WHERE name = ? ORDER BY id DESC LIMIT ?"
         return [_entry(*row) for row in self._db.execute(query, (name, most))][::-1]
 
     def after(self, number: int, most: int) -> list[AuditEntry]:
+        """Return the entries of all experiments that follow the one with this id."""
         query = "SELECT id, entry FROM record WHERE id > ? ORDER BY id LIMIT ?"
         return [_entry(*row) for row in self._db.execute(query, (number, most))]
 
     @property
     def last(self) -> int:
+        """The id of the latest entry, or 0."""
         return int(self._db.execute("SELECT coalesce(max(id), 0) FROM record").fetchone()[0])
 
 

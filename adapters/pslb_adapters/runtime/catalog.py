@@ -3,101 +3,111 @@
 from collections.abc import Mapping
 
 from ..errors import Conflict
+from .audit_log import Author
 from .definition import Definition
 from .experiment import LiveExperiment
-from .lifecycle import Lifecycle, Shared
+from .lifecycle import Lifecycle, RuntimeContext
 from .lifecycle_state import Change, LifecycleState
 
 
 class Catalog:
-    """An archived experiment is read from disk only while it is looked at.
+    """Keeps the `active` experiments in memory, and an archived one only while it is looked at.
 
     `refusals` says, by name, why a file has not been applied.
     """
 
-    def __init__(self, shared: Shared, refusals: dict[str, str]) -> None:
-        self._shared, self._db, self.refusals = shared, shared.store.db, refusals
-        self._visiting: dict[str, LiveExperiment] = {}
-        names = self._db.execute(
-            "SELECT name FROM lifecycles WHERE state <> 'archived' ORDER BY name"
-        )
-        self.active = {name: live for (name,) in names.fetchall() if (live := self._load(name))}
+    def __init__(self, context: RuntimeContext, refusals: dict[str, str]) -> None:
+        self._context, self._db, self.refusals = context, context.store.db, refusals
+        self._open_archived: dict[str, LiveExperiment] = {}
+        query = "SELECT name FROM lifecycles WHERE state <> 'archived' ORDER BY name"
+        names = [name for (name,) in self._db.execute(query)]
+        self.active = {name: live for name in names if (live := self._load(name))}
 
     def archived(self) -> list[str]:
+        """Return the names of the archived experiments."""
         query = "SELECT name FROM lifecycles WHERE state = 'archived' ORDER BY name"
         return [name for (name,) in self._db.execute(query)]
 
     def find(self, name: str) -> LiveExperiment | None:
-        live = self.active.get(name) or self._visiting.get(name)
+        """Return an experiment, archived or not."""
+        live = self.active.get(name) or self._open_archived.get(name)
         if live is None and (live := self._load(name)):
-            self._visit(name, live)
+            self._keep_open(name, live)
         return live
 
-    def define(self, definition: Definition, now: float, by: str, new_phase: bool = False) -> bool:
-        """Returns whether it is new."""
+    def define(self, definition: Definition, by: Author, new_phase: bool = False) -> bool:
+        """Create an experiment or change its definition, and return whether it is new."""
         name = definition.experiment.name
         live = self.find(name)
         if live is None:
-            self.active[name] = LiveExperiment(Lifecycle.create(self._shared, definition, now, by))
+            self.active[name] = LiveExperiment(Lifecycle.create(self._context, definition, by))
             return True
-        live.course.current.flush(now)
-        live.follower.look(now)
-        live.course.redefine(definition, now, by, new_phase)
-        if self.refusals.get(name) and new_phase:
+        live.redefine(definition, by, new_phase)
+        if new_phase:
+            self.refusals.pop(name, None)
             live.refusal = None
-            del self.refusals[name]
-        self._place(name, live)
+        self._file_by_state(live)
         return False
 
-    def change(self, live: LiveExperiment, change: Change, now: float) -> None:
-        live.change(change, now)
-        self._place(live.course.name, live)
+    def change(self, live: LiveExperiment, change: Change, by: Author) -> None:
+        """Steer an experiment, which may archive it or bring it back."""
+        live.change(change, by)
+        self._file_by_state(live)
 
     def apply_files(self, files: Mapping[str, Definition], now: float) -> None:
+        """Apply each file that has changed since it was last applied."""
         self.refusals.clear()
         for name, definition in files.items():
             stored = LifecycleState.load(self._db, name)
-            if stored is None or stored.file != definition.to_dict():
-                self._apply_file(name, definition, now)
+            # A stored file is read again, since an older format lacks the newer keys.
+            if (
+                stored is None
+                or stored.file is None
+                or Definition.from_dict(stored.file) != definition
+            ):
+                self._apply_file(definition, Author("file", now))
         for name, live in self.active.items():
             live.refusal = self.refusals.get(name)
 
-    def _apply_file(self, name: str, definition: Definition, now: float) -> None:
+    def _apply_file(self, definition: Definition, by: Author) -> None:
+        name = definition.experiment.name
         try:
-            self.define(definition, now, "file")
+            self.define(definition, by)
         except Conflict as error:
-            self.refusals[name], live = str(error), self.find(name)
-            assert live is not None
-            if live.course.lifecycle.dormant:  # Its file is there, so it was running.
-                self.change(live, Change(state="running"), now)
-            said = [entry.text for entry in self._shared.record.of(name) if entry.type == "refusal"]
-            if said[-1:] != [str(error)]:
-                live.course.note(now, "refusal", str(error), "file")
-        else:
-            live = self.find(name)
-            assert live is not None
-            live.course.lifecycle.file = definition.to_dict()
-            live.course.save()
+            self.refusals[name] = str(error)
+        live = self.find(name)
+        assert live is not None
+        if name not in self.refusals:
+            live.lifecycle.state.file = definition.to_dict()
+            live.lifecycle.save()
+            return
+        if live.lifecycle.state.dormant:  # Its file is there, so it was running.
+            self.change(live, Change(state="running"), by._replace(name="api"))
+        entries = self._context.audit_log.of(name)
+        if [e.text for e in entries if e.type == "refusal"][-1:] != [self.refusals[name]]:
+            live.lifecycle.record(by, "refusal", self.refusals[name])
 
-    def _place(self, name: str, live: LiveExperiment) -> None:
-        if live.course.lifecycle.state == "archived":
+    def _file_by_state(self, live: LiveExperiment) -> None:
+        name = live.lifecycle.name
+        if live.lifecycle.state.state == "archived":
             self.active.pop(name, None)
-            self._visit(name, live)
+            self._keep_open(name, live)
         else:
-            self.active[name] = self._visiting.pop(name, live)
+            self.active[name] = self._open_archived.pop(name, live)
 
-    def _visit(self, name: str, live: LiveExperiment) -> None:
-        """One that has something to write must not be read a second time before it has."""
-        busy = self._shared.changed
-        self._visiting = {
-            n: e for n, e in self._visiting.items() if not busy.isdisjoint(e.course.phases)
+    def _keep_open(self, name: str, live: LiveExperiment) -> None:
+        """Keep this one, and any other that has something to write and must not be read twice."""
+        self._open_archived = {
+            other: each
+            for other, each in self._open_archived.items()
+            if not self._context.changed.isdisjoint(each.lifecycle.phases)
         }
-        self._visiting[name] = live
+        self._open_archived[name] = live
 
     def _load(self, name: str) -> LiveExperiment | None:
-        lifecycle = LifecycleState.load(self._db, name)
-        if lifecycle is None:
+        state = LifecycleState.load(self._db, name)
+        if state is None:
             return None
-        live = LiveExperiment(Lifecycle(self._shared, lifecycle))
+        live = LiveExperiment(Lifecycle(self._context, state))
         live.refusal = self.refusals.get(name)
         return live

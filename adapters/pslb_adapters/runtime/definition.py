@@ -1,7 +1,7 @@
-"""An experiment as the service runs it, and which changes to it are safe."""
+"""An experiment as the service runs it, and which changes to it would void its evidence."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,151 +10,97 @@ import msgspec
 
 from pslb_stream import ConfigError, Experiment
 from pslb_stream.design import Design
-from pslb_stream.design.measures import above_threshold, measures_of
-from pslb_stream.spec.experiment import MIN_EXPOSURE, control_of, revised
-from pslb_stream.spec.metric_table import UNBOUNDED
-from pslb_stream.support.checks import check_choice
-from pslb_stream.support.config import ConfigTable, read_table, require, seconds, suggest
+from pslb_stream.spec.attribution import AttributionPolicy
+from pslb_stream.spec.experiment import control_of, revised
 
-_IMPLIED: tuple[tuple[str, Any], ...] = (
-    ("out_of_range", "reject"), ("service.combine", "first"), ("control", None), ("harm", None),
-    ("metric", "reward"), ("threshold", None), ("intervals", "exact"), ("metrics", []),
-    ("service.default_metrics", {}), ("service.enrol", "assignment"),
-)  # fmt: skip
-_CHOICES = {
-    "combine": ("first", "sum", "max"),
-    "rollout": ("auto", "manual"),
-    "on_stop": ("drop", "wait"),
-    "enrol": ("assignment", "exposure"),
+from ..ingest.settings import ServiceSettings
+
+# Keys that came after format 1 stay out of a fingerprint while they have the value that it implied.
+_IMPLIED: dict[str, Any] = {
+    "out_of_range": "reject",
+    "control": None,
+    "harm": None,
+    "metric": "reward",
+    "threshold": None,
+    "intervals": "exact",
+    "metrics": [],
+    "service.combine": "first",
+    "service.default_metrics": {},
+    "service.enrol": "assignment",
+    "service.several_arms": "first",
+    "service.late_outcomes": "hold",
+    "service.repeated_outcomes": "hold",
 }
-
-
-class Settings(ConfigTable, frozen=True):
-    """The `[service]` table."""
-
-    attribution_window: str | float = "1h"
-    default_reward: float | None = None
-    holdback: float = 0.0
-    keep_events: int = 10_000_000
-    combine: str = "first"
-    lateness: str | None = None
-    default_metrics: dict[str, float] = msgspec.field(default_factory=dict)
-    rollout: str = "auto"
-    on_stop: str | None = None
-    enrol: str = "assignment"
-    exposure: float = 1.0
-
-    def __post_init__(self) -> None:
-        require(
-            0 < self.window < 1e9, 'service.attribution_window must be a duration such as "1h".'
-        )
-        for key, known in _CHOICES.items():
-            if (value := getattr(self, key)) is not None:
-                check_choice(f"service.{key}", value, known)
-        check_exposure("service.exposure", self.exposure)
-        require(self.lateness_seconds < 1e9, 'service.lateness must be a duration such as "6h".')
-        require(0 <= self.holdback <= 1, "service.holdback must be a share from 0 to 1.")
-        require(1000 <= self.keep_events <= 10**15, "service.keep_events must be at least 1,000.")
-
-    @property
-    def lateness_seconds(self) -> float:
-        return 0.0 if self.lateness is None else seconds(self.lateness, "service.lateness")
-
-    @property
-    def window(self) -> float:
-        """In seconds."""
-        window = self.attribution_window
-        return seconds(window, "service.attribution_window") if isinstance(window, str) else window
+_SERVICE = "service."
 
 
 @dataclass(frozen=True)
 class Definition:
+    """An experiment file: the experiment, and its `[service]` table."""
+
     experiment: Experiment
-    settings: Settings
+    settings: ServiceSettings
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Definition":
+        """Return the definition in a file's keys, or raise a `ConfigError`."""
         experiment = Experiment.from_dict(data)
-        Design.of(experiment)  # Refuses a duration that cannot be converted.
-        settings = read_table(data.get("service", {}), Settings, "service.")
-        measures = measures_of(experiment)
-        for name, value in settings.default_metrics.items():
-            remedy = suggest(name, experiment.metrics)
-            require(
-                name in experiment.metrics, f"service.default_metrics: no metric {name!r}. {remedy}"
-            )
-            _check_default(f"default_metrics.{name}", value, measures[name])
-        _check_default("default_reward", settings.default_reward, experiment)
+        Design.of(experiment)  # It refuses a duration that cannot be converted.
+        settings = ServiceSettings.of_file(data)
+        settings.policy(experiment)  # It refuses a default that does not fit its metric.
         return cls(experiment, settings)
 
     @classmethod
     def recovered(cls, experiment: Experiment, fingerprint: dict[str, Any]) -> "Definition":
-        """As far as the results depend on it."""
-        keys = ((key.partition("service."), value) for key, value in fingerprint.items())
-        service = {key: value for (before, _, key), value in keys if not before}
+        """Return a definition whose file is gone, as far as the results depend on it."""
+        service = {
+            key.removeprefix(_SERVICE): value
+            for key, value in fingerprint.items()
+            if key.startswith(_SERVICE)
+        }
         return cls.from_dict(experiment.to_dict() | {"service": service})
 
     def to_dict(self) -> dict[str, Any]:
+        """Return every key with its value, in the form that `from_dict` reads."""
         return self.experiment.to_dict() | {"service": msgspec.to_builtins(self.settings)}
 
-    def without(self, dropped: Collection[str]) -> "Definition":
-        """With only the other arms, unless that leaves fewer than two."""
-        experiment, names = self.experiment, self.experiment.names
-        kept = [name for name in names if name not in dropped]
-        if len(kept) in (0, 1, len(names)):
-            return self
-        arms, sampler = experiment.arms, experiment.sampler
-        weights = dict(zip(names, sampler, strict=True)) if isinstance(sampler, tuple) else sampler
-        smaller = revised(
-            experiment,
-            arms={name: arms[name] for name in kept} if isinstance(arms, dict) else kept,
-            sampler={name: weights[name] for name in kept}
-            if isinstance(weights, dict)
-            else weights,
-            control=control_of(experiment),
-        )
-        return Definition(smaller, self.settings)
+    @cached_property
+    def policy(self) -> AttributionPolicy:
+        """How exposures and outcomes become events."""
+        return self.settings.policy(self.experiment)
 
     @property
-    def default_reward(self) -> float:
-        """Unless declared: 0 when maximising, and the worst reward where 0 would be impossible or
-        would be the best."""
-        low, high = self.experiment.reward_range
-        if self.settings.default_reward is not None:
-            return self.settings.default_reward
-        if (threshold := self.experiment.threshold) is not None:
-            return (
-                min(threshold, 0.0) if self.experiment.goal == "max" else above_threshold(threshold)
-            )
-        if self.experiment.goal == "max":
-            return 0.0 if low <= 0 < high else low
-        return 0.0 if (low, high) == (0, 1) else high
-
-    def default_of(self, measure: Experiment) -> float:
-        """For another metric it is 0 unless declared, or the nearest value to that."""
-        if measure.metric == self.experiment.metric:
-            return self.default_reward
-        low, high = measure.reward_range
-        return self.settings.default_metrics.get(measure.metric, min(max(0.0, low), high))
-
-    @property
-    def disorder(self) -> float:
+    def tolerated_disorder(self) -> float:
         """By how many seconds events may be out of order and still find their period open."""
         calendar = self.experiment.calendar
         if calendar is None or self.experiment.target != "long-run":
             return 0.0
         return calendar.seconds + calendar.lateness_seconds
 
-    def fingerprint(self) -> dict[str, Any]:
-        """Everything that the stored statistics depend on, by key."""
-        return dict(self._fingerprint)
+    def without(self, dropped: Collection[str]) -> "Definition":
+        """Return the definition with only the other arms, unless that leaves fewer than two."""
+        experiment = self.experiment
+        kept = [name for name in experiment.names if name not in dropped]
+        if len(kept) < 2 or len(kept) == len(experiment.names):
+            return self
+        arms: Any = kept
+        if isinstance(experiment.arms, dict):
+            arms = {name: experiment.arms[name] for name in kept}
+        sampler = experiment.sampler
+        if isinstance(sampler, tuple):
+            sampler = dict(zip(experiment.names, sampler, strict=True))
+        if isinstance(sampler, dict):
+            sampler = {name: sampler[name] for name in kept}
+        smaller = revised(experiment, arms=arms, sampler=sampler, control=control_of(experiment))
+        return Definition(smaller, self.settings)
 
     @cached_property
-    def _fingerprint(self) -> dict[str, Any]:
-        design, data = Design.of(self.experiment), self.experiment.to_dict()
-        del data["events_per_day"], data["accept_warnings"]
+    def fingerprint(self) -> dict[str, Any]:
+        """Everything that the stored statistics depend on, by dotted key."""
+        design, keys = Design.of(self.experiment), self.experiment.to_dict()
+        del keys["events_per_day"], keys["accept_warnings"]
         if schedule := design.schedule:
-            data["calendar"] = {
+            keys["calendar"] = {
                 "period": schedule.length,
                 "cycle": schedule.length * schedule.slots,
                 "timezone": str(schedule.zone),
@@ -162,70 +108,52 @@ class Definition:
                 "lateness": schedule.lateness,
             }
         else:  # Only the calendar rule is tuned to the baseline.
-            del data["calendar"], data["baseline"]
-        data["regimes"] |= {"max_length": design.max_length, "min_length": design.min_length}
-        arms = data["arms"]
-        data |= {
-            "arms": [list(item) for item in arms.items()] if isinstance(arms, dict) else arms,
-            "min_events": design.min_events,
-            "service": {
-                "attribution_window": self.settings.window,
-                "default_reward": self.default_reward,
-            },
-        }
-        # Keys that came after format 1 are left out while they have the value that it implied.
-        data["service"] |= {
-            "combine": self.settings.combine,
-            "enrol": self.settings.enrol,
-            "default_metrics": self.settings.default_metrics,
-        }
-        for table in data["metrics"].values():
+            del keys["calendar"], keys["baseline"]
+        keys["regimes"] |= {"max_length": design.max_length, "min_length": design.min_length}
+        keys["min_events"] = design.min_events
+        # Tables become lists of pairs where the order of their entries is stored.
+        if isinstance(keys["arms"], dict):
+            keys["arms"] = [list(pair) for pair in keys["arms"].items()]
+        for table in keys["metrics"].values():
             if table["combine"] is None:
                 del table["combine"]
-        data["metrics"] = [list(item) for item in data["metrics"].items()]  # Their order is stored.
-        return dict(item for item in _flatten(data) if item not in _IMPLIED)
+        keys["metrics"] = [list(pair) for pair in keys["metrics"].items()]
+        keys["service"] = msgspec.to_builtins(self.settings)
+
+        flat = flatten(keys)
+        flat = {k: v for k, v in flat.items() if k in _IMPLIED or not k.startswith(_SERVICE)}
+        flat["service.attribution_window"] = self.settings.window
+        flat["service.default_reward"] = self.policy.metrics[self.experiment.metric].default
+        return {k: v for k, v in flat.items() if k not in _IMPLIED or v != _IMPLIED[k]}
 
     def changes_from(self, stored: dict[str, Any]) -> dict[str, str]:
-        """Words on each key that differs from a fingerprint."""
-        now = self.fingerprint()
+        """Return, by key, a few words on each difference from a stored fingerprint."""
+        now = self.fingerprint
         return {
             key: f"{key} was {stored.get(key)!r:.60} and is now {now.get(key)!r:.60}"
             for key in stored | now
             if now.get(key) != stored.get(key)
-            and not (key == "sampler" and self._splits_as(stored))
+            and not (key == "sampler" and self._splits_like(stored["sampler"]))
         }
 
-    def _splits_as(self, stored: dict[str, Any]) -> bool:
-        """Whether a sampler that is written otherwise gives the same weights."""
+    def _splits_like(self, sampler: Any) -> bool:
+        """Return whether a sampler that is written otherwise gives the same weights."""
         try:
-            designs = [
-                Design.of(e)
-                for e in (self.experiment, revised(self.experiment, sampler=stored["sampler"]))
-            ]
+            theirs = Design.of(revised(self.experiment, sampler=sampler))
         except ConfigError:
             return False
-        ours, theirs = (design.weights.tolist() for design in designs)
-        return not any(d.adaptive for d in designs) and all(map(math.isclose, ours, theirs))
+        ours = Design.of(self.experiment)
+        if ours.adaptive or theirs.adaptive:
+            return False
+        return all(map(math.isclose, ours.weights.tolist(), theirs.weights.tolist()))
 
 
-def check_exposure(key: str, share: float) -> None:
-    require(
-        share == 0 or MIN_EXPOSURE <= share <= 1,
-        f"{key} is the share of the units that enter: 0, or from 0.0001 to 1. For 10%, write 0.1.",
-    )
-
-
-def _check_default(key: str, value: float | None, measure: Experiment) -> None:
-    low, high = measure.reward_range if measure.threshold is None else UNBOUNDED
-    require(
-        value is None or low <= value <= high,
-        f"service.{key} must lie inside reward_range [{low:g}, {high:g}].",
-    )
-
-
-def _flatten(data: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for key, value in data.items():
-        if key in ("regimes", "paper", "service", "calendar"):
-            yield from ((f"{key}.{inner}", item) for inner, item in value.items())
+def flatten(keys: dict[str, Any]) -> dict[str, Any]:
+    """Return an experiment's keys with those of fixed tables dotted, as in "service.combine"."""
+    flat: dict[str, Any] = {}
+    for key, value in keys.items():
+        if key in ("regimes", "paper", "service", "calendar") and value is not None:
+            flat |= {f"{key}.{inner}": item for inner, item in value.items()}
         else:
-            yield key, value
+            flat[key] = value
+    return flat

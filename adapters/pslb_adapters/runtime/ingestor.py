@@ -1,204 +1,279 @@
-"""A live experiment in memory: its engine, its history, and what it turned away."""
+"""The path of a live event in memory: de-duplicate, batch, observe and assess.
 
-from collections.abc import Iterable, Sequence
-from itertools import chain
-from typing import Any
+The service, the scale-out workers and the replay of a topic all use it.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pslb_stream import Engine, EventError, Status
-from pslb_stream.design.measures import as_counted
-from pslb_stream.diagnostics.contradictions import BREACHES
-from pslb_stream.diagnostics.engine_holds import no_rewards, rewards_stopped
-from pslb_stream.diagnostics.rejections import judge_rejections
-from pslb_stream.report.annotation import annotated
-from pslb_stream.report.withholding import withheld
-from pslb_stream.stats.total_validation import not_both
-from pslb_stream.status import Decision, Notice, has_answer
-from pslb_stream.support.arrays import Floats
+from pslb_stream.findings import Finding
+from pslb_stream.report.assessment import assess, decision_seconds, lasting_holds
+from pslb_stream.spec.attribution import decision_known_at
+from pslb_stream.spec.metrics import metrics_of
+from pslb_stream.spec.steering import Steering
+from pslb_stream.stats.total_validation import dropped_already, not_both
 
+from ..attribution.silence import missing_rewards, unreported_guardrails
 from ..ingest.counters import Counters
-from ..ingest.deduplication import RecentIds
-from ..ingest.validation import Event, Parsed, RecordReader
+from ..ingest.deduplicator import Deduplicator, IdConflict, book_conflict
+from ..ingest.records import BadRecord, Event, EventColumns
+from ..ingest.steering import propensities_at
+from ..ingest.validation import RecordReader
 from .definition import Definition
 from .history import History
-from .rows import UNIT_BYTES, Applied, as_batches, row_width
-from .sifting import sift
-from .snapshot import Snapshot
-from .stream_notices import stream_doubts, stream_holds, stream_warnings
-from .totals import Row, apply_totals, book, read_total, with_refused
-from .unreported import unreported
+from .topic_findings import topic_findings
+from .totals import all_rejections, apply_totals, book_refusals
+
+_CONFLICT = EventError(
+    "conflicting_id",
+    "This id has come before with another arm or value. The first counts, and this one is lost.",
+)
+
+
+class Screened(NamedTuple):
+    """The events of a batch that count, and by position why others do not. The rest are retries."""
+
+    events: list[Event]
+    errors: dict[int, EventError]
 
 
 class Ingestor:
-    """`offer` and `accept` queue events, and `settle` gives them to the engine.
+    """An engine, with its chart's history and an account of all that did not reach it.
 
-    Use `decision` here and not the engine's, which knows nothing of what never reached it.
+    `screen` picks the events that count, `enqueue` keeps them, and `settle` gives them to the
+    engine. Read `status` here and not the engine's, which knows nothing of what never reached it.
     """
 
     def __init__(
-        self, definition: Definition, engine: Engine, history: History, ids: RecentIds,
+        self,
+        definition: Definition,
+        engine: Engine,
+        history: History,
+        ids: Deduplicator,
         counters: Counters,
-    ) -> None:  # fmt: skip
-        self.engine, self.history, self.ids, self.counters = engine, history, ids, counters
-        self.definition, self._accepted = definition, definition.experiment.accept_warnings
-        if engine.experiment.accept_warnings != self._accepted:
-            engine.accept_warnings(self._accepted)
-        self._guarded = [name for name, m in engine.experiment.metrics.items() if m.tolerance]
+        steering: Steering | None = None,
+    ) -> None:
+        self.definition, self.engine, self.history = definition, engine, history
+        self.ids, self.counters = ids, counters
+        self._steering = steering or Steering()
+        self._experiment = experiment = definition.experiment
+        self._metrics = list(metrics_of(experiment).values())
         self._queue: list[Event] = []
-        self._new_ids = b""
-        self._units: dict[int, bytes] = {}
+        if engine.experiment.accept_warnings != experiment.accept_warnings:
+            engine.accept_warnings(experiment.accept_warnings)
 
     @property
-    def decision(self) -> Decision | None:
-        held = self.counters.held
-        return None if held and held.keys() - self._accepted else self.engine.decision
-
-    @property
-    def reached(self) -> bool:
+    def has_decided(self) -> bool:
         """Whether the rules have come to a decision, held or not."""
         return self.engine.decision is not None or bool(self.engine.held)
 
     @property
     def queued(self) -> int:
+        """How many events wait for `settle`."""
         return len(self._queue)
 
-    def sift(self, parsed: Sequence[Parsed]) -> list[Event]:
-        """The good events whose ids are new, for `accept`. The others are counted."""
+    def screen(self, records: Sequence[Event | BadRecord]) -> Screened:
+        """Return the good events whose ids are new, and count the others."""
         if self.engine.takes_totals:
-            parsed = [(key, not_both("totals")) for key, _ in parsed]
-        events, hashes = sift(parsed, self.definition.experiment, self.ids, self.counters)
-        self._new_ids += hashes
-        return events
+            records = [BadRecord(not_both("totals"), record.id) for record in records]
+        elif self._steering.drops:
+            records = self._without_dropped_arms(records)
+        events = [record for record in records if type(record) is Event]
+        errors = {} if len(events) == len(records) else self._count_bad_records(records)
+        repeats = self._find_repeats(events)
+        if not repeats:
+            return Screened(events, errors)
 
-    def offer(self, parsed: Sequence[Parsed]) -> int:
-        """Queue those events, and return how many."""
-        self.accept(events := self.sift(parsed))
-        return len(events)
+        positions = [i for i, record in enumerate(records) if type(record) is Event]
+        for index, conflict in repeats.items():
+            if conflict is None:
+                self.counters.count_duplicate("event")
+            else:
+                self._count_conflict(events[index], conflict)
+                errors[positions[index]] = _CONFLICT
+        new = [event for index, event in enumerate(events) if index not in repeats]
+        return Screened(new, dict(sorted(errors.items())))
 
-    def accept(self, events: Iterable[Event], units: Sequence[bytes | None] = ()) -> None:
-        """Queue events that are known to be valid. `units` has the hashes of the first ones'."""
-        self._units.update((i, unit) for i, unit in enumerate(units, len(self._queue)) if unit)
-        self._queue.extend(events)
+    def enqueue(self, events: Iterable[Event]) -> None:
+        """Keep events that have been screened, or that attribution has made."""
+        self._queue += events
 
-    def offer_totals(
+    def add_totals(
         self, records: Sequence[Any], reader: RecordReader, now: float
     ) -> tuple[int, dict[int, EventError]]:
         """Apply totals at once. Returns how many were new, and the errors by position."""
-        counters, rows = self.counters, list[Row | EventError]()
-        if not self.engine.takes_totals and (
-            self.engine.events or self._queue or counters.assigned or counters.waiting
-        ):
+        counters, engine = self.counters, self.engine
+        has_events = engine.events or self._queue or counters.assigned or counters.waiting
+        if has_events and not engine.takes_totals:
             raise not_both("single events or assignments")
-        for record in records:
-            try:
-                rows.append(read_total(record, reader, now))
-            except EventError as error:
-                rows.append(error)
-        added, errors = apply_totals(rows, self.engine, self.history)
-        book(records, errors, self.engine.experiment, counters)
-        for _ in range(len(records) - added - len(errors)):
-            counters.repeat("event")
+        added, errors = apply_totals(records, reader, engine, self.history, now)
+        book_refusals(records, errors, reader, self._experiment, counters)
+        counters.count_duplicate("event", len(records) - added - len(errors))
         if added:
             counters.last_event_at = now
         return added, errors
 
-    def stream_totals(
+    def add_streamed_totals(
         self, calls: Iterable[Sequence[Any]], reader: RecordReader, now: float
     ) -> int:
-        """As `offer_totals` for each of `calls`, where nobody waits for an answer."""
+        """Do `add_totals` for each of `calls`, where nobody waits for an answer."""
         added = 0
         for records in calls:
             try:
-                added += self.offer_totals(records, reader, now)[0]
+                added += self.add_totals(records, reader, now)[0]
             except EventError as error:
-                self.counters.reject(error.cause, len(records))
+                self.counters.rejections.count(error.cause, len(records))
         return added
 
-    def settle(self, now: float, charted: bool = True) -> Applied:
-        """Apply the queue. Unless `charted`, the history gets no points from inside it."""
-        values, ids = np.fromiter(chain.from_iterable(self._queue), float), self._new_ids
-        rows, units = values.reshape(-1, row_width(self.engine.experiment)), self._units
-        self._queue, self._new_ids, self._units = [], b"", {}
-        places: Iterable[int] = range(len(rows))
-        if self.engine.dropped and (unknown := np.isnan(rows[:, 2])).any():
-            # The split has changed, so the log must say which one these were drawn from.
-            weights = np.array(list(self.engine.allocation.values()))
-            rows[unknown, 2] = weights[rows[unknown, 0].astype(int)]
-            places, rows = np.flatnonzero(rows[:, 2]).tolist(), rows[rows[:, 2] > 0]
-            self.counters.reject("arm_dropped", len(unknown) - len(rows))
-        if len(rows):
-            self.replay(rows, charted)
-            self.counters.last_event_at = now
-        self._review()
-        nobody = bytes(UNIT_BYTES)
-        return Applied(rows, ids, b"".join(units.get(p, nobody) for p in places) if units else b"")
+    def settle(self, now: float, charted: bool = True) -> EventColumns | None:
+        """Give the engine the queued events, and return them if there were any.
 
-    def replay(self, rows: Floats, charted: bool = True) -> None:
-        for batch in as_batches(rows, self.engine.experiment):
+        Unless they are `charted`, the history gets no points from among them.
+        """
+        events = None
+        if self._queue:
+            events = EventColumns.of(self._queue, len(self._metrics) - 1)
+            self._queue = []
+            if self._steering.drops:
+                self._fill_in_propensities(events)
+            self.observe(events, charted)
+            self.counters.last_event_at = now
+        self._review_decision(now)
+        return events
+
+    def observe(self, events: EventColumns, charted: bool = True) -> None:
+        """Give events to the engine. A restart does so with those in the journal."""
+        for batch in events.batches(self._experiment):
             if charted:
                 self.history.observe(self.engine, batch)
             else:
-                columns = batch.arms, batch.rewards, batch.propensities, batch.times
-                self.engine.observe_many(*columns, batch.metrics)
+                self.engine.observe_many(
+                    batch.arms, batch.rewards, batch.propensities, batch.times, batch.metrics
+                )
 
-    def snapshot(self, pending: int = 0) -> Snapshot:
-        counters, status = self.counters, self.engine.status()
-        holds, doubts = self._faults(status)
-        if self.reached:
-            current = {notice.code: notice.message for notice in holds}
-            holds = [Notice(code, current.get(code, text)) for code, text in counters.held.items()]
-        holds += unreported(status, self.definition, counters)
-        rejected, _ = with_refused(counters, self.engine.experiment)
-        status = annotated(
-            status, rejected=rejected, warnings=stream_warnings(counters), caveats=doubts
-        )
-        status = withheld(status, holds, self._accepted)
-        repeats = dict(counters.duplicates)
-        return Snapshot(status, counters.last_event_at, pending, repeats, counters.waiting)
+    def status(self, findings: Iterable[Finding] = ()) -> Status:
+        """Return the status, with the `findings` of the caller beside this one's own."""
+        status = self.engine.status()
+        found = [*findings, *self._findings(status, after_decision=self.has_decided)]
+        rejections = all_rejections(self.counters, self._experiment)
+        lasting, known_at = self.counters.held, self._decision_known_at(status)
+        return assess(status, self._experiment, rejections, found, lasting, known_at)
 
-    def _review(self) -> None:
+    def _without_dropped_arms(
+        self, records: Sequence[Event | BadRecord]
+    ) -> list[Event | BadRecord]:
+        """Refuse the events that claim an arm had been drawn after it was dropped."""
+        names, drops = self._experiment.names, self._steering.drops
+        return [
+            BadRecord(dropped_already(names[record.arm]), record.id)
+            if isinstance(record, Event)
+            and np.isnan(record.propensity)
+            and record.time >= drops.get(names[record.arm], np.inf)
+            else record
+            for record in records
+        ]
+
+    def _fill_in_propensities(self, events: EventColumns) -> None:
+        """The split has changed, so each event must say which one it was drawn from."""
+        unknown = np.isnan(events.propensities)
+        # One that was accepted before its arm's drop was drawn before it, whatever its time says.
+        drops = self._steering.drops
+        dropped_at = np.array([drops.get(name, np.inf) for name in self._experiment.names])
+        arms = events.arms[unknown]
+        times = np.minimum(events.times[unknown], np.nextafter(dropped_at[arms], -np.inf))
+        events.propensities[unknown] = propensities_at(self._steering, self.engine, arms, times)
+
+    def _count_bad_records(self, records: Sequence[Event | BadRecord]) -> dict[int, EventError]:
+        """Count each bad record once, however often it is retried, and return all their errors."""
+        bad = {i: record for i, record in enumerate(records) if isinstance(record, BadRecord)}
+        with_ids = {i: record.id for i, record in bad.items() if record.id is not None}
+        positions = list(with_ids)
+        retries = {positions[k] for k in self.ids.seen_rejected(list(with_ids.values()))}
+        rejections = self.counters.rejections
+        for position, record in bad.items():
+            if position in retries:
+                continue
+            rejections.count(record.error.cause)
+            if record.arm is not None:
+                for metric, value in zip(self._metrics, record.values, strict=True):
+                    rejections.lose(record.arm, metric, value)
+        return {position: record.error for position, record in bad.items()}
+
+    def _find_repeats(self, events: list[Event]) -> dict[int, IdConflict | None]:
+        """Return `Deduplicator.repeats` for those that have ids, by their index in `events`."""
+        ids = [event.id for event in events if event.id is not None]
+        if not ids:
+            return {}
+        indices: Sequence[int] = range(len(events))
+        if len(ids) < len(events):
+            indices = [index for index, event in enumerate(events) if event.id is not None]
+            events = [events[index] for index in indices]
+        arms, rewards = [event.arm for event in events], [event.reward for event in events]
+        metrics = [event.metrics for event in events] if len(self._metrics) > 1 else None
+        repeats = self.ids.repeats(ids, arms, rewards, metrics)
+        return {indices[index]: conflict for index, conflict in repeats.items()}
+
+    def _count_conflict(self, event: Event, conflict: IdConflict) -> None:
+        rejections = self.counters.rejections
+        rejections.count("conflicting_id")
+        arm = self._experiment.names[conflict.arm]
+        book_conflict(rejections, self._metrics, arm, conflict, event.reward)
+
+    def _review_decision(self, now: float) -> None:
         """Judge a decision when it is reached, and again whenever more is lost. A hold stays."""
-        counters = self.counters
-        if not self.reached:
+        counters, engine = self.counters, self.engine
+        if not self.has_decided:
             return
-        rejected, _ = with_refused(counters, self.engine.experiment)
-        state = f"{sum(rejected.values()) + counters.booked} {self.engine.held}"
-        state += "".join(f" {refused.sum}" for refused in counters.refused_totals.values())
-        state += " split" * counters.split
-        state += self.engine.status().recommendation.action if self._guarded else ""
-        if state != counters.reviewed:
-            status = self.engine.status()
-            lasting = set(status.held) - BREACHES
-            holds = [n for n in status.warnings if n.code in lasting] + self._faults(status)[0]
-            if counters.reviewed:  # Silence after the decision does not count against it.
-                holds = [notice for notice in holds if notice.code != "no_rewards"]
-            holds += unreported(status, self.definition, counters)
-            counters.held = {notice.code: notice.message for notice in holds} | counters.held
-            counters.reviewed = state
+        rejections = all_rejections(counters, self._experiment)
+        guarded = any(metric.role == "guardrail" for metric in self._metrics)
+        summary = repr(
+            (
+                sum(rejections.counts.values()),
+                counters.loss_revisions,
+                [refused.sum for refused in counters.refused_totals.values()],
+                counters.split,
+                engine.held,
+                guarded and engine.status().recommendation.action,
+            )
+        )
+        if summary == counters.reviewed:
+            return
+        if not counters.reviewed:
+            counters.decided_at = now
+        status = engine.status()
+        findings = self._findings(status, after_decision=bool(counters.reviewed))
+        holds = lasting_holds(status, self._experiment, rejections, findings)
+        if counters.reviewed and "no_rewards" in status.held:
+            holds.pop("no_rewards", None)  # Silence after the decision does not count against it.
+        counters.held = holds | counters.held
+        counters.reviewed = summary
 
-    def _faults(self, status: Status) -> tuple[list[Notice], list[Notice]]:
-        """The warnings that would hold an answer, and those that make it approximate."""
-        counters, experiment = self.counters, self.definition.experiment
-        rejected, losses = with_refused(counters, experiment)
-        holds, doubts = judge_rejections(status, experiment, losses, rejected)
+    def _findings(self, status: Status, after_decision: bool) -> Iterator[Finding]:
+        counters, definition = self.counters, self.definition
         if counters.bulk_enrolled:
-            message = (
+            yield Finding(
+                "bulk_enrolment",
                 f"{counters.bulk_enrolled:,} units were enrolled by a call that evaluated every "
                 "flag at once, whether or not they then met this experiment. That dilutes its "
-                'effect. Set service.enrol = "exposure", and report exposures.'
+                'effect. Set service.enrol = "exposure", and report exposures.',
             )
-            doubts.append(Notice("bulk_enrolment", message))
-        holds, doubts = (
-            holds + stream_holds(counters),
-            doubts + stream_doubts(counters, experiment, status.events),
-        )
-        # The engine sees for itself a silence in which every reward is the worst.
-        silence, default = counters.silence, self.definition.default_reward
-        worst = experiment.reward_range[experiment.goal == "min"]
-        if as_counted(experiment, default) != worst and 2 * silence.events > status.events:
-            if silence.prevails and has_answer(status):
-                holds.append(no_rewards(silence, f"the default, {default:g}"))
-            elif silence.stopped and not self.reached:
-                doubts.append(rewards_stopped(silence))
-        return holds, doubts
+        yield from topic_findings(counters, self._experiment, status.events)
+        if not after_decision:
+            main = definition.policy.metrics[self._experiment.metric]
+            yield from missing_rewards(status, main, counters.silence, self.has_decided)
+        declared = definition.settings.default_metrics
+        yield from unreported_guardrails(status, counters.silence, counters.reported, declared)
+
+    def _decision_known_at(self, status: Status) -> float | None:
+        """Return the decision's date if its units had to wait for their outcomes."""
+        if status.decision is None or not self.counters.assigned:
+            return None
+        if (evidence_end := decision_seconds(status.decision)) is None:
+            return None
+        window, decided_at = self.definition.policy.window, self.counters.decided_at
+        if decided_at is not None and decided_at < evidence_end + window:
+            return max(decided_at, evidence_end)  # Every unit had its reward before it was due.
+        return decision_known_at(evidence_end, window)

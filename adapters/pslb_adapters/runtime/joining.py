@@ -1,153 +1,201 @@
-"""Joining exposures and outcomes by their units, in whichever order they come."""
+"""Finding the unit of each exposure and outcome, and handing it to that unit's assignment."""
 
-import math
-from contextlib import suppress
+import numpy as np
 
 from pslb_stream import EventError
 from pslb_stream.stats.total_validation import not_both
 from pslb_stream.support.config import DAY
 
-from .assignments import ARRIVAL, OUTSIDE, OWN, UNEXPOSED, Pending, Unit
-from .early import SKEW
+from ..attribution.sqlite_executor import Answer
+from ..attribution.tables import Assignment
+from ..ingest.records import Exposure, Outcome, TimeSource
+from ..ingest.steering import propensities_at
+from ..ingest.validation import as_number
 from .lifecycle import Lifecycle
 from .phase import Phase
-from .reports import Exposure, Outcome
 from .rollout import RolloutController
-from .routing import Router
+from .routing import KnownUnit, RewardTarget, Router
+from .units import UnitRecord
 
 
 class Joiner:
-    """An exposure becomes an assignment. An outcome that has none yet, or is dated before it, waits
-    on disk. Both answer "accepted", "duplicate" or "ignored", or raise an `EventError`."""
+    """Makes an assignment of a unit's first exposure. An outcome that has none yet waits on disk.
 
-    def __init__(self, course: Lifecycle, router: Router, follower: RolloutController) -> None:
-        self._course, self._router, self._follower = course, router, follower
+    Each method returns what became of a record, or counts it and raises an `EventError`.
+    """
 
-    def expose(self, exposure: Exposure, now: float) -> str:
-        course, phase, digest = (
-            self._course,
-            self._course.current,
-            self._router.digest(exposure.unit),
-        )
-        if phase.intake.engine.takes_totals:
-            raise not_both("totals")
-        known = self._router.known(digest)
-        if known is not None and known[1].number >= 0:
-            self._repeat(exposure, digest, *known, now)
+    def __init__(self, lifecycle: Lifecycle, router: Router, rollout: RolloutController) -> None:
+        self._lifecycle, self._state = lifecycle, lifecycle.state
+        self._router, self._rollout = router, rollout
+
+    def expose(self, exposure: Exposure) -> Answer:
+        """Enrol an exposure's unit, unless it is in already or is not to count."""
+        phase, unit = self._lifecycle.current, self._router.hash_of(exposure.unit)
+        known = self._router.known(unit)
+        if self._state.over:
+            return "duplicate" if known and known.record.status == "enrolled" else "ignored"
+        if phase.engine.takes_totals:
+            raise _counted(phase, not_both("totals"))
+        if known is not None and known.record.status == "enrolled":
+            self._expose_again(exposure, unit, known)
             return "duplicate"
+        arm = exposure.arm or (known and known.arm)
+        if not (
+            self._admits(arm or None, exposure.time) and self._may_enter(exposure, unit, known)
+        ):
+            return "ignored"
+        if not arm:
+            message = "The exposure has no arm, and pslb gave this unit none."
+            raise _counted(phase, EventError("missing_arm", message))
+
+        index = phase.names.index(arm)
+        propensity = exposure.propensity or self._propensity(phase, index, exposure.time, known)
+        assignment = phase.attribution.enrol(
+            index, propensity, exposure.time, exposure.time_source, unit
+        )
+        held_back = self._rollout.winner is not None
+        phase.units.put(
+            unit, UnitRecord("enrolled", index, propensity, held_back, assignment.number)
+        )
+        phase.attribution.take_early_outcomes(assignment, unit)
+        phase.mark_changed()
+        return "accepted"
+
+    def report(self, outcome: Outcome, now: float) -> Answer:
+        """Add an outcome to its unit's assignment, or let it wait for one."""
+        unit = self._router.hash_of(outcome.unit)
+        known = self._router.known(unit)
         if known is None:
-            # Once pslb gives out arms, a unit that it has not stored is one that it kept out.
-            kept_out = course.lifecycle.asked and not self._router.enters(digest)
+            target = RewardTarget(self._lifecycle.current, unit=unit)
+        elif known.record.status in ("outside", "unexposed"):
+            target = RewardTarget(known.phase, unit=unit)
         else:
-            kept_out = known[1].number > UNEXPOSED or known[0] is not phase
-        arm = exposure.arm or (phase.names[known[1].arm] if known and not kept_out else None)
-        moved = known is not None and known[0].names[known[1].arm] not in course.arms
-        # After a rollout, only those who were held back still see the arm that they drew.
-        moved |= known is not None and self._follower.winner is not None and not known[1].held_back
-        if (
-            kept_out
-            or moved
-            or course.lifecycle.state != "running"
-            or arm in course.lifecycle.dropped
-        ):
-            return "ignored"
-        if arm is None:
-            raise EventError(
-                "missing_arm", "The exposure has no arm, and pslb gave this unit none."
-            )
-        place = phase.names.index(arm)
-        share = exposure.propensity or self._propensity(arm, known and known[1])
-        number = phase.assignments.add(place, share, exposure.time, exposure.timing, digest)
-        phase.assignments.put_unit(
-            digest, Unit(number, place, share, self._follower.winner is not None)
-        )
-        phase.touch()
-        self._take_early(digest, phase, number, now)
-        return "accepted"
-
-    def report(self, outcome: Outcome, now: float, digest: bytes | None = None) -> str:
-        """`digest` stands in for the outcome's unit."""
-        digest = digest or self._router.digest(outcome.unit)
-        phase, unit = self._router.known(digest) or (self._course.current, None)
-        if self._course.lifecycle.over or (unit is not None and OUTSIDE < unit.number < 0):
-            return "ignored"
-        row = phase.assignments.find(unit.number) if unit and unit.number >= 0 else None
-        if (
-            unit is not None
-            and unit.number >= 0
-            and (row is None or self._follows(outcome, row, phase))
-        ):
-            return self._apply(outcome, phase, unit.number, now)
-        if type(outcome.value) is not float:
-            raise EventError("bad_reward", f"The value {outcome.value!r:.80} is not a number.")
-        metric = outcome.metric or phase.reader.metrics[0]
-        if not phase.early.add(digest, metric, outcome, now):
-            return "duplicate"
-        if row and row.number < phase.counters.matured and outcome.time >= row.at - SKEW:
-            phase.too_early(row, outcome)
-        return "accepted"
-
-    def forget_early(self, now: float) -> None:
-        """Most outcomes of a shop are of units that never meet the experiment."""
-        settings = self._course.current.definition.settings
-        self._course.current.early.forget(
-            now - max(settings.window + settings.lateness_seconds, DAY)
-        )
-
-    def _follows(self, outcome: Outcome, row: Pending, phase: Phase) -> bool:
-        """Times of arrival cannot show which came first, so with them a window reaches back too."""
-        own = outcome.timing == OWN and row.timing == OWN
-        if outcome.timing == ARRIVAL and row.timing != ARRIVAL:
-            return True
-        return outcome.time >= row.at - (0 if own else phase.definition.settings.window)
-
-    def _apply(self, outcome: Outcome, phase: Phase, number: int, now: float) -> str:
-        time = None if outcome.timing == ARRIVAL else outcome.time
-        result = phase.reward(number, outcome.value, now, outcome.id, outcome.metric, time)
-        if result == "late":
+            target = RewardTarget(known.phase, known.record.number)
+        answer = self.reward(target, outcome, now)
+        if answer == "late":
             raise EventError(
                 "late_reward",
                 "It is outside its unit's attribution window, or came after that had closed. "
                 "In a backfill, send the outcomes before the exposures.",
             )
-        return result
+        return answer
 
-    def _take_early(
-        self, digest: bytes, phase: Phase, number: int, now: float, before: float = math.inf
-    ) -> None:
-        waiting = [each for each in phase.early.of(digest) if each[1].time < before]
-        row = phase.assignments.find(number) if waiting else None
-        for place, outcome in waiting:
-            if row is not None and self._follows(outcome, row, phase):
-                phase.early.remove(place)
-                with suppress(EventError):  # It has been counted as lost.
-                    self._apply(outcome, phase, number, now)
+    def reward(self, target: RewardTarget, outcome: Outcome, now: float) -> Answer:
+        """Add an outcome to what it is for."""
+        phase, value = target.phase, as_number(outcome.value)
+        if self._state.over:
+            return "ignored"
+        policy = phase.definition.policy.metrics[phase.reader.metric(outcome.metric)]
+        phase.mark_changed()
+        if target.unit is not None and value is not None:
+            is_new = phase.attribution.early.add(target.unit, outcome, value, now)
+            return "accepted" if is_new else "duplicate"
 
-    def _repeat(
-        self, exposure: Exposure, digest: bytes, phase: Phase, unit: Unit, now: float
-    ) -> None:
-        """The first exposure counts, even if it is not the first to come."""
-        arm, course = phase.names[unit.arm], self._course
-        if exposure.arm not in (None, arm) and arm in course.arms and self._follower.winner is None:
-            if phase.assignments.sign(unit.number, "another arm"):
-                phase.counters.reject("several_arms")
-                phase.touch()
-            raise EventError(
-                "several_arms", f"This unit has been exposed to {arm}, which it keeps."
+        phase.attribution.correct_clock(now)
+        assignment = None if target.number is None else phase.attribution.table.find(target.number)
+        followed = assignment is not None and not assignment.left_out
+        answer: Answer = "ignored"
+        if assignment is not None:
+            answer = phase.attribution.report(assignment, outcome)
+        if value is None or not policy.accepts(value):
+            try:
+                phase.reader.check_value(outcome.metric, outcome.value)
+            except EventError as error:
+                raise error if followed else _counted(phase, error) from None
+        if target.number is not None and assignment is None:  # It is so old that its row is gone.
+            phase.counters.rejections.count("late_reward")
+            return "late"
+        return answer
+
+    def forget_old_early_outcomes(self, now: float) -> None:
+        """Stop waiting for exposures that have not come within a day, or a longer window."""
+        phase = self._lifecycle.current
+        settings = phase.definition.settings
+        phase.attribution.early.forget(now - max(settings.window + settings.lateness_seconds, DAY))
+
+    def _admits(self, arm: str | None, time: float) -> bool:
+        """Return whether the steering let units see an arm at a time."""
+        steering = self._lifecycle.current.steering
+        # Where one arm is left, the phase is over, and the last drop is not on its steering.
+        gone = arm in self._state.dropped and arm not in steering.drops
+        return steering.admits(arm, time) and not gone
+
+    def _may_enter(self, exposure: Exposure, unit: bytes, known: KnownUnit | None) -> bool:
+        """Return whether pslb's own flags, if they are in use, let this unit in."""
+        phase = self._lifecycle.current
+        if known is None:
+            # Once pslb gives out arms, a unit that it has not stored may be one that it kept out.
+            share = phase.steering.at(exposure.time).share
+            return not self._state.gives_out_arms or self._router.enters(unit, share)
+        if known.record.status != "unexposed" or known.phase is not phase:
+            return False
+        # During a rollout, only those who were held back still see the arm that they drew.
+        moved = self._rolled_out_by(exposure.time) and not known.record.held_back
+        return self._admits(known.arm, exposure.time) and not moved
+
+    def _rolled_out_by(self, time: float) -> bool:
+        return self._rollout.winner is not None and time >= self._state.serving_since
+
+    def _expose_again(self, exposure: Exposure, unit: bytes, known: KnownUnit) -> None:
+        """Apply a further exposure. The first by time counts, even if it comes second."""
+        phase, record = known
+        assert record.number is not None
+        assignment = phase.attribution.table.find(record.number)
+        if assignment is None or not self._admits(exposure.arm, exposure.time):
+            return
+        both_dated = assignment.time_source == exposure.time_source == TimeSource.SENDER
+        is_earlier = both_dated and exposure.time < assignment.at
+        if exposure.arm in (None, known.arm):
+            if is_earlier:
+                phase.attribution.backdate(assignment, exposure.time)
+                phase.mark_changed()
+            return
+
+        # The later of the two is no fault if pslb moved the unit, for a drop or a rollout.
+        first_arm = exposure.arm if is_earlier else known.arm
+        later = assignment.at if is_earlier else exposure.time
+        moved = first_arm not in self._lifecycle.current.names or self._rolled_out_by(later)
+        moved = moved or not self._admits(first_arm, later)
+        if not moved:
+            assignment = phase.attribution.note_other_arm(assignment)
+        if is_earlier and exposure.arm in phase.names and phase.attribution.waits(assignment):
+            self._change_arm(phase, assignment, exposure, unit, record)
+        phase.mark_changed()
+        if not moved:
+            fate = (
+                "keeps the first"
+                if phase.definition.policy.several_arms == "first"
+                else "is left out"
             )
-        row = phase.assignments.find(unit.number)
-        if row is not None and row.timing == exposure.timing == OWN and exposure.time < row.at:
-            phase.backdate(row, exposure.time)
-            # Once it has matured, those from just before it are among the losses already.
-            before = row.at - SKEW if row.number < phase.counters.matured else math.inf
-            self._take_early(digest, phase, unit.number, now, before)
+            raise EventError(
+                "several_arms", f"This unit has also been exposed to {known.arm}, so it {fate}."
+            )
 
-    def _propensity(self, arm: str, given: Unit | None) -> float:
-        phase, life = self._course.current, self._course.lifecycle
+    def _change_arm(
+        self, phase: Phase, assignment: Assignment, first: Exposure, unit: bytes, record: UnitRecord
+    ) -> None:
+        """Give a unit that still waits the arm and the time of an earlier exposure."""
+        arm = phase.names.index(first.arm or "")
+        propensity = first.propensity or self._propensity(phase, arm, first.time, None)
+        phase.attribution.backdate(assignment._replace(arm=arm, propensity=propensity), first.time)
+        phase.units.put(unit, record._replace(arm=arm, propensity=propensity))
+
+    def _propensity(self, phase: Phase, arm: int, time: float, known: KnownUnit | None) -> float:
+        """Return the chance that an arm had, for an exposure that does not say."""
         if phase.definition.experiment.sampler != "adaptive":
-            return phase.intake.engine.allocation[arm]
-        if given is None or given.number != UNEXPOSED - len(life.dropped) or given.held_back:
-            raise EventError(
-                "bad_propensity", "The sampler is adaptive, so this exposure needs its propensity."
-            )
+            if not phase.steering.drops:
+                return phase.engine.allocation[phase.names[arm]]
+            arms, times = np.array([arm]), np.array([time])
+            return float(propensities_at(phase.steering, phase.engine, arms, times)[0])
+        given = known and known.record
+        if not given or given.held_back or given.drops_before != len(self._state.dropped):
+            message = "The sampler is adaptive, so this exposure needs its propensity."
+            raise _counted(phase, EventError("bad_propensity", message))
         return given.propensity
+
+
+def _counted(phase: Phase, error: EventError) -> EventError:
+    """Count a rejection, and return its error for raising."""
+    phase.counters.rejections.count(error.cause)
+    phase.mark_changed()
+    return error

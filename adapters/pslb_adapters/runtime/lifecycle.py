@@ -1,273 +1,193 @@
-"""An experiment's phases, and the changes that move it from start to end."""
+"""An experiment's phases, from its creation through each change of its definition."""
 
+import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
-from msgspec import UNSET
-
-from pslb_stream import ConfigError
 from pslb_stream.spec.experiment import control_of
-from pslb_stream.support.config import suggest
+from pslb_stream.spec.steering import Steering
 
+from ..attribution.watermark import Deadlines, Delivery
 from ..errors import Conflict
-from .audit_log import AuditLog
-from .definition import Definition, check_exposure
-from .lifecycle_state import Change, LifecycleState
+from ..ingest.steering import tell_exposure
+from .audit_log import AuditLog, Author
+from .definition import Definition, flatten
+from .lifecycle_state import LifecycleState
 from .phase import Phase, create_phase
 from .store import Store
 
 MAX_PHASES = 100
+# A change of only these keys starts a phase without being asked to.
 _SPLIT_KEYS = {"arms", "sampler", "min_propensity"}
-_STATES = {"running": "Resumed.", "paused": "Paused.", "ended": "Ended.", "archived": "Archived."}
 
 
 @dataclass(frozen=True)
-class Shared:
+class RuntimeContext:
     """What the experiments of one state have in common.
 
-    `read_up_to` gives the time up to which a stream's messages have all been applied.
+    `changed` has the phases that the next commit must write. `read_up_to` gives the time up to
+    which Kafka's messages have all been applied.
     """
 
     store: Store
-    record: AuditLog
+    audit_log: AuditLog
     changed: set[Phase]
     started_at: float
     read_up_to: Callable[[], float]
 
 
 class Lifecycle:
-    """Each change is checked before anything is done, and joins the store's open transaction."""
+    """Holds one experiment's phases and its stored `state`.
 
-    def __init__(self, shared: Shared, lifecycle: LifecycleState) -> None:
-        self._shared, self.lifecycle, self.name = shared, lifecycle, lifecycle.declared["name"]
-        self.phases = [self._open(number) for number in range(1, len(lifecycle.phases) + 1)]
+    Each change is checked before anything is done, and joins the store's open transaction.
+    """
+
+    def __init__(self, context: RuntimeContext, state: LifecycleState) -> None:
+        self._context, self.state = context, state
+        self.name: str = state.declared["name"]
+        self.phases = [self._open(number) for number in range(1, len(state.phases) + 1)]
 
     @classmethod
-    def create(cls, shared: Shared, definition: Definition, now: float, by: str) -> "Lifecycle":
-        create_phase(shared.store, definition, 1)
-        declared = definition.to_dict()
-        course = cls(
-            shared, LifecycleState(declared, [declared], exposure=definition.settings.exposure)
-        )
-        course.note(now, "created", f"Created, with the arms {', '.join(course.arms[:20])}.", by)
-        course._tell_exposure(None)
-        return course
+    def create(cls, context: RuntimeContext, definition: Definition, by: Author) -> "Lifecycle":
+        """Store a new experiment."""
+        state = LifecycleState(definition.to_dict(), [], exposure=definition.settings.exposure)
+        lifecycle = cls(context, state)
+        lifecycle._add_phase(definition)
+        lifecycle.record(by, "created", f"Created, with the arms {', '.join(lifecycle.arms[:20])}.")
+        return lifecycle
 
     @property
     def current(self) -> Phase:
+        """The phase that new units enter."""
         return self.phases[-1]
 
     @property
     def arms(self) -> list[str]:
-        """Those that have not been dropped."""
-        return [name for name in self.current.names if name not in self.lifecycle.dropped]
+        """The arms that have not been dropped."""
+        return [name for name in self.current.names if name not in self.state.dropped]
 
     @property
     def control(self) -> str:
         """The arm of those who are not in the experiment. Without a control it is the first."""
-        return control_of(self.current.definition.experiment) or self.current.names[0]
+        return _control_of(self.current.definition)
 
     def save(self) -> None:
-        self.lifecycle.save(self._shared.store.db)
+        """Write the state, in the open transaction."""
+        self.state.save(self._context.store.db)
 
-    def note(self, now: float, kind: str, text: str, by: str, arm: str | None = None) -> None:
+    def record(self, by: Author, kind: str, text: str, arm: str | None = None) -> None:
+        """Put a change on the experiment's record, and write the state that it has led to."""
         phase = self.current
-        events = phase.intake.engine.events
-        self._shared.record.add(self.name, now, kind, text, by, phase.number, events, arm)
+        self._context.audit_log.add(
+            self.name, by, kind, text, phase.number, phase.engine.events, arm
+        )
         self.save()
 
-    def change(self, change: Change, now: float, by: str) -> None:
-        life = self.lifecycle
-        self._check(change)
-        for arm in dict.fromkeys(change.drop):
-            if arm not in life.dropped:
-                self.drop(arm, now, by)
-        if change.new_phase:
-            self._begin_phase(now, by, "as asked")
-        if change.serve is not UNSET and change.serve != life.serve:
-            life.serve = change.serve
-            text = f"Everyone gets {life.serve}." if life.serve else "The rollout is withdrawn."
-            self.note(now, "serve", text, by, life.serve)
-        if change.exposure not in (None, life.exposure):
-            self._ramp(change.exposure or 0.0, now, by)
-        state = change.state or ("ended" if change.drop and len(self.arms) < 2 else life.state)
-        if state != life.state and not (life.over and change.state is None):
-            ending = state in ("ended", "archived") and not life.over
-            life.state = state
-            left_out = self._end(now) if ending else 0
-            text = _STATES[state] + f" Everyone gets {life.serve}." * (
-                state == "ended" and bool(life.serve)
-            )
-            if left_out:
-                text += f" Assignments that were still waiting, and do not count: {left_out:,}."
-            self.note(now, "state", text, by, life.serve if state == "ended" else None)
-            self._tell_exposure(now)
-        life.dormant = False
+    def deadlines(self, phase: Phase, now: float, caught_up: bool = False) -> Deadlines:
+        """Return which of a phase's windows have closed.
+
+        `caught_up` says that nothing for this experiment is waiting in Kafka.
+        """
+        read_up_to = math.inf if caught_up else self._context.read_up_to()
+        delivery = Delivery(now, self._context.started_at, read_up_to)
+        settings = phase.definition.settings
+        return self.state.watermark.deadlines(settings.window, settings.lateness_seconds, delivery)
+
+    def mature(self, phase: Phase, now: float) -> int:
+        """Queue some of what has waited long enough in a phase, and return how much."""
+        return phase.mature(self.deadlines(phase, now), now)
+
+    def redefine(self, definition: Definition, by: Author, new_phase: bool) -> None:
+        """Apply a new definition, or raise a `Conflict`.
+
+        Other arms or weights start a phase. Other changes to the statistics need `new_phase`.
+        """
+        state, old = self.state, Definition.from_dict(self.state.declared)
+        changes = self._changes_to_statistics(old, definition, new_phase)
+        if changes:
+            self.check_new_phase(definition.without(state.dropped))
+        if state.dormant:
+            state.state, state.dormant = "running", False
+        if changes:
+            state.declared = definition.to_dict()
+            if state.serve not in definition.experiment.names:
+                state.serve = None
+            self.begin_phase(by, f"since {'; '.join(changes.values())}")
+        elif definition.to_dict() != state.declared:
+            self._change_settings(old, definition, by)
         self.save()
 
-    def drop(self, arm: str, now: float, by: str) -> None:
-        life, phase = self.lifecycle, self.current
-        phase.flush(now)
-        life.dropped.append(arm)
-        life.serve = None if life.serve == arm else life.serve
-        self.note(now, "drop", f"Dropped {arm}. Its units get {self.control}.", by, arm)
-        for earlier in self.phases[:-1]:
-            self._leave_out(earlier, arm, now)
-        if len(self.arms) > 1 and not self._leave_out(phase, arm, now):
-            self._begin_phase(now, by, f"since the evidence rested on {arm}")
+    def check_new_phase(self, definition: Definition) -> None:
+        """Raise a `Conflict` if no phase with this definition can begin."""
+        if self.state.final:
+            raise Conflict(f"{self.name} has ended, so it cannot start a phase. Use a new name.")
+        if len(self.phases) >= MAX_PHASES:
+            raise Conflict(f"{self.name} has had {MAX_PHASES} phases, the limit. Use a new name.")
+        if _control_of(definition) in self.state.dropped:
+            raise Conflict("A dropped arm cannot be the control.")
 
-    def redefine(self, definition: Definition, now: float, by: str, new_phase: bool) -> None:
-        """Other arms or weights start a phase. Other changes to the statistics need `new_phase`."""
-        life, old = self.lifecycle, Definition.from_dict(self.lifecycle.declared)
-        changes, declared = definition.changes_from(old.fingerprint()), definition.to_dict()
-        names, before = definition.experiment.names, old.experiment.names
-        gone = set(before) - set(names)
-        same_arms = [name for name in before if name not in gone] == [
-            n for n in names if n in before
-        ]
-        grown = gone <= set(life.dropped) and (same_arms or len(names) > len(before))
-        if changes and not new_phase and not (grown and changes.keys() <= _SPLIT_KEYS):
+    def begin_phase(self, by: Author, why: str) -> None:
+        """Start the evidence afresh, with the declared arms that have not been dropped."""
+        state = self.state
+        self._add_phase(Definition.from_dict(state.declared).without(state.dropped))
+        state.decided, state.shipped, state.stopped, state.held = False, None, [], []
+        text = f"Phase {len(self.phases)} began, {why}."
+        if state.serve:
+            text += f" Everyone still gets {state.serve}, so nobody counts until that is undone."
+        elif state.serving:
+            text += f" The rollout of {state.serving} ends."
+        self.record(by, "phase", text)
+
+    def _changes_to_statistics(
+        self, old: Definition, new: Definition, new_phase: bool
+    ) -> dict[str, str]:
+        """Return the changes that need a new phase, or raise a `Conflict` if none is wanted."""
+        changes, dropped = new.changes_from(old.fingerprint), self.state.dropped
+        names, old_names = new.experiment.names, old.experiment.names
+        gone = set(old_names) - set(names)
+        same_order = [n for n in old_names if n in names] == [n for n in names if n in old_names]
+        keeps_its_arms = gone <= set(dropped) and (same_order or len(names) > len(old_names))
+        if changes and not new_phase and not (keeps_its_arms and changes.keys() <= _SPLIT_KEYS):
             raise Conflict(
                 f"The experiment {self.name!r} has changed: {'; '.join(changes.values())}. That "
                 "would void its evidence, so it runs on as it was. Undo the change, or start a new "
                 "phase with `pslb put FILE --new-phase`."
             )
-        smaller = definition.without(life.dropped)
         # Taking a dropped arm out of the file only says what is so already.
-        if gone and not smaller.changes_from(old.without(life.dropped).fingerprint()):
-            changes = {}
-        if changes:
-            self._check_new_phase(smaller)
-        if life.dormant:
-            life.state, life.dormant = "running", False
-        if changes:
-            life.declared = declared
-            life.serve = life.serve if life.serve in names else None
-            self._begin_phase(now, by, f"since {'; '.join(changes.values())}")
-        elif declared != life.declared:
-            accepted = definition.experiment.accept_warnings
-            life.declared = declared
-            life.phases[-1] = life.phases[-1] | {
-                "service": declared["service"],
-                "accept_warnings": accepted,
-            }
-            self.current.flush(now)
-            self.phases[-1] = self._open(len(self.phases))
-            self.note(now, "settings", f"Settings changed: {_differences(old, definition)}.", by)
-        if (
-            definition.settings.exposure not in (old.settings.exposure, life.exposure)
-            and not life.over
-        ):
-            self._ramp(definition.settings.exposure, now, by)
-        self.save()
+        if gone and not new.without(dropped).changes_from(old.without(dropped).fingerprint):
+            return {}
+        return changes
 
-    def _check(self, change: Change) -> None:
-        life, names = self.lifecycle, [*self.current.names, *self.lifecycle.dropped]
-        if change.exposure is not None:
-            check_exposure("exposure", change.exposure)
-        for arm in (*change.drop, *([change.serve] if isinstance(change.serve, str) else ())):
-            if arm not in names:
-                raise ConfigError(f"{arm!r:.80} is not an arm. {suggest(arm, self.arms[:20])}")
-        if self.control in change.drop:
-            raise Conflict(
-                f"{self.control} is where dropped arms' units go, so it cannot be dropped."
-            )
-        if change.serve in (*life.dropped, *change.drop):
-            raise Conflict(f"{change.serve} is dropped, so it cannot be served.")
-        revives = change.state in ("running", "paused") or change.exposure not in (
-            None,
-            life.exposure,
-        )
-        if life.over and not life.dormant and (revives or set(change.drop) - set(life.dropped)):
-            raise Conflict(f"{self.name} has ended. Only its `serve` and its archiving can change.")
-        if change.new_phase:
-            self._check_new_phase(
-                Definition.from_dict(life.declared).without([*life.dropped, *change.drop])
-            )
+    def _change_settings(self, old: Definition, new: Definition, by: Author) -> None:
+        """Apply the keys that leave the evidence as it is."""
+        state, declared = self.state, new.to_dict()
+        before, after = flatten(old.to_dict()), flatten(declared)
+        state.declared = declared
+        state.phases[-1] = state.phases[-1] | {
+            key: declared[key] for key in ("service", "accept_warnings")
+        }
+        self.current.flush(by.time)
+        self.phases[-1] = self._open(len(self.phases))
+        changed = [f"{k} is {value!r:.60}" for k, value in after.items() if before.get(k) != value]
+        if changed:  # A state of an older format merely lacks the newer keys.
+            self.record(by, "settings", f"Settings changed: {', '.join(changed)}.")
 
-    def _check_new_phase(self, definition: Definition) -> None:
-        life = self.lifecycle
-        if life.over and not life.dormant:
-            raise Conflict(f"{self.name} has ended, so it cannot start a phase. Use a new name.")
-        if len(self.phases) >= MAX_PHASES:
-            raise Conflict(f"{self.name} has had {MAX_PHASES} phases, the limit. Use a new name.")
-        if (control_of(definition.experiment) or definition.experiment.names[0]) in life.dropped:
-            raise Conflict("A dropped arm cannot be the control.")
-
-    def _leave_out(self, phase: Phase, arm: str, now: float) -> bool:
-        """Whether the phase can go on without the arm. If not, what it waits for is spoilt."""
-        if arm in phase.names:
-            phase.flush(now)
-            with suppress(ConfigError):
-                phase.intake.engine.drop_arm(arm)
-                phase.checkpoint()
-                return True
-            phase.cut_short(phase.counters.assigned)
-        return False
-
-    def _begin_phase(self, now: float, by: str, why: str) -> None:
-        life = self.lifecycle
-        definition = Definition.from_dict(life.declared).without(life.dropped)
-        life.phases.append(definition.to_dict())
-        create_phase(self._shared.store, definition, len(life.phases))
-        self.phases.append(self._open(len(life.phases)))
-        life.decided, life.shipped, life.stopped, life.held = False, None, [], []
-        if life.serve:
-            effect = f" Everyone still gets {life.serve}, so nobody counts until that is undone."
-        else:
-            effect = f" The rollout of {life.serving} ends." * bool(life.serving)
-        self.note(now, "phase", f"Phase {len(self.phases)} began, {why}.{effect}", by)
-        self._tell_exposure(None)
-
-    def _ramp(self, share: float, now: float, by: str) -> None:
-        text = f"Exposure went from {100 * self.lifecycle.exposure:g}% to {100 * share:g}%."
-        self.lifecycle.exposure = share
-        self.note(now, "exposure", text, by)
-        self._tell_exposure(now)
-
-    def _tell_exposure(self, now: float | None) -> None:
-        """From `now` on, or from the start of the phase."""
-        life, phase = self.lifecycle, self.current
-        share = life.exposure if life.state == "running" else 0.0
-        life.partial |= share < 1
-        self.save()
-        if not life.over:
-            phase.flush(now or 0.0)
-            phase.intake.engine.set_exposure(share, now)
-            phase.checkpoint()
-
-    def _end(self, now: float) -> int:
-        """The result stays as it is, so assignments whose windows are open never count. Returns
-        how many those are."""
-        life, left_out = self.lifecycle, 0
-        life.watermark.finish()
-        life.serve = life.serve or life.serving or self.control
-        life.serve = self.control if life.serve in life.dropped else life.serve
-        for phase in self.phases:
-            while phase.mature(now):
-                pass
-            left_out += phase.pending
-            phase.cut_short(phase.counters.assigned)
-            phase.flush(now)
-        return left_out
+    def _add_phase(self, definition: Definition) -> None:
+        state = self.state
+        steering = Steering("paused" if state.state == "paused" else "running", state.exposure)
+        state.phases.append(definition.to_dict())
+        state.steering.append(steering)
+        state.kept_units_out |= steering.latest.share < 1
+        create_phase(self._context.store, definition, len(state.phases))
+        self.phases.append(self._open(len(state.phases)))
+        tell_exposure(self.current.engine, steering)
+        self.current.checkpoint()
 
     def _open(self, number: int) -> Phase:
-        definition, shared = Definition.from_dict(self.lifecycle.phases[number - 1]), self._shared
-        window, lateness = definition.settings.window, definition.settings.lateness_seconds
-
-        def deadlines(now: float) -> tuple[float, float]:
-            return self.lifecycle.watermark.deadlines(
-                now, window, lateness, shared.started_at, shared.read_up_to()
-            )
-
-        return Phase(shared.store, definition, number, deadlines, shared.changed)
+        definition = Definition.from_dict(self.state.phases[number - 1])
+        steering = self.state.steering[number - 1]
+        return Phase(self._context.store, definition, number, steering, self._context.changed)
 
 
-def _differences(old: Definition, new: Definition) -> str:
-    before, after = (d.to_dict() for d in (old, new))
-    for data in (before, after):
-        data |= {f"service.{key}": value for key, value in data.pop("service").items()}
-    return ", ".join(
-        f"{key} is {value!r:.60}" for key, value in after.items() if before[key] != value
-    )
+def _control_of(definition: Definition) -> str:
+    return control_of(definition.experiment) or definition.experiment.names[0]

@@ -1,204 +1,172 @@
-"""One phase of an experiment: its evidence, and what is on its way to become evidence.
-
-Every change joins the store's open transaction.
-"""
+"""One phase of a live experiment: its evidence, and all that is on its way to become evidence."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from datetime import datetime
 
 import msgspec
 
-from pslb_stream import Engine, EventError
-from pslb_stream.design.measures import measures_of
-from pslb_stream.stats.total_validation import not_both
-from pslb_stream.support.config import suggest
+from pslb_stream import Engine
+from pslb_stream.spec.steering import Steering
 
+from ..attribution.sqlite_executor import SqliteAttribution
+from ..attribution.tables import AssignmentTable, EarlyOutcomes
+from ..attribution.watermark import Deadlines
 from ..ingest.counters import Counters
-from ..ingest.validation import OWN_TIME, Event, Fields, RecordReader, receipt
-from .assignments import ARRIVAL, OWN, Assignments, Pending
+from ..ingest.deduplicator import Deduplicator
+from ..ingest.records import BadRecord, Event
+from ..ingest.validation import RecordReader
 from .definition import Definition
-from .early import EarlyOutcomes
+from .delayed_events import DelayedEvents
 from .history import History
-from .journal import Journal
-from .ledger import Part
-from .reports import Outcome
-from .rewards import Rewards
-from .rows import row_width
+from .ingestor import Ingestor, Screened
+from .journal import MOST_REMEMBERED, Journal, read_checkpoint
 from .store import Store, damaged
-from .waiting_room import WaitingRoom
-
-# From the present time: how early an assignment must have been made to have its window closed.
-Deadlines = Callable[[float], tuple[float, float]]
+from .units import AssignmentIds, UnitTable
 
 
 def row_name(name: str, phase: int) -> str:
-    """A name has no slash, so that of a later phase cannot be another experiment's."""
+    """Return a phase's name in storage. A name has no slash, so it cannot be another's."""
     return name if phase == 1 else f"{name}/{phase}"
 
 
-def create_phase(store: Store, definition: Definition, phase: int) -> None:
-    experiment = definition.experiment
-    values = map(msgspec.json.encode, (Counters(compares_ids=True), definition.fingerprint()))
-    query = "INSERT INTO experiments VALUES (NULL, ?, 0, ?, ?)"
-    key = store.db.execute(query, (row_name(experiment.name, phase), *values)).lastrowid
+def create_phase(store: Store, definition: Definition, number: int) -> None:
+    """Store a phase that has had no events."""
+    name = row_name(definition.experiment.name, number)
+    values = name, msgspec.json.encode(Counters()), msgspec.json.encode(definition.fingerprint)
+    key = store.db.execute("INSERT INTO experiments VALUES (NULL, ?, 0, ?, ?)", values).lastrowid
     assert key is not None
-    Journal(store.db, key, 0, row_width(experiment)).checkpoint(Engine(experiment, 0), History())
+    Journal(store.db, key, keep=0).checkpoint(Engine(definition.experiment, 0), History())
 
 
 class Phase:
-    """Adds itself to `changed` whenever it has something for `flush` to write."""
+    """Puts together the stored parts of one phase. Every change joins the open transaction.
+
+    It adds itself to `changed` whenever it has something for `flush` to write.
+    """
 
     def __init__(
-        self, store: Store, definition: Definition, number: int, deadlines: Deadlines,
+        self,
+        store: Store,
+        definition: Definition,
+        number: int,
+        steering: Steering,
         changed: set["Phase"],
-    ) -> None:  # fmt: skip
-        experiment, settings = definition.experiment, definition.settings
-        self.definition, self.names, self.number = definition, experiment.names, number
-        self._db, self._deadlines, self._changed = store.db, deadlines, changed
-        self._window, self._lateness = settings.window, settings.lateness_seconds
-        self.reader = RecordReader(experiment, Fields())
+    ) -> None:
+        experiment, settings, db = definition.experiment, definition.settings, store.db
+        self.definition, self.number, self.steering = definition, number, steering
+        self.names = experiment.names
+        self._db, self._changed = db, changed
+
         query = "SELECT id, events, counters FROM experiments WHERE name = ?"
-        row = store.db.execute(query, (row_name(experiment.name, number),)).fetchone()
+        row = db.execute(query, (row_name(experiment.name, number),)).fetchone()
         if row is None:
             raise damaged("a phase is missing")
-        self.key, self.counters = row[0], msgspec.json.decode(row[2], type=Counters)
-        self._journal = Journal(store.db, self.key, settings.keep_events, row_width(experiment))
-        self.intake = self._journal.recover(definition, self.counters, row[1])
-        self.assignments = Assignments(store.db, self.key, store.secret, self.counters)
-        first = store.db.execute(query, (experiment.name,)).fetchone()[0]
-        self.early = EarlyOutcomes(store.db, first)
-        self._rewards = {
-            name: Rewards(definition, measure, self.assignments, self.counters)
-            for name, measure in measures_of(experiment).items()
-        }
-        self._main, *self._others = self._rewards.values()
-        self._room = WaitingRoom(store.db, self.key, self._lateness, self.counters)
+        self.key, events, saved_counters = row
+        self.counters = counters = msgspec.json.decode(saved_counters, type=Counters)
 
-    @property
-    def pending(self) -> int:
-        return self.counters.assigned - self.counters.matured
+        remembered = min(settings.keep_events, MOST_REMEMBERED)
+        marks_rewards = counters.has_marked_rewards
+        capacity = 2 * remembered if marks_rewards else remembered
+        ids = Deduplicator(capacity, journaled=True, marks_rewards=marks_rewards)
+        self.engine, history = read_checkpoint(db, self.key)
+        self.ingestor = Ingestor(definition, self.engine, history, ids, counters, steering)
+        self._journal = Journal(db, self.key, settings.keep_events)
+        self._journal.recover(self.ingestor, events)
+
+        self.reader = RecordReader(experiment)
+        self.units = UnitTable(db, self.key)
+        self.ids = AssignmentIds(self.key, store.secret)
+        first_phase = db.execute(query, (experiment.name,)).fetchone()[0]
+        self.attribution = SqliteAttribution(
+            definition.policy,
+            self.names,
+            AssignmentTable(db, self.key),
+            EarlyOutcomes(db, first_phase),
+            counters,
+            keep=remembered,
+        )
+        self._delayed = DelayedEvents(db, self.key, settings.lateness_seconds, counters)
 
     @property
     def waits(self) -> bool:
         """Whether the passing of time can change it."""
-        return bool(self.pending or self.counters.waiting)
+        return bool(self.attribution.pending or self.counters.waiting)
 
-    def touch(self) -> None:
+    def mark_changed(self) -> None:
+        """Have the next commit write this phase."""
         self._changed.add(self)
 
-    def rewards_of(self, metric: str | None) -> Rewards:
-        rewards = self._main if metric is None else self._rewards.get(metric)
-        if rewards is None:
-            remedy = suggest(metric or "", self._rewards)
-            raise EventError("malformed", f"There is no metric {metric!r:.80}. {remedy}")
-        return rewards
+    def add_events(
+        self, records: Sequence[Event | BadRecord], now: float, in_order: bool
+    ) -> Screened:
+        """Queue the events that count. Unless they come `in_order`, dated ones wait their turn."""
+        self.mark_changed()
+        screened = self.ingestor.screen(records)
+        events = screened.events
+        reorders = not in_order and self.definition.settings.lateness is not None
+        if reorders and (dated := [event for event in events if event.is_dated]):
+            self._delayed.add(dated, now)
+            undated = [event for event in events if not event.is_dated]
+            events = undated + self._delayed.release_ready(now)
+        self.ingestor.enqueue(events)
+        return screened
 
-    def reward(
-        self, number: int, reward: Any, now: float, reward_id: str | None = None,
-        metric: str | None = None, time: float | None = None,
-    ) -> str:  # fmt: skip
-        """Returns "accepted", "duplicate", "late" or "ignored". Only the first has any effect.
+    def mature(self, deadlines: Deadlines, now: float) -> int:
+        """Queue some of the assignments and delayed events that are ready, and return how many."""
+        self.attribution.correct_clock(now)
+        events, matured = self.attribution.mature(deadlines)
+        released = self._delayed.release_ready(now)
+        if matured or released:
+            self.ingestor.enqueue(events + released)
+            self.mark_changed()
+        return matured + len(released)
 
-        Without a `time`, a reward is dated by its arrival if its assignment is. One with a time
-        closes no window, because the outcomes that came with it may belong in that window.
+    def release_delayed(self, until: float, now: float) -> None:
+        """Apply the delayed events that are dated up to a time, without waiting for others."""
+        while events := self._delayed.release(until):
+            self.ingestor.enqueue(events)
+            self.flush(now)
+
+    def finish(self, deadlines: Deadlines, until: float, now: float) -> int:
+        """Apply all that is complete, leave out the rest, and return how much was left out.
+
+        Delayed events that are dated after `until` are left out too.
         """
-        rewards = self.rewards_of(metric)
-        self.touch()
-        followed = self._followed(number)
-        row = self.assignments.find(number) if followed else None
-        if time is None:
-            overdue = row is not None and row.timing == ARRIVAL and row.at + self._window <= now
-            while overdue and self.counters.matured <= number and self.mature(now):
-                pass  # It must take its default before the late reward is noted on it.
-        else:
-            overdue = row is not None and row.at + self._window < time
-        row = row and rewards.own(row)
-        value = rewards.read(reward, row)
-        if not followed:
-            return "ignored"
-        if row is None:  # So old that its row is gone.
-            self.counters.reject("late_reward")
-            return "late"
-        return (rewards.too_late if overdue else rewards.record)(row, Part(time, reward_id, value))
+        left_out = 0
+        while self.attribution.pending and self.mature(deadlines, now):
+            self.flush(now)
+        while self.attribution.pending:
+            events, cut_short = self.attribution.finish(deadlines)
+            left_out += cut_short
+            self.ingestor.enqueue(events)
+            self.flush(now)
+        self.release_delayed(until, now)
+        while too_late := self._delayed.release(math.inf):
+            self.counters.rejections.count("cut_short", len(too_late))
+            left_out += len(too_late)
+        self.flush(now)
+        self.engine.finish()
+        self.flush(now)  # The last periods may have brought a decision, which must be reviewed.
+        self.checkpoint()
+        return left_out
 
-    def backdate(self, row: Pending, at: float) -> None:
-        """Its window opened earlier than was known, and so ended earlier too."""
-        self.assignments.backdate(row.number, at)
-        for rewards in self._rewards.values() if self._followed(row.number) else ():
-            rewards.shorten(rewards.own(row), at + self._window)
-        self.touch()
-
-    def too_early(self, row: Pending, outcome: Outcome) -> None:
-        """For an outcome from just before an assignment that has matured."""
-        rewards = self._rewards.get(outcome.metric or self.reader.metrics[0])
-        if rewards and self._followed(row.number):
-            rewards.too_early(rewards.own(row), outcome.value)
-            self.touch()
-
-    def ingest(self, records: list[Any], now: float) -> dict[str, Any]:
-        if records and self.intake.engine.takes_totals:
-            raise not_both("totals")
-        self.touch()
-        parsed = [self.reader.read(record, now) for record in records]
-        events = self.intake.sift(parsed)
-        accepted = len(events)
-        if self._lateness and (timed := [event for event in events if event[0] % 1]):
-            self._room.add(timed, now)
-            events = [event for event in events if not event[0] % 1] + self._room.release(now)
-        self.intake.accept(events)
-        errors = {i: error for i, (_, error) in enumerate(parsed) if isinstance(error, EventError)}
-        return receipt(len(records), accepted, errors)
-
-    def ingest_totals(self, records: list[Any], now: float) -> dict[str, Any]:
-        added, errors = self.intake.offer_totals(records, self.reader, now)
-        self.touch()
-        if added:
-            self.checkpoint()
-        return receipt(len(records), added, errors)
-
-    def mature(self, now: float) -> int:
-        """Queue the assignments and timed events that are ready, and return how many."""
-        deadlines, keep = self._deadlines(now), self._journal.remembered
-        settled = deadlines[1] + self._window if self._lateness else math.inf
-        final, others = self._main.final, len(self._others)
-        rows = self.assignments.mature(deadlines, final, settled, others, keep)
-        for row in rows:
-            for outcome in self.early.just_before(row):
-                self.too_early(row, outcome)
-        events = [*map(self._event, rows), *self._room.release(now)]
-        if events:
-            self.intake.accept(events, [row.unit for row in rows])
-            self.touch()
-        return len(events)
-
-    def cut_short(self, upto: int) -> None:
-        """A unit that moves to another arm would bring no reward for its old one. Leaving out only
-        such units would bias the arms too, so all that wait, below this number, go."""
-        counters = self.counters
-        if upto > counters.matured:
-            counters.cut_short = counters.matured, upto
-            counters.reject("cut_short", upto - counters.matured)
-            counters.matured = upto
-            self.touch()
+    def latest_time(self, with_waiting: bool) -> float:
+        """Return the latest time among the events that count, and perhaps those that wait."""
+        counted = self.engine.status().time
+        times = [counted and datetime.fromisoformat(counted).timestamp()]
+        if with_waiting:
+            times += [self.attribution.table.latest_time(self.counters.matured)]
+            times += [self._delayed.latest_time()]
+        return max((time for time in times if isinstance(time, float)), default=-math.inf)
 
     def flush(self, now: float) -> None:
         """Apply the queued events, and write them with the counters."""
         self._changed.discard(self)
-        applied = self.intake.settle(now)
-        if len(applied.rows) or applied.ids:
-            self._journal.append(self.intake, applied)
-        values = (self.intake.engine.events, msgspec.json.encode(self.counters), self.key)
+        self._journal.append(self.ingestor, self.ingestor.settle(now))
+        values = self.engine.events, msgspec.json.encode(self.counters), self.key
         self._db.execute("UPDATE experiments SET events = ?, counters = ? WHERE id = ?", values)
 
     def checkpoint(self) -> None:
-        """After a change to the engine that the journal's events do not show."""
-        self._journal.checkpoint(self.intake.engine, self.intake.history)
-
-    def _followed(self, number: int) -> bool:
-        return number >= 0 and number not in range(*self.counters.cut_short)
-
-    def _event(self, row: Pending) -> Event:
-        others = (rewards.value(rewards.own(row)) for rewards in self._others)
-        arm = row.arm + OWN_TIME * (row.timing == OWN)
-        return arm, self._main.value(row), row.propensity, row.at, *others
+        """Save the engine, after a change to it that the journal's events do not show."""
+        self._journal.checkpoint(self.engine, self.ingestor.history)

@@ -3,114 +3,137 @@
 from pslb_stream import Status
 from pslb_stream.report.recommendation import stop_of
 
+from .audit_log import Author
 from .lifecycle import Lifecycle
+from .steering import SteeringAction
 
-# Between looks at the status, which costs as much as hundreds of assignments.
-_EVENTS, _SECONDS = 256, 1.0
+# A status costs as much as hundreds of assignments, so a busy experiment is reviewed only after
+# so many events, or so many seconds.
+_EVENTS_BETWEEN_REVIEWS = 256
+_SECONDS_BETWEEN_REVIEWS = 1.0
 
 
 class RolloutController:
-    def __init__(self, course: Lifecycle) -> None:
-        self._course = course
-        self._rough: object = None
-        self._exact: object = None
-        self._advised: str | None = None
-        self.looked_at = 0.0
+    """Reviews an experiment's status, and knows from it which arm everyone gets."""
+
+    def __init__(self, lifecycle: Lifecycle) -> None:
+        self._lifecycle, self._state = lifecycle, lifecycle.state
+        self._recommended: str | None = None
+        self.reviewed_at = 0.0
+        self._reviewed_outline: object = None
+        self._reviewed_detail: object = None
 
     @property
     def winner(self) -> str | None:
-        """The arm that everyone gets, as of the last look."""
-        course, life = self._course, self._course.lifecycle
-        if life.serve is not None:
-            return life.serve
-        if (life.over and not life.dormant) or (life.dropped and len(course.arms) < 2):
-            return course.control
-        return self._advised if course.current.definition.settings.rollout == "auto" else None
+        """The arm that everyone gets, as of the last review."""
+        lifecycle, state = self._lifecycle, self._state
+        if state.serve is not None:
+            return state.serve
+        if state.final or (state.dropped and len(lifecycle.arms) < 2):
+            return lifecycle.control
+        automatic = lifecycle.current.definition.settings.rollout == "auto"
+        return self._recommended if automatic else None
 
     def is_due(self, now: float) -> bool:
-        return now >= self.looked_at + _SECONDS and self._exact != self._marks()[1]
+        """Return whether something has changed, and the last review is not a recent one."""
+        recent = self.reviewed_at <= now < self.reviewed_at + _SECONDS_BETWEEN_REVIEWS
+        return not recent and self._reviewed_detail != self._detail()
 
-    def glance(self, now: float) -> None:
-        """Look only if much has happened."""
-        if self._rough != self._marks()[0]:
-            self.look(now)
+    def review_if_much_changed(self, now: float) -> None:
+        """Review only after many events, a decision or a change of the steering."""
+        if self._reviewed_outline != self._outline():
+            self.review(now)
 
-    def look(self, now: float) -> None:
-        course = self._course
-        if course.lifecycle.dormant:
+    def review(self, now: float) -> None:
+        """Put the status's news on record, drop harmful arms, and start or suspend a rollout."""
+        lifecycle, by = self._lifecycle, Author("pslb", now)
+        if self._state.dormant:
             return
-        if self._exact != self._marks()[1]:
-            status = course.current.intake.snapshot().status
-            self._report(status, now)
-            if self._drop_harmful(status, now):
-                status = course.current.intake.snapshot().status
-                self._report(status, now)
-            advice = status.recommendation
-            usable = advice.action in ("ship", "keep") and advice.arm in course.arms
-            self._advised = advice.arm if usable else None
-            (self._rough, self._exact), self.looked_at = self._marks(), now
-        self._note_rollout(now)
+        if self._reviewed_detail != self._detail():
+            status = lifecycle.current.ingestor.status()
+            self._record_news(status, by)
+            if self._drop_harmful_arms(status, by):
+                status = lifecycle.current.ingestor.status()
+                self._record_news(status, by)
+            arm = _arm_to_serve(status)
+            self._recommended = arm if arm in lifecycle.arms else None
+            self._reviewed_outline, self._reviewed_detail = self._outline(), self._detail()
+            self.reviewed_at = now
+        self._follow_winner(by)
 
-    def _marks(self) -> tuple[object, object]:
-        """What changes when much has happened, and when anything has."""
-        phase, life = self._course.current, self._course.lifecycle
-        events, counters = phase.intake.engine.events, phase.counters
-        setting = phase, counters.reviewed, life.asked, len(life.dropped), life.serve, life.state
-        lost = sum(counters.rejected.values()), len(counters.refused_totals)
-        return (events // _EVENTS, *setting), (events, *setting, *lost)
+    def _outline(self) -> object:
+        """Return a value that changes when much has happened."""
+        phase, state = self._lifecycle.current, self._state
+        progress = phase, phase.engine.events // _EVENTS_BETWEEN_REVIEWS, phase.counters.reviewed
+        return progress, state.gives_out_arms, len(state.dropped), state.serve, state.state
 
-    def _report(self, status: Status, now: float) -> None:
-        course, life, advice = self._course, self._course.lifecycle, status.recommendation
-        if list(status.held) != life.held:
-            life.held = list(status.held)
-            kind, text = ("hold", status.summary) if life.held else ("release", "No longer held.")
-            course.note(now, kind, text, "pslb")
-        for arm in _harmful(status):
-            if arm not in life.stopped:
-                life.stopped.append(arm)
+    def _detail(self) -> object:
+        """Return a value that changes when anything has happened."""
+        phase = self._lifecycle.current
+        counters = phase.counters
+        lost = sum(counters.rejected.values()), counters.loss_revisions
+        return self._outline(), phase.engine.events, lost, len(counters.refused_totals)
+
+    def _record_news(self, status: Status, by: Author) -> None:
+        record, state = self._lifecycle.record, self._state
+        if list(status.held) != state.held:
+            state.held = list(status.held)
+            if state.held:
+                record(by, "hold", status.summary)
+            else:
+                record(by, "release", "No longer held.")
+        for arm in _harmful_arms(status):
+            if arm not in state.stopped:
+                state.stopped.append(arm)
                 stop = stop_of(status, arm)
-                text = f"{stop.headline}. {stop.reason}"
-                course.note(now, "stop", text, "pslb", arm)
-        ready = advice.arm if advice.action in ("ship", "keep") else None
-        if status.decision is not None and not life.decided:
-            life.decided, life.shipped = True, ready
-            text = f"{advice.headline}. {advice.reason}"
+                record(by, "stop", f"{stop.headline}. {stop.reason}", arm)
+
+        ready = _arm_to_serve(status)
+        advice = f"{status.recommendation.headline}. {status.recommendation.reason}"
+        if status.decision is not None and not state.decided:
+            state.decided, state.shipped = True, ready
             if not ready:
                 won = f"{status.decision.arm} won on {status.metrics[0].name}"
-                text = f"{won}, but is not to be shipped now. {text}"
-            course.note(now, "decision", text, "pslb", status.decision.arm)
-        elif ready is not None and ready != life.shipped:
-            life.shipped = ready
-            course.note(now, "ship", f"{advice.headline}. {advice.reason}", "pslb", ready)
+                advice = f"{won}, but is not to be shipped now. {advice}"
+            record(by, "decision", advice, status.decision.arm)
+        elif ready is not None and ready != state.shipped:
+            state.shipped = ready
+            record(by, "ship", advice, ready)
 
-    def _drop_harmful(self, status: Status, now: float) -> bool:
-        """By default only where pslb gives out the arms. Others' events are not its to turn
-        away."""
-        course, life = self._course, self._course.lifecycle
-        settings = course.current.definition.settings
-        implied = settings.on_stop is None and settings.rollout == "auto" and life.asked
-        if life.over or not (implied or settings.on_stop == "drop"):
+    def _drop_harmful_arms(self, status: Status, by: Author) -> bool:
+        """Return whether any was dropped. By default none is unless pslb gives out the arms, as
+        others' events are not its to turn away."""
+        lifecycle, state = self._lifecycle, self._state
+        settings = lifecycle.current.definition.settings
+        implied = settings.on_stop is None and settings.rollout == "auto" and state.gives_out_arms
+        if state.over or not (implied or settings.on_stop == "drop"):
             return False
-        arms = [arm for arm in _harmful(status) if arm in course.arms and arm != life.serve]
+        arms = [a for a in _harmful_arms(status) if a in lifecycle.arms and a != state.serve]
         for arm in arms:
-            course.drop(arm, now, "pslb")
+            SteeringAction(lifecycle, by).drop(arm)
         return bool(arms)
 
-    def _note_rollout(self, now: float) -> None:
-        course, life, winner = self._course, self._course.lifecycle, self.winner
-        phase = course.current
-        if (winner is None) != (phase.counters.before_decision is None):
-            phase.counters.before_decision = None if winner is None else phase.counters.assigned
-            phase.touch()
-        if winner != life.serving:
-            suspended = life.held and phase.definition.settings.rollout == "auto"
-            automatic = life.serve is None and not life.over and (winner or suspended)
-            life.serving, life.partial = winner, True
-            if automatic:
-                text = f"Everyone gets {winner}." if winner else "The rollout is suspended."
-                course.note(now, "rollout", text, "pslb", winner)
-            course.save()
+    def _follow_winner(self, by: Author) -> None:
+        """Note when a rollout begins, changes its arm or ends."""
+        lifecycle, state, winner = self._lifecycle, self._state, self.winner
+        phase = lifecycle.current
+        if (winner is None) != (phase.counters.before_rollout is None):
+            phase.counters.before_rollout = None if winner is None else phase.counters.assigned
+            phase.mark_changed()
+        if winner == state.serving:
+            return
+        state.serving, state.serving_since, state.kept_units_out = winner, by.time, True
+        suspended = state.held and phase.definition.settings.rollout == "auto"
+        if state.serve is None and not state.over and (winner or suspended):
+            text = f"Everyone gets {winner}." if winner else "The rollout is suspended."
+            lifecycle.record(by, "rollout", text, winner)
+        lifecycle.save()
 
 
-def _harmful(status: Status) -> list[str]:
-    return list(dict.fromkeys(c.arm for c in status.comparisons if c.limit == "past"))
+def _arm_to_serve(status: Status) -> str | None:
+    advice = status.recommendation
+    return advice.arm if advice.action in ("ship", "keep") else None
+
+
+def _harmful_arms(status: Status) -> list[str]:
+    return list(dict.fromkeys(each.arm for each in status.comparisons if each.limit == "past"))

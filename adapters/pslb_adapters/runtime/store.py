@@ -10,13 +10,14 @@ import msgspec
 
 from pslb_stream import StateError
 
-FORMAT = 2
+FORMAT = 3
 FILE = "state.sqlite"
 _APPLICATION = int.from_bytes(b"pslb")
 
-_SCHEMA = f"""
+# `migration` adds to this what later formats have.
+_SCHEMA_OF_FORMAT_1 = f"""
 PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = 1;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value BLOB NOT NULL);
 CREATE TABLE experiments (
     id INTEGER PRIMARY KEY, name TEXT UNIQUE NOT NULL, events INTEGER NOT NULL,
@@ -36,38 +37,9 @@ CREATE TABLE units (
     PRIMARY KEY (experiment, unit)) WITHOUT ROWID;
 """
 
-# Format 2 added these.
-_ADDED = (
-    """CREATE TABLE IF NOT EXISTS receipts (
-        experiment INTEGER, number INTEGER, key TEXT, reward REAL,
-        PRIMARY KEY (experiment, number, key)) WITHOUT ROWID""",
-    """CREATE TABLE IF NOT EXISTS waiting (
-        experiment INTEGER NOT NULL, arm REAL NOT NULL, reward REAL NOT NULL, propensity REAL,
-        time REAL NOT NULL, metrics BLOB)""",
-    """CREATE TABLE IF NOT EXISTS outcomes (
-        experiment INTEGER, number INTEGER, metric TEXT, value REAL NOT NULL,
-        PRIMARY KEY (experiment, number, metric)) WITHOUT ROWID""",
-    "CREATE INDEX IF NOT EXISTS waiting_in_order ON waiting (experiment, time)",
-    "CREATE TABLE IF NOT EXISTS lifecycles (name TEXT PRIMARY KEY, state TEXT, data BLOB NOT NULL)",
-    """CREATE TABLE IF NOT EXISTS record (
-        id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL, entry BLOB NOT NULL)""",
-    "CREATE INDEX IF NOT EXISTS record_by_name ON record (name)",
-    """CREATE TABLE IF NOT EXISTS early (
-        experiment INTEGER NOT NULL, unit BLOB NOT NULL, metric TEXT NOT NULL, id TEXT,
-        value REAL NOT NULL, time REAL NOT NULL, timing INTEGER NOT NULL, arrived REAL NOT NULL,
-        UNIQUE (experiment, unit, metric, id))""",
-    "CREATE INDEX IF NOT EXISTS early_by_arrival ON early (experiment, arrived)",
-)
-_COLUMNS = (
-    "ALTER TABLE chunks ADD COLUMN units BLOB NOT NULL DEFAULT x''",
-    "ALTER TABLE assignments ADD COLUMN timing INTEGER NOT NULL DEFAULT 0",
-    "ALTER TABLE assignments ADD COLUMN unit BLOB",
-    """UPDATE assignments SET unit = substr(units.unit, 1, 8) FROM units
-        WHERE units.experiment = assignments.experiment AND units.number = assignments.number""",
-)
-
 
 def damaged(detail: object) -> StateError:
+    """Return the error for a state that cannot be trusted."""
     return StateError(
         f"The state is damaged ({detail}). Nothing was overwritten: restore the folder from a "
         "backup, or start afresh with another --state."
@@ -75,6 +47,7 @@ def damaged(detail: object) -> StateError:
 
 
 def explain(error: sqlite3.Error) -> StateError:
+    """Return an error of SQLite's in words that say what to do."""
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
         return damaged(error)
@@ -103,9 +76,9 @@ def connect(folder: Path, *, read_only: bool = False) -> sqlite3.Connection:
     return db
 
 
-def has_units(db: sqlite3.Connection) -> bool:
-    """Whether the events' units are kept, which they were not in format 1."""
-    return any(column[1] == "units" for column in db.execute("PRAGMA table_info(chunks)"))
+def columns_of(db: sqlite3.Connection, table: str) -> set[str]:
+    """Return a table's columns, which differ by format. A table that is missing has none."""
+    return {name for (name,) in db.execute("SELECT name FROM pragma_table_info(?)", (table,))}
 
 
 class Store:
@@ -122,25 +95,19 @@ class Store:
             self.secret = bytes.fromhex(self.get("secret"))
             self.close = stack.pop_all().close
 
-    def upgrade(self) -> None:
-        """Add what format 1 lacks. The number keeps its release from misreading the rest."""
-        self.db.execute("BEGIN")
-        for statement in _ADDED if has_units(self.db) else (*_ADDED, *_COLUMNS):
-            self.db.execute(statement)
-        if self.db.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
-            self.db.execute(f"PRAGMA user_version = {FORMAT}")
-
     def get(self, key: str) -> Any:
+        """Return a value of the table `meta`, or None."""
         row = self.db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
         return None if row is None else msgspec.json.decode(row[0])
 
     def put(self, key: str, value: Any) -> None:
+        """Write a value of the table `meta` as JSON, in the open transaction."""
         self.db.execute("REPLACE INTO meta VALUES (?, ?)", (key, msgspec.json.encode(value)))
 
 
 def _create(path: str | Path) -> sqlite3.Connection:
     db = sqlite3.connect(path)
-    db.executescript(_SCHEMA)
+    db.executescript(_SCHEMA_OF_FORMAT_1)
     with db:
         db.execute(
             "INSERT INTO meta VALUES ('secret', ?)", (msgspec.json.encode(secrets.token_hex(16)),)
@@ -149,7 +116,7 @@ def _create(path: str | Path) -> sqlite3.Connection:
 
 
 def _lock(folder: Path) -> sqlite3.Connection:
-    """SQLite's own lock on a second file: it is portable, and it dies with the process."""
+    """Take SQLite's own lock on a second file: it is portable, and it dies with the process."""
     lock = sqlite3.connect(folder / "lock", timeout=1)
     try:
         lock.execute("PRAGMA journal_mode = OFF")

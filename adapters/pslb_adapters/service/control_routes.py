@@ -15,7 +15,9 @@ from .read_routes import entry_of
 
 
 def control_routes(running: RunningExperiments, files: Files) -> list[Route]:
-    async def result(name: str, status: int = 200) -> Response:
+    """Return the routes that create, change and steer an experiment."""
+
+    async def summary(name: str, status: int = 200) -> Response:
         view = await running.view(name)
         assert view is not None
         return answer(entry_of(view[0]), status)
@@ -25,22 +27,15 @@ def control_routes(running: RunningExperiments, files: Files) -> list[Route]:
         if data.setdefault("name", name) != name:
             raise Refusal(400, "invalid_body", "The name in the body is not that in the address.")
         definition = files.with_flags(Definition.from_dict(data))
-        afresh = request.query_params.get("new_phase") in ("true", "1")
-        new = await running.apply(
-            lambda: running.catalog.define(definition, running.clock(), "api", afresh)
-        )
-        return await result(name, 201 if new else 200)
+        new_phase = request.query_params.get("new_phase") in ("true", "1")
+        is_new = await running.define(definition, new_phase)
+        return await summary(name, 201 if is_new else 200)
 
     async def patch(request: Request) -> Response:
         name, change = request.path_params["name"], await read_body(request, Change)
-
-        def apply() -> None:
-            if (live := running.catalog.find(name)) is None:
-                raise unknown_experiment(name)
-            running.catalog.change(live, change, running.clock())
-
-        await running.apply(apply)
-        return await result(name)
+        if not await running.steer(name, change):
+            raise unknown_experiment(name)
+        return await summary(name)
 
     path = "/v1/experiments/{name}"
     return [Route(path, put, methods=["PUT"]), Route(path, patch, methods=["PATCH"])]

@@ -15,13 +15,17 @@ from .answers import Refusal, answer, read_body
 
 
 def ofrep_routes(running: RunningExperiments) -> list[Route]:
-    def evaluate(key: str | None, unit: str) -> list[dict[str, Any]]:
+    """Return the routes that evaluate one flag, and all of them."""
+
+    def check_known(key: str | None) -> None:
         if key is not None and key not in running.names:
             raise Refusal(404, "FLAG_NOT_FOUND", "No experiment has this name.")
+
+    def evaluate(key: str | None, unit: str) -> list[dict[str, Any]]:
+        check_known(key)  # It may have been archived while the body was read.
         names = list(running.names) if key is None else [key]
-        given = {
-            n: running.experiments[n].assign(unit, running.clock(), key is None) for n in names
-        }
+        now, bulk = running.clock(), key is None
+        given = {name: running.experiments[name].assign(unit, now, bulk) for name in names}
         return [
             {
                 "key": name,
@@ -36,11 +40,8 @@ def ofrep_routes(running: RunningExperiments) -> list[Route]:
     async def flags(request: Request) -> Response:
         key = request.path_params.get("key")
         try:
-            unit = (
-                ""
-                if key is not None and key not in running.names
-                else await _targeting_key(request)
-            )
+            check_known(key)
+            unit = await _targeting_key(request)
             results = await running.apply(lambda: evaluate(key, unit))
         except Refusal as refusal:
             error = {"errorCode": refusal.code, "errorDetails": str(refusal)}

@@ -1,4 +1,4 @@
-"""The routes that change an experiment."""
+"""The routes by which an application asks for arms and sends its data."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,10 +17,14 @@ T = TypeVar("T")
 
 
 class AssignBody(msgspec.Struct, forbid_unknown_fields=True):
+    """The body of `assign`. Without a unit, each call is a new assignment."""
+
     unit: str | int | None = None
 
 
 class RewardBody(msgspec.Struct, forbid_unknown_fields=True):
+    """The body of `rewards`, which names its assignment by its id or by its unit."""
+
     reward: Any
     assignment_id: str | None = None
     id: str | int | None = None
@@ -29,6 +33,8 @@ class RewardBody(msgspec.Struct, forbid_unknown_fields=True):
 
 
 def write_routes(running: RunningExperiments) -> list[Route]:
+    """Return those routes. Each answers only once its change is on disk."""
+
     async def change(request: Request, action: Callable[[LiveExperiment, float], T]) -> T:
         name = request.path_params["name"]
 

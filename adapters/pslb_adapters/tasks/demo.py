@@ -67,6 +67,7 @@ def _rates(trials: tuple[Trial, ...]) -> dict[str, Any]:
 
 
 def serve_demo(port: int, seed: int, on_ready: Callable[[str], None]) -> None:
+    from ..ingest.records import Event
     from ..runtime.definition import Definition
     from ..runtime.files import Files
     from ..runtime.running import RunningExperiments
@@ -84,14 +85,15 @@ def serve_demo(port: int, seed: int, on_ready: Callable[[str], None]) -> None:
     def sell() -> None:
         arms = visitors.next_arms(_LIVE_BATCH)
         times = world.timeline.times(world.events, world.events + len(arms))
-        rows = np.column_stack(
-            [arms, world.draw(arms), np.full(len(arms), np.nan), np.array(times)]
+        visits = zip(
+            arms.tolist(), world.draw(arms).tolist(), np.array(times).tolist(), strict=True
         )
-        running.intake("shop").accept(map(tuple, rows.tolist()))
+        events = [Event(arm, reward, np.nan, time, True) for arm, reward, time in visits]
+        running.experiments["shop"].deliver(events, [], [], running.clock())
 
     async def run_shop(stopping: asyncio.Event) -> None:
         while not stopping.is_set():
-            if running.experiments["shop"].intake.decision is None:
+            if not running.experiments["shop"].lifecycle.current.ingestor.has_decided:
                 await running.apply(sell)
             await asyncio.sleep(_LIVE_PAUSE)
 

@@ -1,14 +1,15 @@
 """A quick way through the commonest lists: bare JSON, of good events for one experiment."""
 
 import math
-from collections.abc import Mapping
+from itertools import repeat
 from typing import Annotated, Any
 
 import msgspec
 
 from pslb_stream import Experiment
 
-from ...ingest.validation import MAX_ID, OWN_TIME, Event
+from ...ingest.records import Event
+from ...ingest.validation import MAX_ID
 from ..settings import KafkaSettings
 from .payloads import SCHEMA_HEADER
 
@@ -21,7 +22,7 @@ _PARTS = {
 
 
 class PlainLists:
-    """It gives what `EventReader` would, and None wherever there is any doubt."""
+    """Decodes a list in one step, to what `RecordReader` would give, or to None in any doubt."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         keys = {part: getattr(settings.fields, part) for part in ("arm", "reward", *_PARTS)}
@@ -37,7 +38,7 @@ class PlainLists:
             self._decode = msgspec.json.Decoder(list[item]).decode
 
     def items(self, record: Any) -> list[Any] | None:
-        """They all name the same experiment, or none."""
+        """Return a record's items, if they all name the same experiment or none."""
         if self._decode is None or _has_schema(record):
             return None
         try:
@@ -50,25 +51,31 @@ class PlainLists:
 def as_events(
     items: list[Any], experiment: Experiment, now: float, stamp: float
 ) -> list[Event] | None:
-    rewards, times = [item.reward for item in items], [item.time for item in items]
-    shares, (low, high) = [item.propensity or math.nan for item in items], experiment.reward_range
+    """Return the items as events if every one is valid, and otherwise None."""
+    low, high = experiment.reward_range
+    rewards = [item.reward for item in items]
     if experiment.metrics or not low <= min(rewards) <= max(rewards) <= high:
         return None
-    if experiment.sampler == "adaptive" and any(map(math.isnan, shares)):
+    propensities = [item.propensity or math.nan for item in items]
+    if experiment.sampler == "adaptive" and any(map(math.isnan, propensities)):
         return None
-    if None in times:
+    times = [item.time for item in items]
+    is_dated = None not in times
+    if not is_dated:
         if any(times) or experiment.calendar is not None:
             return None
-        times, mark = [stamp] * len(items), 0.0
-    else:
-        times, mark = [time * 0.001 for time in times] if min(times) > 1e12 else times, OWN_TIME
-        if max(times) > now:
-            return None
-    index: Mapping[str, float] = {name: place + mark for place, name in enumerate(experiment.names)}
+        times = [stamp] * len(items)
+    elif min(times) > 1e12:  # They are in milliseconds.
+        times = [time * 0.001 for time in times]
+    if is_dated and max(times) > now:
+        return None
+    index = {name: place for place, name in enumerate(experiment.names)}
     try:
-        return list(zip([index[item.arm] for item in items], rewards, shares, times, strict=True))
+        arms = [index[item.arm] for item in items]
     except KeyError:
         return None
+    ids = [item.id for item in items]
+    return list(map(Event, arms, rewards, propensities, times, repeat(is_dated), ids))
 
 
 def _has_schema(record: Any) -> bool:
