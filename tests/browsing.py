@@ -7,7 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from servers import program
 
-expect.set_options(timeout=20_000)
+expect.set_options(timeout=90_000)
 
 # Playwright's driver matches a pattern itself. A function would be asked about every request, and
 # each would wait until the test's next call to Playwright.

@@ -50,6 +50,13 @@ class Prometheus(Process):
         )
         return response.raise_for_status().json()["data"]["result"]
 
+    def values(self, expression):
+        return [series["value"][1] for series in self.query(expression)]
+
+    def wait_for(self, expression):
+        """A scrape that times out hides every series until the next, so an empty answer is none."""
+        return eventually(lambda: self.query(expression))
+
 
 def test_promtool_accepts_the_rules_and_their_tests():
     promtool("check", "config", RULES / "prometheus.yml")
@@ -69,17 +76,15 @@ def test_a_real_prometheus_fires_the_alert_and_feeds_every_panel(tmp_path):
     file = write_experiment(tmp_path, arms=HOSTILE, control=HOSTILE[0], regimes={"max_length": 100})
     with Service(file) as service, Prometheus(tmp_path, service.port) as prometheus:
         promtool("check", "metrics", input=service.http.get("/metrics").text)
-        before = eventually(lambda: prometheus.query("{__name__=~'pslb_.+'}"))
+        before = prometheus.wait_for("{__name__=~'pslb_.+'}")
         alert = 'ALERTS{alertname="PslbDecisionReached", alertstate="firing"}'
         assert not prometheus.query(alert)
         service.post("events", as_events(*coins([0.1, 0.9, 0.2], 9000), names=HOSTILE))
-        assert [
-            series["metric"]["arm"] for series in eventually(lambda: prometheus.query(alert))
-        ] == [HOSTILE[1]]
-        assert len(prometheus.query("{__name__=~'pslb_.+'}")) == len(before)
-        assert {series["metric"]["arm"] for series in prometheus.query("pslb_arm_mean")} == set(
-            HOSTILE
-        )
+        assert [series["metric"]["arm"] for series in prometheus.wait_for(alert)] == [HOSTILE[1]]
+        after = prometheus.wait_for("{__name__=~'pslb_.+'}")
+        assert len(after) == len(before)
+        means = prometheus.wait_for("pslb_arm_mean")
+        assert {series["metric"]["arm"] for series in means} == set(HOSTILE)
 
         template = yaml.safe_load((ROOT / "deploy" / "argo" / "analysis-template.yml").read_text())
         query = template["spec"]["metrics"][0]["provider"]["prometheus"]["query"]
@@ -87,14 +92,16 @@ def test_a_real_prometheus_fires_the_alert_and_feeds_every_panel(tmp_path):
             filled = query.replace("{{args.experiment}}", "test").replace(
                 "{{args.candidate}}", json.dumps(candidate)[1:-1]
             )
-            assert [series["value"][1] for series in prometheus.query(filled)] == [answer]
+            assert eventually(
+                lambda query=filled, answer=answer: prometheus.values(query) == [answer]
+            )
 
         panels = json.loads((ROOT / "deploy" / "grafana" / "dashboard.json").read_text())["panels"]
         for target in (target for panel in panels for target in panel["targets"]):
             expression = (
                 target["expr"].replace("$experiment", "test").replace("$__rate_interval", "1m")
             )
-            assert prometheus.query(expression), expression
+            assert prometheus.wait_for(expression)
 
 
 def test_the_kubernetes_scrape_has_the_token(tmp_path):
