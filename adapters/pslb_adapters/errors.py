@@ -15,23 +15,28 @@ class Question(InputError):
 
     def __init__(self, problem: str, **flags: str) -> None:
         super().__init__(f"{problem} Try {as_flags(flags)}.")
-        self.problem, self.flags = problem, flags
+        self.problem = problem
+        self.flags = flags
 
     @classmethod
     def merged(cls, questions: Sequence["Question"]) -> "Question":
+        """Return one question that asks them all, so that one more run is enough."""
         flags = {key: value for question in questions for key, value in question.flags.items()}
         return cls(" ".join(dict.fromkeys(q.problem for q in questions if q.problem)), **flags)
 
 
 def as_flags(flags: Mapping[str, str]) -> str:
-    """An empty value stands for a flag that takes none.
+    """Write options as flags for a shell. An empty value stands for a flag that takes none.
 
     >>> as_flags({"arm": "Campaign Name", "per_unit": "max"})
     "--arm 'Campaign Name' --per-unit max"
     """
-    return " ".join(
-        f"--{key.replace('_', '-')} {v and shlex.quote(v)}".rstrip() for key, v in flags.items()
-    )
+    words = []
+    for name, value in flags.items():
+        words.append("--" + name.replace("_", "-"))
+        if value:
+            words.append(shlex.quote(value))
+    return " ".join(words)
 
 
 class Conflict(InputError):

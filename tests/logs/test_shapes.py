@@ -3,12 +3,17 @@
 import csv
 import gzip
 import io
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 from helpers import MONDAY, codes, pslb, pslb_json, shared_log
 from pslb_adapters.errors import InputError
+from pslb_adapters.logs.options import LogOptions
+from pslb_adapters.logs.parts import parts_of
+from pslb_adapters.logs.shape import ShapeInspector
+from pslb_adapters.logs.tables.scan import scan
 
 DAY = 86_400
 
@@ -294,3 +299,20 @@ def test_a_hold_comes_first_and_can_be_accepted(random):
 )
 def test_the_public_logs_are_not_held(replay, name, reward):
     assert replay(shared_log(name).read_bytes(), reward=reward).held == ()
+
+
+@pytest.mark.parametrize("where", [None, "variant != 'c'"])
+def test_an_exports_remarks_come_from_every_row_and_are_no_arms(tmp_path, where):
+    rows = [f"{'ab'[row % 2]},{row % 3 // 2}," for row in range(40_000)]
+    rows[0] += "2026-03-09 exposure=50%"
+    rows.append("c,oops,2026-03-12 drop=c")
+    (tmp_path / "log.csv").write_text("\n".join(["variant,converted,pslb_steering", *rows]))
+    options = LogOptions(where=where)
+    with ExitStack() as stack:
+        (table,) = next(parts_of([tmp_path / "log.csv"], options, {}, stack)).tables
+        assert [column.name for column in table.sample] == ["variant", "converted"]
+        inspector = ShapeInspector(options, "events")
+        watched = inspector.columns(table, table.reader, {"arm": 0, "reward": 1})
+        for batch, _ in scan(table.reader, watched):
+            inspector.add(batch, {}, np.zeros(len(batch.lines), bool))
+    assert inspector.steering == ["2026-03-09 exposure=50%", "2026-03-12 drop=c"]

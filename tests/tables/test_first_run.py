@@ -4,14 +4,13 @@ import json
 import subprocess
 import sys
 
+import exports
 import openpyxl
 import pandas as pd
 import pytest
 
-from helpers import ROOT, means, pslb, pslb_json, suggested
+from helpers import means, pslb, pslb_json, suggested
 from pslb import PslbError, analyze
-
-CASES = ROOT.parent / "shared" / "cases"
 
 
 @pytest.fixture
@@ -119,29 +118,31 @@ def test_a_json_array(visitors, tmp_path, wrap, indent):
     assert truth(visitors[::2]) == means(analyze(tmp_path / "log.json", reward="converted"))
 
 
-@pytest.mark.skipif(not CASES.exists(), reason="the cases are not beside the project")
 @pytest.mark.parametrize(
-    ("files", "expected"),
+    ("make", "files", "expected"),
     [
-        *(
-            (f"totals_{name}.csv", [0.0595, 0.0398])
-            for name in ("total_users", "visitors", "impressions")
-        ),
-        ("totals_one_row_per_arm.csv", [0.04, 0.06]),
-        ("orders.csv orders_visitors.csv", [1.616, 2.418]),
-        ("repeated_users.csv", [0.533, 0.392]),
-        ("two_experiments.csv", [0.228, 0.710, 0.432, 0.186]),
-        ("k6.json", [111.7, 211.1, 0, 0, 1, 1]),
-        ("event_rows.csv", [0.232, 0.447]),
-        ("exposures.csv conversions.csv", [0.083, 0.266]),
-        ("per_arm_control.csv per_arm_test.csv", [51.8, 59.75]),
-        ("grouped_no_time.csv", [0.133, 0.390]),
-        ("weekday_column.csv", [0.52, 0.54]),
+        (exports.totals_of_users, "totals.csv", [0.0595, 0.0398]),
+        (exports.totals_of_visitors, "totals.csv", [0.0595, 0.0398]),
+        (exports.totals_of_an_ad_platform, "totals.csv", [0.0595, 0.0398]),
+        (exports.one_row_for_each_arm, "totals.csv", [0.04, 0.06]),
+        (exports.orders_and_visitors, "orders.csv visitors.csv", [1.616, 2.418]),
+        (exports.users_who_return, "visits.csv", [0.533, 0.392]),
+        (exports.two_experiments, "log.csv", [0.228, 0.710, 0.432, 0.186]),
+        (exports.load_test_points, "k6.json", [111.7, 211.1, 0, 0, 1, 1]),
+        (exports.views_and_clicks, "events.csv", [0.232, 0.447]),
+        (exports.exposures_and_conversions, "exposures.csv conversions.csv", [0.083, 0.266]),
+        (exports.a_file_for_each_arm, "per_arm_control.csv per_arm_test.csv", [51.8, 59.75]),
+        (exports.grouped_by_arm_without_times, "log.csv", [0.133, 0.390]),
+        (exports.weekdays_in_place_of_dates, "log.csv", [0.52, 0.54]),
     ],
 )
-def test_the_shared_cases(files, expected):
-    run = pslb("replay", *files.split(), "--json", cwd=CASES)
-    found = json.loads((pslb(*suggested(run), cwd=CASES) if "Try:" in run.stderr else run).stdout)
+def test_common_exports_need_at_most_the_suggested_command(make, files, expected, random, tmp_path):
+    for name, table in zip(files.split(), make(random), strict=True):
+        (tmp_path / name).write_text(table if isinstance(table, str) else table.to_csv(index=False))
+    run = pslb("replay", *files.split(), "--json", cwd=tmp_path)
+    if "Try:" in run.stderr:
+        run = pslb(*suggested(run), cwd=tmp_path)
+    found = json.loads(run.stdout)
     statuses = [found] if "arms" in found else list(found.values())
     assert [s["held"] for s in statuses if s["held"]] == []
     assert [arm["mean"] for s in statuses for arm in s["arms"]] == pytest.approx(expected, rel=3e-3)

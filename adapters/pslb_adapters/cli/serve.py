@@ -118,19 +118,26 @@ def serve(
 
     if lateness is not None:
         seconds(lateness, "--lateness")
-    given, access = (
-        Files(files or (), accept or (), lateness),
-        read_access(host, no_auth, cors_origin or ()),
-    )
+    experiment_files = Files(files or (), accept or (), lateness)
+    access = read_access(host, no_auth, cors_origin or ())
     kafka_flags = {
-        "group": group, "start": start, "fields": fields, "lateness": lateness, "late": late,
-        "output_topic": output_topic, "dead_letter_topic": dead_letter_topic,
-        "filter": filters, "schema_registry": schema_registry,
+        "group": group,
+        "start": start,
+        "fields": fields,
+        "lateness": lateness,
+        "late": late,
+        "output_topic": output_topic,
+        "dead_letter_topic": dead_letter_topic,
+        "filter": filters,
+        "schema_registry": schema_registry,
         "resume_by_time": resume_by_time or None,
-        "scale_out": scale_out or None, "instance_id": instance_id,
-        "checkpoint_every": checkpoint_every, "takeover_after": takeover_after,
-    }  # fmt: skip
+        "scale_out": scale_out or None,
+        "instance_id": instance_id,
+        "checkpoint_every": checkpoint_every,
+        "takeover_after": takeover_after,
+    }
     kafka = None
+    # Only --lateness also means something without Kafka.
     if broker or topic or any(value for key, value in kafka_flags.items() if key != "lateness"):
         from ..kafka.settings import KafkaSettings
 
@@ -138,4 +145,4 @@ def serve(
     if scale_out and state:
         raise InputError("--scale-out keeps its state in Kafka. Leave out --state.")
     start_logging()
-    run_service(given, host, port, state, access, kafka, webhook or ())
+    run_service(experiment_files, host, port, state, access, kafka, webhook or ())

@@ -20,9 +20,12 @@ def prepare_process() -> None:
 
 
 def prepare_to_read(logs: Sequence[str]) -> None:
-    """Load the libraries that reading logs needs, in about half of the usual time."""
+    """Make the settings that suit reading logs, before the libraries for that are imported."""
     # Imports make many objects and no garbage, and a replay's arrays are freed without a search.
     gc.set_threshold(100_000)
+    # Once glibc has freed so large a block, it reuses the memory of smaller ones. Otherwise it
+    # would hand each batch's memory back to the system, and then fault it in again.
+    bytes(16 << 20)
     # SciPy names all of NumPy's parts, which would load its Fortran and testing tools.
     for part in ("f2py", "testing"):
         _load_on_first_use("numpy", part)

@@ -35,6 +35,7 @@ def status(
     from .output.console import print_json, print_table, say
     from .output.status import print_status
 
+    # The other commands take an experiment's name first, so a name is accepted here too.
     usual = os.environ.get("PSLB_URL") or _LOCAL
     if service is not None:
         url, name = service, name or (url if url != usual else None)

@@ -1,4 +1,4 @@
-"""Reading experiment files."""
+"""Reading and writing experiment files."""
 
 import codecs
 import tomllib
@@ -15,6 +15,7 @@ MAX_BYTES = 8 << 20
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Return a file's keys. It may be UTF-8 or UTF-16, with any line endings."""
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:

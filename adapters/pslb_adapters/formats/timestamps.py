@@ -13,10 +13,13 @@ LIMIT = 9 * 10**15
 # A Unix time below each bound is in seconds, milli-, micro- or nanoseconds.
 EPOCH_UNITS = ((1e11, 1e6), (1e14, 1e3), (1e17, 1.0), (1e20, 1e-3))
 
-_CLOCK = r"(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?\s*(?:([ap])\.?m\.?)?"
-_ZONE = r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
+_CLOCK = (
+    r"(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
+)
+_ZONE = r"\s*(?:z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?"
 _TIME_OF_DAY = re.compile(_CLOCK + _ZONE, re.IGNORECASE)
-_SPLIT = re.compile(
+_DATE_AND_TIME = re.compile(
     r"(.*?\d[^\s,]*?)(?:,?\s+(?:at\s+)?|[T_:])(\d{1,2}(?::\d\d|\s*[ap]\.?m).*)", re.IGNORECASE
 )
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d?)\2(\d\d?)")
@@ -32,34 +35,36 @@ class Moment(NamedTuple):
 
 
 def epoch_unit(number: float) -> float:
-    """Microseconds per unit of a Unix time of this size."""
+    """Return the microseconds per unit of a Unix time of this size."""
     return next((unit for bound, unit in EPOCH_UNITS if abs(number) < bound), math.nan)
 
 
 def time_of_day(text: str) -> int | None:
-    """From "13", "1 PM" or "13:05:09.25+01:00"."""
+    """Return the microseconds since midnight UTC of "13", "1 PM" or "13:05:09.25+01:00"."""
     match = _TIME_OF_DAY.fullmatch(text.strip())
     if match is None:
         return None
-    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
-    if hour > (12 if match[5] else 24) or minute > 59 or second > 60:
+    hour, minute, second = (int(part or 0) for part in match.group("hour", "minute", "second"))
+    if hour > (12 if match["half"] else 24) or minute > 59 or second > 60:
         return None
-    if match[5]:
-        hour = hour % 12 + 12 * (match[5].lower() == "p")
-    offset = int(match[7] or 0) * 60 + int(match[8] or 0)
-    minute += offset if match[6] == "-" else -offset
-    return (hour * 3600 + minute * 60 + second) * MICROS + int((match[4] or "").ljust(6, "0")[:6])
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    offset = int(match["zone_hours"] or 0) * 60 + int(match["zone_minutes"] or 0)
+    minute += offset if match["sign"] == "-" else -offset
+    fraction = int((match["fraction"] or "").ljust(6, "0")[:6])
+    return (hour * 3600 + minute * 60 + second) * MICROS + fraction
 
 
 def read_moment(text: str) -> Moment:
-    """
+    """Read a date with or without a time of day.
+
     >>> read_moment("2 Jan 1970 00:00:01")
     Moment(month_first=86401000000, day_first=86401000000)
     >>> read_moment("13/01/1970").month_first is None
     True
     """
     text = " ".join(text.split())
-    match = _SPLIT.fullmatch(text) if len(text) < 80 else None
+    match = _DATE_AND_TIME.fullmatch(text) if len(text) < 80 else None
     clock = time_of_day(match[2]) if match else 0
     if clock is None or len(text) >= 80:
         return Moment(None, None)
@@ -70,6 +75,7 @@ def read_moment(text: str) -> Moment:
 
 @lru_cache(maxsize=4096)
 def _read_date(text: str) -> tuple[int | None, int | None]:
+    """Return the days since 1970 if the month comes first, and if the day does."""
     if match := _YEAR_FIRST.fullmatch(text):
         day = _days(*map(int, match.group(1, 3, 4)))
     elif match := _YEAR_LAST.fullmatch(text):
@@ -84,7 +90,10 @@ def _read_date(text: str) -> tuple[int | None, int | None]:
 
 
 def _named_month(text: str) -> int | None:
-    """dateutil fills in missing parts from a default, so two defaults must give one answer."""
+    """Read a whole date such as "2 Jan 1970".
+
+    dateutil fills in missing parts from a default, so two defaults must give one answer.
+    """
     if not re.search(r"[A-Za-z]{3}", text):
         return None
     from dateutil import parser  # Most logs do without it.

@@ -1,10 +1,9 @@
 """The demo: a shop whose test happens to start on a sale day."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import median
-from typing import Any
 
 import numpy as np
 
@@ -21,13 +20,34 @@ from .parallel import Track
 
 _SALE = 1
 # The live run shows a day every two seconds.
-_LIVE_BATCH, _LIVE_PAUSE = 5000, 0.2
+_LIVE_BATCH = 5000
+_LIVE_PAUSE = 0.2
 
 
 def starting_on_a_sale() -> Scenario:
+    """Return the built-in shop, with a sale on its first day."""
     data = shop()
     data["simulation"]["first_regime"] = _SALE
     return Scenario.from_dict(data)
+
+
+@dataclass(frozen=True)
+class MethodRecord:
+    """How one method fared over many runs."""
+
+    runs: int
+    wrong: int
+    median_events: float
+    median_days: float
+
+    @classmethod
+    def of(cls, trials: Sequence[Trial]) -> "MethodRecord":
+        return cls(
+            runs=len(trials),
+            wrong=sum(trial.correct is False for trial in trials),
+            median_events=median(trial.events for trial in trials),
+            median_days=median(trial.days or 0 for trial in trials),
+        )
 
 
 @dataclass(frozen=True)
@@ -37,36 +57,28 @@ class Demo:
     ordinary: Trial
     pslb: Trial
     status: Status
-    many_runs: dict[str, dict[str, Any]]
+    many_runs: dict[str, MethodRecord]
 
 
 def run_demo(seed: int, runs: int, watch: Watch, track: Track) -> Demo:
-    scenario, any_day = starting_on_a_sale(), Scenario.from_dict(shop())
-    ordinary = run_ordinary(scenario, seed, DEFAULT_LIMIT)
-    ours, status = run_trial(scenario, seed, on_batch=lambda e, _: watch.update(e.events, e.status))
-    pairs = [
-        (run_ordinary(any_day, run, DEFAULT_LIMIT), quick_trial(any_day, run))
-        for run in track(range(seed, seed + runs), "Repeating")
-    ]
-    rates = {
-        name: _rates(trials)
-        for name, trials in zip(("ordinary", "pslb"), zip(*pairs, strict=True), strict=True)
-    }
+    """Run both methods once from a sale day, and then `runs` times from any day."""
+    from_a_sale = starting_on_a_sale()
+    ordinary = run_ordinary(from_a_sale, seed, DEFAULT_LIMIT)
+    ours, status = run_trial(
+        from_a_sale, seed, on_batch=lambda engine, _: watch.update(engine.events, engine.status)
+    )
+    from_any_day = Scenario.from_dict(shop())
+    ordinary_runs, our_runs = [], []
+    for run_seed in track(range(seed, seed + runs), "Repeating"):
+        ordinary_runs.append(run_ordinary(from_any_day, run_seed, DEFAULT_LIMIT))
+        our_runs.append(quick_trial(from_any_day, run_seed))
     watch.finish(status, status.experiment)
-    return Demo(ordinary, ours, status, rates)
-
-
-def _rates(trials: tuple[Trial, ...]) -> dict[str, Any]:
-    wrong = sum(trial.correct is False for trial in trials)
-    return {
-        "runs": len(trials),
-        "wrong": wrong,
-        "median_events": median(trial.events for trial in trials),
-        "median_days": median(trial.days or 0 for trial in trials),
-    }
+    records = {"ordinary": MethodRecord.of(ordinary_runs), "pslb": MethodRecord.of(our_runs)}
+    return Demo(ordinary, ours, status, records)
 
 
 def serve_demo(port: int, seed: int, on_ready: Callable[[str], None]) -> None:
+    """Serve the shop's experiment with paced visitors. `on_ready` is given the address."""
     from ..ingest.records import Event
     from ..runtime.definition import Definition
     from ..runtime.files import Files

@@ -4,7 +4,7 @@ import signal
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,40 +28,41 @@ _RESULTS = {"pass": "pass", "fail": "fail", "open": "inconclusive"}
 
 @dataclass(frozen=True)
 class GateAnswer:
-    """`result` is "pass", "fail" or "inconclusive"."""
+    """Whether a candidate may replace the control: "pass", "fail" or "inconclusive", and why."""
 
     result: str
     candidate: str | None
     reason: str
     status: Status | None = None
-    notes: Sequence[str] = field(default=())
+    notes: Sequence[str] = ()
 
 
-class _TimedOut(BaseException):
-    pass
+class _WaitIsOver(BaseException):
+    """Ends the reading of a log. It is no Exception, so that nothing on the way catches it."""
 
 
 def gate_service(url: str, name: str | None, candidate: str | None, seconds: float) -> GateAnswer:
+    """Ask a service until it has a final answer, or until `seconds` have passed."""
     deadline = time.monotonic() + seconds
     while True:
         try:
             statuses = fetch_statuses(url, name)
         except Unreachable as error:
-            outcome = GateAnswer("inconclusive", candidate, str(error))
+            answer = GateAnswer("inconclusive", candidate, str(error))
         else:
             if len(statuses) != 1:
                 names = (status.experiment for status in statuses)
                 raise InputError(f"Name an experiment with --experiment. {suggest('', names)}")
-            outcome = _outcome(statuses[0], candidate)
-        if _final(outcome) or time.monotonic() >= deadline:
-            return outcome
+            answer = _answer(statuses[0], candidate)
+        if _is_final(answer) or time.monotonic() >= deadline:
+            return answer
         time.sleep(min(_POLL_SECONDS, max(deadline - time.monotonic(), 0)))
 
 
 def gate_log(
     logs: Sequence[str], settings: ReplaySettings, watch: Watch, seconds: float
 ) -> GateAnswer:
-    """A log is judged at its end, and a followed one whenever it pauses."""
+    """Judge a log at its end, or a followed one whenever it pauses, for at most `seconds`."""
     options = settings.options
     _check_directions(settings.declared.get("metrics"))
     latest = GateAnswer(
@@ -75,18 +76,18 @@ def gate_log(
                 nonlocal latest
                 watch.update(analysis.engine.events, analysis.status)
                 if analysis.log and options.follow and not np.size(batch.arms):
-                    latest = _outcome(analysis.status(), options.candidate, analysis.notes)
-                    if _final(latest):
-                        raise _TimedOut
+                    latest = _answer(analysis.status(), options.candidate, analysis.notes)
+                    if _is_final(latest):
+                        raise _WaitIsOver
 
             run(analysis.source, analysis.engine, on_batch=on_batch)
-            return _outcome(analysis.status(), options.candidate, analysis.notes)
-    except _TimedOut:
+            return _answer(analysis.status(), options.candidate, analysis.notes)
+    except _WaitIsOver:
         return latest
 
 
 def _check_directions(metrics: Any) -> None:
-    """Nobody reads a note beside an exit code, so a gate does not guess."""
+    """Refuse a guardrail whose goal is a guess, since nobody reads a note beside an exit code."""
     for name, table in metrics.items() if isinstance(metrics, dict) else ():
         guess = isinstance(table, dict) and "tolerance" in table and "goal" not in table
         if guess and not has_plain_direction(name):
@@ -96,16 +97,18 @@ def _check_directions(metrics: Any) -> None:
             )
 
 
-def _final(outcome: GateAnswer) -> bool:
-    return outcome.result != "inconclusive" or bool(outcome.status and outcome.status.held)
+def _is_final(answer: GateAnswer) -> bool:
+    """Return whether waiting is useless. A hold needs a person, not more events."""
+    return answer.result != "inconclusive" or bool(answer.status and answer.status.held)
 
 
-def _outcome(status: Status, candidate: str | None, notes: Sequence[str] = ()) -> GateAnswer:
+def _answer(status: Status, candidate: str | None, notes: Sequence[str] = ()) -> GateAnswer:
     gate = _gate_of(status, candidate)
     return GateAnswer(_RESULTS[gate.result], gate.arm, explain_gate(status, gate), status, notes)
 
 
 def _gate_of(status: Status, candidate: str | None) -> Gate:
+    """Return the candidate's gate. With two arms, it need not be named."""
     if status.control is None:
         raise InputError("No arm has a usual name for the control. Declare control (--control).")
     if status.metrics[0].rate and status.epsilon >= 1:
@@ -125,7 +128,7 @@ def _gate_of(status: Status, candidate: str | None) -> Gate:
 
 @contextmanager
 def _alarm(seconds: float) -> Iterator[None]:
-    """Interrupts even a read from a silent pipe."""
+    """End the wait after this long, by a signal, which interrupts even a silent pipe."""
     if not seconds:
         yield
         return
@@ -133,7 +136,7 @@ def _alarm(seconds: float) -> Iterator[None]:
         raise InputError("--timeout needs a service, not a log, on this operating system.")
 
     def ring(*_: object) -> None:
-        raise _TimedOut
+        raise _WaitIsOver
 
     signal.signal(signal.SIGALRM, ring)
     signal.setitimer(signal.ITIMER_REAL, seconds)

@@ -21,16 +21,25 @@ from pslb_stream.support.config import require
 
 from .parallel import Track
 
-_GAPS = (0, 1, 2, 5, 10)  # In epsilons.
+_LEADS_IN_EPSILONS = (0, 1, 2, 5, 10)
 
-Row = dict[str, Any]
+# A plan and its rows are the objects that `--json` prints.
+Json = dict[str, Any]
 
 
 def make_plan(
-    data: dict[str, Any], gaps: list[float | str] | None, noise_sd: float | None,
-    per_day: float | None, trials: int, seed: int, track: Track,
-) -> Row:  # fmt: skip
-    """`per_day` is the usual traffic. The file's `events_per_day` is that of the busiest day."""
+    data: dict[str, Any],
+    gaps: list[float | str] | None,
+    noise_sd: float | None,
+    per_day: float | None,
+    trials: int,
+    seed: int,
+    track: Track,
+) -> Json:
+    """Forecast the wait for each lead in `gaps`, and for one lead with each declaration changed.
+
+    `per_day` is the usual traffic, while the file's `events_per_day` is that of the busiest day.
+    """
     busiest = data.get("events_per_day", 0)
     if per_day is not None and isinstance(busiest, int | float):
         require(0 < per_day < 1e15, "--events-per-day must be a positive number.")
@@ -44,27 +53,33 @@ def make_plan(
     noise_sd = known.world.noise_sd if known and noise_sd is None else noise_sd
     leads = [in_units(gap, baseline, "--gaps") for gap in gaps or ()]
     require(all(lead >= 0 for lead in leads), "A gap must be a number from 0 up.")
-    leads = leads or [float(f"{multiple * experiment.epsilon:.6g}") for multiple in _GAPS]
+    leads = leads or [
+        float(f"{multiple * experiment.epsilon:.6g}") for multiple in _LEADS_IN_EPSILONS
+    ]
     refusals: list[str] = []
 
-    def estimate(scenario: Scenario) -> Row:
+    def estimate(scenario: Scenario) -> Json:
         return msgspec.structs.asdict(forecast(scenario, trials, seed, per_day))
 
     def steady(configured: Experiment, gap: float) -> Scenario | None:
+        """Return a world with this lead in every regime, unless the declarations rule it out."""
         try:
             return steady_world(configured, baseline, gap, noise_sd, per_day)
         except ConfigError as error:
             refusals.append(str(error))
             return None
 
-    def both(world: Scenario) -> Row:
+    def with_observed_target(world: Scenario) -> Json:
         quick = None if experiment.target == "observed" else world.revised(target="observed")
         return estimate(world) | {"observed": quick and estimate(quick)}
 
     worlds = {gap: world for gap in leads if (world := steady(experiment, gap))}
     require(bool(worlds), "".join(refusals[:1]))
     notes += [f"Left out: {refusal}" for refusal in refusals if gaps]
-    rows = [{"gap": gap} | both(world) for gap, world in track(list(worlds.items()), "Gaps")]
+    rows = [
+        {"gap": gap} | with_observed_target(world)
+        for gap, world in track(list(worlds.items()), "Gaps")
+    ]
     middle = rows[len(rows) // 2]
     others = list(alternatives(experiment, baseline, middle["gap"]))
     changes = [
@@ -84,7 +99,8 @@ def make_plan(
         "alternatives_gap": middle["gap"],
         "alternatives": changes,
         "best_change": changes[0]["change"] if shorter else None,
-        "known_instance": known and both(known) | msgspec.structs.asdict(hardness(known)),
+        "known_instance": known
+        and with_observed_target(known) | msgspec.structs.asdict(hardness(known)),
         "notes": notes,
     }
 
@@ -92,7 +108,9 @@ def make_plan(
 def _usual_traffic(
     experiment: Experiment, known: Scenario | None, notes: list[str]
 ) -> float | None:
-    busiest, flag = daily_traffic(experiment), "--events-per-day with your usual traffic"
+    """Return the events on a usual day as far as the file tells, and add a note that says how."""
+    busiest = daily_traffic(experiment)
+    flag = "--events-per-day with your usual traffic"
     if busiest is None:
         notes.append(f"Pass {flag} to see days.")
         return None
@@ -104,11 +122,12 @@ def _usual_traffic(
     return busiest
 
 
-def _wait(row: Row) -> float:
+def _wait(row: Json) -> float:
     return float(row["median_events"] or "inf")
 
 
 def _plannable(experiment: Experiment) -> tuple[Experiment, list[str]]:
+    """Return the experiment with a target that can be forecast, and notes on what that means."""
     notes = [
         "These are simulated estimates, with the same lead in every regime. Leads that swing "
         "take longer."
@@ -118,20 +137,19 @@ def _plannable(experiment: Experiment) -> tuple[Experiment, list[str]]:
             "They are for the long-run question. `pslb simulate` times the per-regime one."
         )
         experiment = revised(experiment, target="long-run")
-    if experiment.target == "long-run" and not risk_shares(Design.of(experiment)):
+    rules = set(risk_shares(Design.of(experiment)))
+    if experiment.target == "long-run" and not rules:
         notes.append(
             "They are for the observed question: a long-run decision needs a [calendar] or "
             "regimes.max_length."
         )
         experiment = revised(experiment, target="observed")
-    if experiment.target == "long-run" and not {"calendar", "betting", "learned"} & set(
-        risk_shares(Design.of(experiment))
-    ):
+    if experiment.target == "long-run" and not {"calendar", "betting", "learned"} & rules:
         notes.append(
             "They are for the betting rule, which your rules leave out. The paper's rules take "
             "far longer."
         )
-    if experiment.target == "long-run" and "learned" in risk_shares(Design.of(experiment)):
+    if experiment.target == "long-run" and "learned" in rules:
         notes.append("A steady lead has one regime. With all that you declare, it may be quicker.")
     if experiment.sampler == "adaptive":
         notes.append("They keep the adaptive sampler at its starting split, so it may be quicker.")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -55,7 +55,11 @@ def run_trials(
     log: Path | None,
     on_progress: Callable[[float], None] | None,
 ) -> tuple[list[Trial], Status]:
-    """The first run happens here, where it can be watched and written. The rest use all cores."""
+    """Return a trial for each seed, and the first one's status. `limit` is a run's most events.
+
+    The first run happens here, where it can be watched and written to `log`, and the rest
+    on all cores.
+    """
     rest = [partial(outcome, scenario, seed, limit) for seed in seeds[1:]]
     with started(rest) as others, log.open("wb") if log else nullcontext() as file:
 
@@ -64,21 +68,26 @@ def run_trials(
             if on_progress:
                 on_progress(engine.status().progress)
             if file is not None:
-                from ..formats.csv_log import write_events
+                _write_batch(file, engine.experiment, batch)
 
-                arms, weights = np.asarray(batch.arms), Design.of(engine.experiment).weights
-                logged = (
-                    weights[arms] if batch.propensities is None else np.asarray(batch.propensities)
-                )
-                rewards, first = np.asarray(batch.rewards), batch.position == len(arms)
-                times = None if batch.times is None else np.asarray(batch.times)
-                names = engine.experiment.names
-                write_events(file, names, arms, rewards, logged, times, header=first)
-
-        trial, status = run_trial(scenario, seeds[0], limit, on_batch)
-        trials = [trial]
+        first, status = run_trial(scenario, seeds[0], limit, on_batch)
+        trials = [first]
         for trial in others:
             trials.append(trial)
             if on_progress:
                 on_progress(len(trials))
     return trials, status
+
+
+def _write_batch(file: BinaryIO, experiment: Experiment, batch: Batch) -> None:
+    from ..formats.csv_log import write_events  # Arrow is slow to import.
+
+    arms = np.asarray(batch.arms)
+    if batch.propensities is None:
+        propensities = Design.of(experiment).weights[arms]
+    else:
+        propensities = np.asarray(batch.propensities)
+    times = None if batch.times is None else np.asarray(batch.times)
+    is_first = batch.position == len(arms)
+    rewards = np.asarray(batch.rewards)
+    write_events(file, experiment.names, arms, rewards, propensities, times, header=is_first)

@@ -13,20 +13,28 @@ _HALF_WIDTH = 6
 
 
 def print_comparisons(status: Status, only: str | None = None) -> None:
-    rows, main = metric_rows(status, _MOST_ARMS, only), status.metrics[0]
-    own = {a.name: f"{level(main, a.lower)} to {level(main, a.upper)}" for a in status.arms}
+    """Print each metric's mean and lift in each arm, or in the control and the arm `only`."""
+    rows = metric_rows(status, _MOST_ARMS, only)
+    main = status.metrics[0]
+    own_intervals = {
+        a.name: f"{level(main, a.lower)} to {level(main, a.upper)}" for a in status.arms
+    }
     cells = []
-    for place, row in enumerate(rows):
-        named, first = (
-            not place or row.metric != rows[place - 1].metric,
-            row.metric == rows[0].metric,
-        )
-        start = [row.metric * named, row.arm, f"{row.events:,}" * first, row.mean]
-        compared = [row.lift, f"{_drawn(row.drawn)} {row.remark}"]
-        cells.append([*start, *(compared if status.control else [own[row.arm] * first, ""])])
-    interval = f"{100 * (1 - status.delta):.12g}% interval"
-    last = f"lift ({interval})" if status.control else interval
-    print_table(["metric", "arm", "events", "mean", last, ""], cells, words=2, last_words=1)
+    previous_metric = None
+    for row in rows:
+        is_main = row.metric == rows[0].metric
+        metric = "" if row.metric == previous_metric else row.metric
+        events = f"{row.events:,}" if is_main else ""
+        if status.control:
+            interval = [row.lift, f"{_drawn(row.drawn)} {row.remark}"]
+        else:
+            interval = [own_intervals[row.arm] if is_main else "", ""]
+        cells.append([metric, row.arm, events, row.mean, *interval])
+        previous_metric = row.metric
+    heading = f"{100 * (1 - status.delta):.12g}% interval"
+    if status.control:
+        heading = f"lift ({heading})"
+    print_table(["metric", "arm", "events", "mean", heading, ""], cells, words=2, last_words=1)
     if only is None and len(status.arms) > _MOST_ARMS:
         say(f"  and {len(status.arms) - _MOST_ARMS} more arms; --json lists them all.", "dim")
     for row in rows:
@@ -34,14 +42,22 @@ def print_comparisons(status: Status, only: str | None = None) -> None:
             say(f"  In the long run, {row.arm} differs from {status.control} by {row.long_run}.")
 
 
-def _drawn(ends: tuple[float, ...]) -> str:
-    """With a bar at 0. An end that is not 0 never touches it."""
-    if not ends:
-        return " " * (2 * _HALF_WIDTH + 1)
-    lower, middle, upper = (
-        _HALF_WIDTH + int(math.copysign(math.ceil(abs(end) * _HALF_WIDTH), end)) for end in ends
+def _drawn(points: tuple[float, ...]) -> str:
+    """Draw a lower end, an estimate and an upper end, each from -1 to 1, with a bar at 0.
+
+    They are rounded away from 0, so that an end that is not 0 never touches the bar.
+
+    >>> _drawn((0.01, 0.5, 1))
+    '······│──●───'
+    """
+    width = 2 * _HALF_WIDTH + 1
+    if not points:
+        return " " * width
+    lower, estimate, upper = (
+        _HALF_WIDTH + int(math.copysign(math.ceil(abs(point) * _HALF_WIDTH), point))
+        for point in points
     )
-    marks = ["─" if lower <= place <= upper else "·" for place in range(2 * _HALF_WIDTH + 1)]
+    marks = ["─" if lower <= position <= upper else "·" for position in range(width)]
     marks[_HALF_WIDTH] = "┼" if lower <= _HALF_WIDTH <= upper else "│"
-    marks[middle] = "●"
+    marks[estimate] = "●"
     return "".join(marks)

@@ -8,27 +8,8 @@ from .status import print_status
 
 
 def print_demo(demo: Demo) -> None:
-    scenario, rates = starting_on_a_sale(), demo.many_runs
-    runs = rates["pslb"]["runs"]
-    day = scenario.experiment.events_per_day or 1
-    say(
-        f"A simulated shop tests a new checkout on {day:,.0f} visitors a day. The true conversion "
-        "rates:"
-    )
-    say()
-    labels = [
-        f"{kind} ({share:.0%})"
-        for kind, share in zip(("ordinary days", "sale days"), scenario.shares, strict=True)
-    ]
-    rows = zip(
-        [*labels, "in the long run"],
-        [*scenario.means, scenario.shares @ scenario.means],
-        strict=True,
-    )
-    print_table(
-        ["", *scenario.experiment.names],
-        ([label, *(f"{m:.1%}" for m in means)] for label, means in rows),
-    )
+    """Tell the story: the shop's true rates, one run of each method, and then many."""
+    _print_true_rates()
     say()
     say("The test happens to start on a sale day.")
     for who, trial in (("An ordinary sequential test", demo.ordinary), ("pslb", demo.pslb)):
@@ -42,17 +23,30 @@ def print_demo(demo: Demo) -> None:
     say()
     print_status(demo.status)
     say()
-    say(f"One run proves nothing. Over {runs:,} runs that start on any day:", "bold")
-    print_table(
-        ["", "wrong arm", "median time"],
-        (
-            [
-                name,
-                f"{r['wrong']} of {runs:,} ({r['wrong'] / runs:.1%})",
-                spoken_days(r["median_days"]),
-            ]
-            for name, r in zip(("ordinary sequential test", "pslb"), rates.values(), strict=True)
-        ),
-    )
+    _print_error_rates(demo)
     say()
     say("Next: `pslb replay YOUR_LOG.csv`, or `pslb demo --serve` for the dashboard.", "dim")
+
+
+def _print_true_rates() -> None:
+    shop = starting_on_a_sale()
+    say(
+        f"A simulated shop tests a new checkout on {shop.experiment.events_per_day:,.0f} visitors "
+        "a day. The true conversion rates:"
+    )
+    say()
+    kinds = zip(("ordinary days", "sale days"), shop.shares, shop.means, strict=True)
+    rates = {f"{kind} ({share:.0%})": means for kind, share, means in kinds}
+    rates["in the long run"] = shop.shares @ shop.means
+    rows = ([label, *(f"{mean:.1%}" for mean in means)] for label, means in rates.items())
+    print_table(["", *shop.experiment.names], rows)
+
+
+def _print_error_rates(demo: Demo) -> None:
+    ordinary, ours = demo.many_runs["ordinary"], demo.many_runs["pslb"]
+    say(f"One run proves nothing. Over {ours.runs:,} runs that start on any day:", "bold")
+    rows = (
+        [name, f"{r.wrong} of {r.runs:,} ({r.wrong / r.runs:.1%})", spoken_days(r.median_days)]
+        for name, r in (("ordinary sequential test", ordinary), ("pslb", ours))
+    )
+    print_table(["", "wrong arm", "median time"], rows)

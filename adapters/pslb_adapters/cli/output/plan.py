@@ -3,45 +3,34 @@
 from pslb_stream.status import QUESTIONS
 from pslb_stream.support.times import spoken_days
 
-from ...tasks.plan import Row
+from ...tasks.plan import Json
 from .console import print_table, say
 
 
-def _cells(row: Row, per_day: float | None) -> list[str]:
-    def wait(row: Row, part: str) -> str:
-        if row[f"{part}_events"] is None:
-            return "over " + (
-                spoken_days(row["limit"] / per_day) if per_day else f"{row['limit']:,}"
-            )
-        return spoken_days(row[f"{part}_days"]) if per_day else f"{row[f'{part}_events']:,}"
-
-    events = (
-        f"over {row['limit']:,}" if row["median_events"] is None else f"{row['median_events']:,}"
-    )
-    observed = [wait(row["observed"], "median")] if row.get("observed") else []
-    return [*[events] * bool(per_day), wait(row, "median"), wait(row, "slow"), *observed]
-
-
-def print_plan(plan: Row) -> None:
-    day = plan["events_per_day"]
-    headings = ["median events", *["median time"] * bool(day), "9 runs in 10"]
-    beside = ["observed target"] * (plan["target"] != "observed")
+def print_plan(plan: Json) -> None:
+    """Print the waits for each lead, for each changed declaration, and in the file's own world."""
+    per_day = plan["events_per_day"]
+    headings = ["median events", "median time", "9 runs in 10"]
+    if not per_day:
+        headings.remove("median time")
+    beside = [] if plan["target"] == "observed" else ["observed target"]
+    traffic = f", at {per_day:,.0f} events a day" if per_day else ""
     say(f"Time to decide which arm is best {QUESTIONS[plan['target']]}", "bold")
     say(
-        f"The other arms average {plan['baseline']:g} (--baseline)"
-        + (f", at {day:,.0f} events a day" if day else "")
-        + f". {plan['trials']} runs for each row."
+        f"The other arms average {plan['baseline']:g} (--baseline){traffic}. {plan['trials']} runs "
+        "for each row."
     )
     print_table(
         ["lead of the best arm", *headings, *beside],
-        ([f"{row['gap']:g}", *_cells(row, day)] for row in plan["gaps"]),
+        ([f"{row['gap']:g}", *_cells(row, per_day)] for row in plan["gaps"]),
     )
     if beside:
         say(f'The last column is the median for target = "observed": best {QUESTIONS["observed"]}.')
     say()
     say(f"With a lead of {plan['alternatives_gap']:g} and one declaration changed", "bold")
     print_table(
-        ["change", *headings], ([row["change"], *_cells(row, day)] for row in plan["alternatives"])
+        ["change", *headings],
+        ([row["change"], *_cells(row, per_day)] for row in plan["alternatives"]),
     )
     if plan["best_change"]:
         say(
@@ -51,7 +40,7 @@ def print_plan(plan: Row) -> None:
     if instance := plan["known_instance"]:
         say()
         say("In the world of the [simulation] table", "bold")
-        print_table(["", *headings, *beside], [["pslb", *_cells(instance, day)]])
+        print_table(["", *headings, *beside], [["pslb", *_cells(instance, per_day)]])
         say(
             f"The paper's lower bound for a long-run decision is {instance['lower_bound']:,.0f} "
             f"events: {instance['noise_bound']:,.0f} for the noise (taken as Gaussian), and "
@@ -62,3 +51,22 @@ def print_plan(plan: Row) -> None:
         )
     say()
     say(" ".join(plan["notes"]), "dim")
+
+
+def _cells(forecast: Json, per_day: float | None) -> list[str]:
+    cells = [_wait(forecast, "median", None)]
+    if per_day:
+        cells.append(_wait(forecast, "median", per_day))
+    cells.append(_wait(forecast, "slow", per_day))
+    if forecast.get("observed"):
+        cells.append(_wait(forecast["observed"], "median", per_day))
+    return cells
+
+
+def _wait(forecast: Json, run: str, per_day: float | None) -> str:
+    """Return the wait of the "median" or the "slow" run, in days if the traffic is known."""
+    events = forecast[f"{run}_events"]
+    if events is None:
+        limit = forecast["limit"]
+        return f"over {spoken_days(limit / per_day)}" if per_day else f"over {limit:,}"
+    return spoken_days(forecast[f"{run}_days"]) if per_day else f"{events:,}"

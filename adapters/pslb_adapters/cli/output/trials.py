@@ -17,10 +17,13 @@ _MOST_ROWS = 20
 def print_trials(
     scenario: Scenario, trials: list[Trial], status: Status | None, as_json: bool
 ) -> None:
+    """Print how the runs ended, after the `status` of a single run."""
     experiment = scenario.experiment
-    events = [trial.events for trial in trials if trial.rule is not None]
-    days = [t.days for t in trials if t.rule is not None and t.days is not None]
-    wrong, undecided = sum(trial.correct is False for trial in trials), len(trials) - len(events)
+    decided = [trial for trial in trials if trial.rule is not None]
+    events = [trial.events for trial in decided]
+    days = [trial.days for trial in decided if trial.days is not None]
+    wrong = sum(trial.correct is False for trial in trials)
+    undecided = len(trials) - len(decided)
     if as_json:
         print_json(
             {
@@ -44,27 +47,24 @@ def print_trials(
         f"Which arm is within {experiment.epsilon:g} of the best {QUESTIONS[experiment.target]}?",
         "bold",
     )
-    verdicts = {True: "yes", False: "NO", None: "-"}
-    print_table(
-        ["seed", "arm", "rule", "correct", "events", *["time"] * (trials[0].days is not None)],
-        (
-            [
-                str(t.seed),
-                t.arm or ("by regime" if t.rule else "undecided"),
-                t.rule or "-",
-                verdicts[t.correct],
-                f"{t.events:,}",
-                *([] if t.days is None else [spoken_days(t.days)]),
-            ]
-            for t in trials[:_MOST_ROWS]
-        ),
-        words=4,
-    )
+    headings = ["seed", "arm", "rule", "correct", "events"]
+    if trials[0].days is not None:
+        headings.append("time")
+    print_table(headings, map(_cells, trials[:_MOST_ROWS]), words=4)
     if len(trials) > 1:
-        typical = (
-            f" Events to a decision: mean {fmean(events):,.0f}, median {median(events):,.0f}."
-            if events
-            else ""
-        )
-        typical += f" Median time: {spoken_days(median(days))}." if days else ""
-        say(f"{len(trials):,} runs: {wrong} wrong, {undecided} undecided.{typical}", "bold")
+        summary = f"{len(trials):,} runs: {wrong} wrong, {undecided} undecided."
+        if events:
+            summary += f" Events to a decision: mean {fmean(events):,.0f},"
+            summary += f" median {median(events):,.0f}."
+        if days:
+            summary += f" Median time: {spoken_days(median(days))}."
+        say(summary, "bold")
+
+
+def _cells(trial: Trial) -> list[str]:
+    arm = trial.arm or ("by regime" if trial.rule else "undecided")
+    correct = {True: "yes", False: "NO", None: "-"}[trial.correct]
+    cells = [str(trial.seed), arm, trial.rule or "-", correct, f"{trial.events:,}"]
+    if trial.days is not None:
+        cells.append(spoken_days(trial.days))
+    return cells

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
-from pslb_stream.diagnostics.losses import Standing
+from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import Finding
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Ints

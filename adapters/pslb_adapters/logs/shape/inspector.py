@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pslb_stream.diagnostics.losses import Standing
+from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import HOLDS, Finding
 from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Flags

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pslb_stream.diagnostics.losses import Standing
+from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import Finding
 from pslb_stream.support.arrays import Ints
 

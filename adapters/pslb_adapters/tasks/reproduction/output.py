@@ -3,9 +3,11 @@
 import csv
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from .study import Row
 
+# A heading, and the function that gives its cell in a row.
 Column = tuple[str, Callable[[Row], str]]
 
 
@@ -48,8 +50,17 @@ _CURVES = {
 }
 
 
+class _Panel(NamedTuple):
+    """One plot: the key of its horizontal axis, and the key of each curve by its label."""
+
+    title: str
+    rows: list[Row]
+    x: str
+    curves: dict[str, str]
+
+
 def _groups(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
-    """The main experiment, the misspecified lengths and the other values of γ."""
+    """Divide the rows into the main experiment, misspecified lengths and other values of γ."""
     main = [row for row in rows if "naive_events" in row]
     return (
         main,
@@ -59,6 +70,7 @@ def _groups(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
 
 
 def tables(rows: list[Row]) -> Iterator[tuple[str, list[str], list[list[str]]]]:
+    """Yield each table's title, headings and cells."""
     main, misspecified, gammas = _groups(rows)
     segments = [(name, _count(key, 1)) for name, key in _SEGMENTS.items()]
     layouts: list[tuple[str, list[Row], list[Column]]] = [
@@ -89,6 +101,7 @@ def tables(rows: list[Row]) -> Iterator[tuple[str, list[str], list[list[str]]]]:
 
 
 def write_files(rows: list[Row], folder: Path) -> None:
+    """Write results.csv, tables.md and plots.html."""
     with (folder / "results.csv").open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
@@ -107,8 +120,8 @@ def _write_plots(rows: list[Row], path: Path) -> None:
     main, misspecified, gammas = _groups(rows)
     naive = {"NεBAI, published": "published_naive_events", "NεBAI": "naive_events"}
     panels = [
-        ("Events against epsilon", main, "epsilon", _CURVES | naive),
-        ("Segments against 1/(Δ+ε)²", main, "inverse_gap_squared", _SEGMENTS),
+        _Panel("Events against epsilon", main, "epsilon", _CURVES | naive),
+        _Panel("Segments against 1/(Δ+ε)²", main, "inverse_gap_squared", _SEGMENTS),
     ]
     for label, key, group in (
         ("Lengths times", "length_factor", misspecified),
@@ -116,22 +129,31 @@ def _write_plots(rows: list[Row], path: Path) -> None:
     ):
         for value in sorted({row[key] for row in group}):
             chosen = [row for row in group if row[key] == value]
-            panels.append((f"{label} {value}: events against epsilon", chosen, "epsilon", _CURVES))
+            panels.append(
+                _Panel(f"{label} {value}: events against epsilon", chosen, "epsilon", _CURVES)
+            )
     height = (len(panels) + 1) // 2
     figure = subplots.make_subplots(
-        height, 2, subplot_titles=[panel[0] for panel in panels], vertical_spacing=0.07
+        height, 2, subplot_titles=[panel.title for panel in panels], vertical_spacing=0.07
     )
     colours: dict[str, str] = {}
-    for place, (_, chosen, x, curves) in enumerate(panels):
-        for name, key in curves.items():
-            first, dots = name not in colours, "published" in name
+    for place, panel in enumerate(panels):
+        for name, key in panel.curves.items():
+            first = name not in colours
+            dots = key.startswith("published_")
             colour = colours.setdefault(name, colors.qualitative.D3[len(colours)])
             figure.add_scatter(
-                x=[row[x] for row in chosen], y=[row[key] for row in chosen], name=name,
-                mode="markers" if dots else "lines", line_color=colour,
+                x=[row[panel.x] for row in panel.rows],
+                y=[row[key] for row in panel.rows],
+                name=name,
+                mode="markers" if dots else "lines",
+                line_color=colour,
                 marker={"color": colour, "size": 8},
-                legendgroup=name, showlegend=first, row=place // 2 + 1, col=place % 2 + 1,
-            )  # fmt: skip
+                legendgroup=name,
+                showlegend=first,
+                row=place // 2 + 1,
+                col=place % 2 + 1,
+            )
     figure.update_xaxes(type="log").update_yaxes(type="log")
     title = "Hou, Tan and Zhong (2024), reproduced by pslb"
     figure.update_layout(title=title, template="plotly_white", height=400 * height)

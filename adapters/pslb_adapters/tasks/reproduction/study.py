@@ -23,17 +23,22 @@ from pslb_stream.simulation.trials import Trial, outcome, run_together
 Row = dict[str, Any]
 
 PUBLISHED_TRIALS = 20
-TOLERANCE, NAIVE_TOLERANCE = 0.10, 0.03
+# A result matches if it is within this share of the published one, or for PSεBAI⁺ within noise.
+TOLERANCE = 0.10
+NAIVE_TOLERANCE = 0.03
+# The paper numbers its values of epsilon by k. A quick study runs these.
 _QUICK = (7, 9, 12)
 
 
 def published() -> list[Row]:
+    """Return the paper's results, with a row for each setting that it ran."""
     lines = resources.files(__package__).joinpath("published.csv").read_text("utf-8").splitlines()
     rows = csv.DictReader(line for line in lines if not line.startswith("#"))
     return [{key: float(value) if value else None for key, value in row.items()} for row in rows]
 
 
 def _scenario(row: Row) -> Scenario:
+    """Return the paper's instance with the settings of one published row."""
     paper = builtin("paper")
     design = Design.of(paper.experiment)
     lengths = {
@@ -48,7 +53,7 @@ def _scenario(row: Row) -> Scenario:
 
 
 def _run(rows: list[Row], seed: int) -> list[dict[str, Trial]]:
-    """One trial of every method for each row. They all meet the same segments."""
+    """Run one trial of every method for each row. They all meet the same segments."""
     scenarios = [_scenario(row) for row in rows]
     papers = run_together([scenario.revised(rules="paper") for scenario in scenarios], seed)
     return [
@@ -70,23 +75,28 @@ def _other_methods(row: Row, scenario: Scenario, seed: int) -> dict[str, Trial]:
 
 
 class Study:
+    """The runs behind the paper's figures, as one job for each seed."""
+
     def __init__(self, quick: bool, trials: int, seed: int) -> None:
-        self.trials, self._seeds = trials, range(seed, seed + trials)
+        self.trials = trials
+        self._seeds = range(seed, seed + trials)
         self._published = [row for row in published() if not quick or row["k"] in _QUICK]
 
     def jobs(self) -> list[Callable[[], list[dict[str, Trial]]]]:
         return [partial(_run, self._published, seed) for seed in self._seeds]
 
     def rows(self, results: Sequence[list[dict[str, Trial]]]) -> list[Row]:
-        """One row for each published one, from the results of `jobs`."""
+        """Return a row for each published one, from the results of `jobs`."""
         return [
             _compare(row, trials) for row, *trials in zip(self._published, *results, strict=True)
         ]
 
 
 def _compare(source: Row, results: Sequence[dict[str, Trial]]) -> Row:
+    """Return our means beside one published row's, and whether they match."""
     scenario = _scenario(source)
-    epsilon, bound = scenario.experiment.epsilon, hardness(scenario)
+    epsilon = scenario.experiment.epsilon
+    bound = hardness(scenario)
     second, best = np.sort(scenario.shares @ scenario.means)[-2:]
     row: Row = {
         "length_factor": source["length_factor"],
