@@ -83,8 +83,8 @@ def _read_file(path: Path, arm_names: list[str], options: LogOptions) -> _Featur
         for job in filter(None, reader.jobs(chosen)):
             rows = job()
             if rows.broken:
-                line, cause, _ = rows.broken[0]
-                raise InputError(f"{path}, line {line}: {cause.replace('_', ' ')}.")
+                broken = rows.broken[0]
+                raise InputError(f"{path}, line {broken.line}: {broken.cause.replace('_', ' ')}.")
             lines += rows.lines.tolist()
             if len(lines) > _MOST_ROWS:
                 raise InputError(f"{path} has over {_MOST_ROWS:,} rows. Give one row for each arm.")

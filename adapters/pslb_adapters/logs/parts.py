@@ -54,6 +54,3 @@ def _named_arms(declared: dict[str, Any], options: LogOptions) -> set[str]:
     if isinstance(arms, list | dict):
         names += arms
     return {fold(str(name)) for name in names if name is not None}
-
-
-Part = LogPart

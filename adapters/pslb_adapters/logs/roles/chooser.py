@@ -128,6 +128,3 @@ def _is_named_by_data(column: ColumnSample, role: str) -> bool:
     """Return whether a column's name seems to be a value, as in a file that has no header."""
     like_a_value = column.name in column.values or not any(map(str.isalpha, column.name))
     return like_a_value and usual_rank(role, column.name) is None
-
-
-Roles = ColumnRoles

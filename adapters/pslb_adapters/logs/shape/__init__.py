@@ -5,5 +5,4 @@ Each check looks at the columns that replay does not otherwise read, by name and
 
 from .inspector import ShapeInspector
 
-Inspector = ShapeInspector
-__all__ = ["Inspector", "ShapeInspector"]
+__all__ = ["ShapeInspector"]

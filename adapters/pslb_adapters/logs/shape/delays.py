@@ -9,7 +9,6 @@ import pyarrow.compute
 
 from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import Finding
-from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Ints
 from pslb_stream.support.config import DAY
 from pslb_stream.support.times import spoken_days
@@ -92,9 +91,6 @@ class ConversionDelayCheck:
             "hold",
         )
 
-    def holds(self, standing: Standing, kept: list[int], survey: Survey) -> Iterator[Notice]:
-        return (Notice(f.code, f.message) for f in self.check_leader(standing, kept, survey))
-
     def _keep(self, chunk: Chunk, rows: Ints, converted_at: Ints) -> None:
         new = np.empty(len(rows), _CONVERSION)
         new["arm"] = chunk["arm"][rows]
@@ -104,6 +100,3 @@ class ConversionDelayCheck:
         if len(self._conversions) > _MOST_CONVERSIONS_KEPT:
             self._conversions = self._conversions[::2]
             self._stride *= 2
-
-
-Delays = ConversionDelayCheck

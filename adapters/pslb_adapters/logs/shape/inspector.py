@@ -8,7 +8,6 @@ import numpy as np
 
 from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import HOLDS, Finding
-from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Flags
 
 from ..names import plain
@@ -131,13 +130,6 @@ class ShapeInspector:
                 yield from self._noting_remedy(check.check_leader(standing, kept), check.remedy)
         for delays in self._delay_checks:
             yield from delays.check_leader(standing, kept, survey)
-
-    def findings(self, kept: list[int], survey: Survey) -> Iterator[tuple[Notice, bool]]:
-        for found in self.check_log(kept, survey):
-            yield Notice(found.code, found.message), found.effect == "hold"
-
-    def threats(self, standing: Standing, kept: list[int], survey: Survey) -> Iterator[Notice]:
-        return (Notice(f.code, f.message) for f in self.check_leader(standing, kept, survey))
 
     @property
     def _checks(self) -> list[RepeatedUnitsCheck | MixedExperimentsCheck | ConversionDelayCheck]:

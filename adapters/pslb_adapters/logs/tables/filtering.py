@@ -18,7 +18,6 @@ from ..sample import ColumnSample
 from ..times import BAD, TimeReader, quick_times
 from .columnar import WholeBatch, WholeBatchReader
 from .conditions import RowCondition
-from .rows import BrokenRow
 from .scan import scan
 from .table import LogTable
 
@@ -49,7 +48,7 @@ def whole_batches(table: LogTable) -> Iterator[WholeBatch | None]:
             continue
         columns = list(scanned.rows.columns.values())
         table.remarks.add({name: columns[position] for name, position in remarks.items()})
-        yield WholeBatch(columns, scanned.rows.lines, [BrokenRow(*r) for r in scanned.rows.broken])
+        yield WholeBatch(columns, scanned.rows.lines, scanned.rows.broken)
 
 
 def _kept_batches(

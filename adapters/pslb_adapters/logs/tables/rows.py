@@ -1,7 +1,7 @@
 """What the readers of all formats have in common: the batches of rows that they give."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from pslb_stream.support.arrays import Ints
@@ -25,7 +25,7 @@ class RowBatch:
     lines: Ints
     # Returns a row as it was written, from its index in the batch.
     text: Callable[[int], str]
-    broken: Sequence[tuple[int, str, str]] = field(default_factory=list)
+    broken: Sequence[BrokenRow] = ()
 
 
 # Parses one batch. It may run on any thread.
@@ -44,6 +44,3 @@ class TableReader(Protocol):
 
     def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
         """Yield a job for each batch, and None each time that a followed file has no more yet."""
-
-
-Rows = RowBatch

@@ -209,6 +209,3 @@ def _refuse_impostors(file: InputFile) -> None:
         )
     if start.startswith(b"version https://git-lfs"):
         raise InputError(f"{file.name} is a Git LFS pointer, not the table. Run `git lfs pull`.")
-
-
-Table = LogTable
