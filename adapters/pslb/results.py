@@ -52,9 +52,9 @@ class Result:
     def plot(self) -> Any:
         """Return a plotly figure of the lifts and their intervals over time, or of the means."""
         from pslb_adapters.monitoring.figure import figure
-        from pslb_adapters.monitoring.series import Series
+        from pslb_adapters.monitoring.series import ChartData
 
-        return figure(Series.of(self._chart))
+        return figure(ChartData.of(self._chart))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the self-contained HTML report to `path`."""
@@ -75,9 +75,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         from pslb_adapters.monitoring.notebook import as_html
-        from pslb_adapters.monitoring.series import Series
+        from pslb_adapters.monitoring.series import ChartData
 
-        return as_html(self.status, Series.of(self._chart), self.notes)
+        return as_html(self.status, ChartData.of(self._chart), self.notes)
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         status = self.status

@@ -32,9 +32,13 @@ def decode(body, *fields, filters=(), headers=(), room=None, **keys):
     place = {"topic": "t", "partition": 0, "offset": 3, "timestamp": 1000}
     record = SimpleNamespace(value=value, key=b"key", headers=list(headers), **place)
     messages, letters = decoder.decode_all([record]), DeadLetters(flags)
-    letters.room, arrived = room or letters.room, SortedMessages(messages)
+    letters.size_limit, arrived = room or letters.size_limit, SortedMessages(messages)
     found = [summary(message.content) for message in messages]
-    return found, arrived.by_experiment["test"], letters.of(arrived.refused, decoder.unpacker)
+    return (
+        found,
+        arrived.by_experiment["test"],
+        letters.for_refused(arrived.refused, decoder.unpacker),
+    )
 
 
 def summary(content):

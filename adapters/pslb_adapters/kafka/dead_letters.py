@@ -28,11 +28,11 @@ Headers = list[tuple[str, bytes]]
 class DeadLetters:
     """Makes the copies of refused messages, with the reason in their headers.
 
-    No letter is larger than `room`, which shrinks as the topic's own limit becomes known.
+    No letter is larger than `size_limit`, which shrinks as the topic's own limit becomes known.
     """
 
     def __init__(self, settings: KafkaSettings) -> None:
-        self.room = MOST_BYTES
+        self.size_limit = MOST_BYTES
         self._topic = settings.dead_letter_topic
         self._filter_reads_values = settings.filter.reads_values
         self._largest_made = 0
@@ -40,7 +40,7 @@ class DeadLetters:
     @property
     def batch_size(self) -> int:
         """The largest batch that a producer of these letters may build."""
-        return min(self.room, _LARGEST_BATCH)
+        return min(self.size_limit, _LARGEST_BATCH)
 
     def shrink_after(self, error: Exception) -> bool:
         """Lower the limit if the broker found a letter too large, and return whether it fell."""
@@ -50,11 +50,11 @@ class DeadLetters:
             and isinstance(error.cause, MessageSizeTooLargeError | RecordListTooLargeError)
         ):
             return False
-        before = self.room
-        self.room = max(min(before, self._largest_made) // 2, _LEAST_SIZE_LIMIT)
-        return self.room < before
+        before = self.size_limit
+        self.size_limit = max(min(before, self._largest_made) // 2, _LEAST_SIZE_LIMIT)
+        return self.size_limit < before
 
-    def of(
+    def for_refused(
         self, refused: Iterable[tuple[Message, EventError]], unpacker: Unpacker
     ) -> list[Outgoing]:
         """Return a letter for each refused message.
@@ -87,9 +87,9 @@ class DeadLetters:
         explanation = self._explanation(record, error, number)
         headers = [(k, v or b"") for k, v in record.headers if not k.startswith("pslb-")]
         key = record.key
-        left = self.room - _RECORD_OVERHEAD - _TRUNCATION_NOTE - _size(explanation)
+        left = self.size_limit - _RECORD_OVERHEAD - _TRUNCATION_NOTE - _size(explanation)
         needed = len(key or b"") + _size(headers) + len(value or b"")
-        self._largest_made = max(self._largest_made, self.room - max(left - needed, 0))
+        self._largest_made = max(self._largest_made, self.size_limit - max(left - needed, 0))
         if value is not None and needed <= left:
             return Outgoing(self._topic, value, key, headers + explanation)
 
@@ -106,7 +106,7 @@ class DeadLetters:
     def _explanation(self, record: Any, error: EventError, number: int) -> Headers:
         facts = {
             "reason": error.cause,
-            "message": str(error)[: self.room // 8],
+            "message": str(error)[: self.size_limit // 8],
             "topic": record.topic,
             "partition": record.partition,
             "offset": record.offset,

@@ -34,8 +34,8 @@ class EventLog(PartitionReader):
 
     Attributes:
         marks: Each partition's last record read, to be stored and given to `follow`.
-        high: Where each partition ended at `checked_at`, open transactions included.
-        complete: For each partition, the Unix time before which all messages have been read.
+        high_watermarks: Where each partition ended at `checked_at`, open transactions included.
+        complete_until: For each partition, the Unix time before which all messages have been read.
         rewritten: The partitions that went on in another log. The caller empties it.
     """
 
@@ -50,9 +50,9 @@ class EventLog(PartitionReader):
             raise
         self._resume_by_time = settings.resume_by_time
         self.marks: dict[int, Mark] = {}
-        self.high: dict[int, int] = {}
+        self.high_watermarks: dict[int, int] = {}
         self.rewritten: set[int] = set()
-        self.complete: dict[int, float] = {}
+        self.complete_until: dict[int, float] = {}
         self._goals: dict[int, _Goal] = {}
         # The marks as of the last check. While they are in place, what was read since is ours too.
         self._verified_marks: dict[int, Mark] = {}
@@ -72,7 +72,9 @@ class EventLog(PartitionReader):
             p: mark for p, mark in self._verified_marks.items() if p in offsets
         } | new
         self._goals = {p: goal for p, goal in self._goals.items() if p in offsets}
-        self.complete = {p: moment for p, moment in self.complete.items() if p in offsets}
+        self.complete_until = {
+            p: moment for p, moment in self.complete_until.items() if p in offsets
+        }
         super().follow(offsets)
         self._verify(new)
 
@@ -104,8 +106,8 @@ class EventLog(PartitionReader):
         else:  # A partition's first mark has nothing earlier to be checked against.
             self._verified_marks = self.marks | self._verified_marks
         for partition, goal in list(self._goals.items()):
-            if self.next.get(partition, goal.offset) >= goal.offset:
-                self.complete[partition] = goal.time
+            if self.next_offsets.get(partition, goal.offset) >= goal.offset:
+                self.complete_until[partition] = goal.time
                 del self._goals[partition]
         return fetched
 
@@ -125,8 +127,8 @@ class EventLog(PartitionReader):
     def _check_offsets(self) -> None:
         super()._check_offsets()
         now = time.time()
-        self.high = self._continuity.high_watermarks(self.next)
-        self._goals = {p: _Goal(now, end) for p, end in self.high.items()} | self._goals
+        self.high_watermarks = self._continuity.high_watermarks(self.next_offsets)
+        self._goals = {p: _Goal(now, end) for p, end in self.high_watermarks.items()} | self._goals
 
     def _on_rewritten(self, partition: int, symptom: str) -> None:
         """Go on with the first message that is newer than the last one known to be ours."""
@@ -136,7 +138,7 @@ class EventLog(PartitionReader):
         self.marks.pop(partition, None)
         after = "earliest" if mark is None else (mark.timestamp + 1) / 1000
         self._seek(partition, self.start_of(partition, after))
-        log.warning("Partition %d goes on from offset %d.", partition, self.next[partition])
+        log.warning("Partition %d goes on from offset %d.", partition, self.next_offsets[partition])
 
     def _fail_unless_resuming(self, partition: int, symptom: str) -> None:
         found = f"{self._topic} partition {partition} {symptom}: it was recreated or truncated."

@@ -49,7 +49,9 @@ class Exchange:
     def keep(self, records: list[Any], complete_until: float) -> list[Any]:
         """Return those of the partition's own records that stay here, and set the others aside."""
         self._complete_until[self._partition] = complete_until
-        homes = {key: self._ownership.of[self._names_by_key[key]] for key in self._keys(records)}
+        homes = {
+            key: self._ownership.home_of[self._names_by_key[key]] for key in self._keys(records)
+        }
         away = {key: home for key, home in homes.items() if home != self._partition}
         if not away:
             return records
@@ -80,8 +82,8 @@ class Exchange:
         """Yield bundles with their homes. Any home that it has fed hears how far it has come."""
         ownership, source = self._ownership, self._partition
         gaps = self._progress.lost, self._progress.rewrites
-        fed = (name for name, branches in ownership.branches.items() if source in branches)
-        for home in {ownership.of[name] for name in fed}:
+        fed = (name for name, branches in ownership.other_partitions.items() if source in branches)
+        for home in {ownership.home_of[name] for name in fed}:
             records = self._to_forward.pop(home, ())
             for bundle in bundles(source, records, self._complete_until[source], gaps):
                 yield home, bundle
@@ -89,7 +91,7 @@ class Exchange:
     def hold_back(self, messages: list[Message]) -> tuple[list[Message], Collection[str]]:
         """Return the messages that need not wait for another partition, and the experiments of
         those that must."""
-        if not (branches := self._ownership.branches):
+        if not (branches := self._ownership.other_partitions):
             return messages, ()
         ready, waiting = list[Message](), defaultdict[str, list[Message]](list)
         for message in messages:
@@ -105,7 +107,7 @@ class Exchange:
         """Yield, with their experiment, the messages that have waited enough."""
         crowded = sum(len(each.buffer.waiting) for each in self._merges.values()) > MAX_WAITING
         for name, merge in self._merges.items():
-            partitions = self._partition, *self._ownership.branches.get(name, ())
+            partitions = self._partition, *self._ownership.other_partitions.get(name, ())
             complete_until = min(self._complete_until[partition] for partition in partitions)
             if released := merge.release(complete_until, crowded):
                 yield name, released

@@ -74,7 +74,7 @@ class MergedTopic:
         self._find_partitions()
         self._poll()
         if ends is None:
-            busy = [partition for partition in reader.next if not self._is_idle(partition)]
+            busy = [partition for partition in reader.next_offsets if not self._is_idle(partition)]
         else:
             busy = self._short_of(ends)
         # What waits from a log that has been rewritten cannot be read again.
@@ -83,8 +83,8 @@ class MergedTopic:
             merge.forget(reader.rewritten.pop())
             self.rewrites += 1
         reader.hold_back(merge.ahead(self._short_of(self.hurry_to) if self.hurry_to else busy))
-        self.position = merge.position(reader.next, reader.marks)
-        if reader.checked_at and all(map(self._is_drained, reader.next)):
+        self.position = merge.position(reader.next_offsets, reader.marks)
+        if reader.checked_at and all(map(self._is_drained, reader.next_offsets)):
             checked = time.time() - (time.monotonic() - reader.checked_at)
             self.complete_until = min([checked, *(first.time for first in merge.waiting[:1])])
         self._report_long_transactions()
@@ -102,11 +102,13 @@ class MergedTopic:
                 self._heard_at[partition] = time.monotonic()
 
     def _short_of(self, ends: Mapping[int, int]) -> list[int]:
-        return [p for p, end in ends.items() if self.reader.next.get(p, -1) < end]
+        return [p for p, end in ends.items() if self.reader.next_offsets.get(p, -1) < end]
 
     def _is_drained(self, partition: int) -> bool:
         """Behind an open transaction there are messages that cannot be read yet."""
-        return self.reader.next[partition] >= self.reader.high.get(partition, math.inf)
+        return self.reader.next_offsets[partition] >= self.reader.high_watermarks.get(
+            partition, math.inf
+        )
 
     def _is_idle(self, partition: int) -> bool:
         """Return whether a partition is drained, and was so `lateness` after its last message."""
@@ -116,8 +118,8 @@ class MergedTopic:
 
     def _report_long_transactions(self) -> None:
         reader, now = self.reader, time.monotonic()
-        stuck = (p for p in reader.high if reader.at_end(p) and not self._is_drained(p))
-        places = [(partition, reader.next[partition]) for partition in stuck]
+        stuck = (p for p in reader.high_watermarks if reader.at_end(p) and not self._is_drained(p))
+        places = [(partition, reader.next_offsets[partition]) for partition in stuck]
         self._blocked_since = {place: self._blocked_since.get(place, now) for place in places}
         for place, since in self._blocked_since.items():
             if now > since + _LONG_TRANSACTION:
@@ -126,6 +128,6 @@ class MergedTopic:
 
     def _find_partitions(self) -> None:
         reader = self.reader
-        if new := reader.partitions() - reader.next.keys():
-            start = "earliest" if reader.next else self._settings.start
-            reader.follow(reader.next | {p: reader.start_of(p, start) for p in new})
+        if new := reader.partitions() - reader.next_offsets.keys():
+            start = "earliest" if reader.next_offsets else self._settings.start
+            reader.follow(reader.next_offsets | {p: reader.start_of(p, start) for p in new})

@@ -132,7 +132,9 @@ class MergingConsumer(ReconnectingConsumer):
                 if arrived.refused:
                     self._on_loop(self._check_experiments)
                     # Dead letters go first: after a crash they may be repeated, but never missing.
-                    clients.send(sender, self._letters.of(arrived.refused, decoder.unpacker))
+                    clients.send(
+                        sender, self._letters.for_refused(arrived.refused, decoder.unpacker)
+                    )
                 self._apply(topic, arrived, decoder.suspects(arrived.refused), latecomers)
                 offsets = {partition: place.first for partition, place in topic.position.items()}
                 clients.commit_offsets(reader.client, self._settings.topic, offsets)
@@ -143,7 +145,7 @@ class MergingConsumer(ReconnectingConsumer):
                 pause = _ANNOUNCE_SECONDS_PER_EXPERIMENT * self._announce(sender)
                 announce_at = time.monotonic() + max(_ANNOUNCE_SECONDS, pause)
             lost, strays = self._progress.lost, self._progress.strays
-            self._report(ConsumerHealth(None, topic.lag, len(reader.next), lost, strays))
+            self._report(ConsumerHealth(None, topic.lag, len(reader.next_offsets), lost, strays))
 
     def _wishes_that_are_met(self, topic: MergedTopic) -> list[_CatchUp]:
         """Return the wishes for which everything has been read, though it may still wait."""

@@ -38,16 +38,16 @@ class PartitionOwnership:
     The register is a topic with one partition, so all workers agree on which claim came first.
 
     Attributes:
-        of: Each experiment's home.
-        branches: For each experiment, the other partitions in which its messages have come.
-        split: The experiments that also have a checkpoint away from their home.
+        home_of: Each experiment's home.
+        other_partitions: For each experiment, the other partitions in which its messages have come.
+        saved_twice: The experiments that also have a checkpoint away from their home.
         initial_partitions: How many partitions there were when the group began.
     """
 
     def __init__(self, settings: KafkaSettings) -> None:
-        self.of: dict[str, int] = {}
-        self.branches: dict[str, set[int]] = {}
-        self.split: set[str] = set()
+        self.home_of: dict[str, int] = {}
+        self.other_partitions: dict[str, set[int]] = {}
+        self.saved_twice: set[str] = set()
         self.initial_partitions = 0
         self._settings = settings
         self._topic = settings.homes_topic
@@ -77,9 +77,11 @@ class PartitionOwnership:
             self.read()
         return missing - self._opened
 
-    def enrol(self, partition: int, saved: Collection[str]) -> None:
+    def declare_checkpoints(self, partition: int, saved: Collection[str]) -> None:
         """Claim the experiments of which a partition has checkpoints, and mark it as opened."""
-        unknown = [n for n in saved if self.of.get(n) != partition and n not in self.split]
+        unknown = [
+            n for n in saved if self.home_of.get(n) != partition and n not in self.saved_twice
+        ]
         entries = [Claim(FORMAT, name, partition, saved=True) for name in unknown]
         if partition not in self._opened:
             entries.append(Claim(FORMAT, partition=partition))
@@ -95,7 +97,9 @@ class PartitionOwnership:
 
     def knows(self, name: str, partition: int) -> bool:
         """Return whether the register has this partition's claim on the experiment."""
-        return self.of.get(name) == partition or partition in self.branches.get(name, ())
+        return self.home_of.get(name) == partition or partition in self.other_partitions.get(
+            name, ()
+        )
 
     def _write(self, entries: list[Claim], done: Callable[[], bool]) -> None:
         """Append the entries, and read on until `done` shows that they have come back."""
@@ -127,10 +131,10 @@ class PartitionOwnership:
                 self.initial_partitions = self.initial_partitions or entry.count
             elif entry.experiment is None:
                 self._opened.add(entry.partition)
-            elif self.of.setdefault(entry.experiment, entry.partition) != entry.partition:
-                self.branches.setdefault(entry.experiment, set()).add(entry.partition)
+            elif self.home_of.setdefault(entry.experiment, entry.partition) != entry.partition:
+                self.other_partitions.setdefault(entry.experiment, set()).add(entry.partition)
                 if entry.saved:
-                    self.split.add(entry.experiment)
+                    self.saved_twice.add(entry.experiment)
         return len(records)
 
     def _decode(self, value: bytes | None) -> Claim:

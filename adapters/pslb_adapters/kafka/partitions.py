@@ -25,7 +25,7 @@ class PartitionReader:
     """A consumer outside any group's control, which reads from the offsets that it is given.
 
     Attributes:
-        next: Each partition's next offset.
+        next_offsets: Each partition's next offset.
         ends: How far each partition could be read at `checked_at`, a monotonic time.
         lost: By partition, how many offsets were deleted unread. The caller empties it.
     """
@@ -33,7 +33,7 @@ class PartitionReader:
     def __init__(self, settings: KafkaSettings, topic: str, **options: Any) -> None:
         self.client = clients.consumer(settings, **options)
         self._topic = topic
-        self.next: dict[int, int] = {}
+        self.next_offsets: dict[int, int] = {}
         self.ends: dict[int, int] = {}
         self.lost: dict[int, int] = {}
         self.checked_at = 0.0
@@ -46,10 +46,10 @@ class PartitionReader:
     @property
     def lag(self) -> int:
         """The number of offsets that were unread at the last check, and still are."""
-        return sum(max(self.ends.get(p, 0) - offset, 0) for p, offset in self.next.items())
+        return sum(max(self.ends.get(p, 0) - offset, 0) for p, offset in self.next_offsets.items())
 
     def at_end(self, partition: int) -> bool:
-        return partition in self.ends and self.next[partition] >= self.ends[partition]
+        return partition in self.ends and self.next_offsets[partition] >= self.ends[partition]
 
     def partitions(self) -> set[int]:
         return set(self.client.partitions_for_topic(self._topic) or ())
@@ -67,7 +67,7 @@ class PartitionReader:
 
     def follow(self, offsets: Mapping[int, int]) -> None:
         """Read exactly these partitions, from these offsets."""
-        self.next = dict(offsets)
+        self.next_offsets = dict(offsets)
         self.checked_at = 0.0
         self.ends = {p: end for p, end in self.ends.items() if p in offsets}
         self.client.assign([self._key(partition) for partition in offsets])
@@ -88,13 +88,13 @@ class PartitionReader:
 
         Unless `patient`, it does not wait for records that were not there at the last check.
         """
-        if not self.next:
+        if not self.next_offsets:
             if patient:
                 time.sleep(0.1)
             return {}
         if time.monotonic() > self.checked_at + _CHECK_SECONDS:
             self._check_offsets()
-        caught_up = all(map(self.at_end, self.next.keys() - self._paused))
+        caught_up = all(map(self.at_end, self.next_offsets.keys() - self._paused))
         if caught_up and not patient:
             return {}
         timeout_ms = 30 if caught_up else 100
@@ -110,7 +110,7 @@ class PartitionReader:
         except (CorruptRecordError, UnsupportedCodecError) as error:
             raise Retry(f"Cannot read a batch of {self._topic}: {error}") from None
         for key, records in fetched.items():
-            self.next[key.partition] = records[-1].offset + 1
+            self.next_offsets[key.partition] = records[-1].offset + 1
         self._last_poll_was_empty = not fetched
         if not fetched:
             self._step_over_gaps()
@@ -118,22 +118,22 @@ class PartitionReader:
 
     def _step_over_gaps(self) -> None:
         """Move past transaction markers and aborted messages, which the client skips in silence."""
-        for partition in self.next.keys() - self._paused:
+        for partition in self.next_offsets.keys() - self._paused:
             if not self.at_end(partition):
                 position = self.client.position(self._key(partition), TIMEOUT_MS) or 0
-                self.next[partition] = max(self.next[partition], position)
+                self.next_offsets[partition] = max(self.next_offsets[partition], position)
 
     def _check_offsets(self) -> None:
         """Compare our offsets with each log's two ends. This also shows that the broker answers."""
         now = time.monotonic()
-        keys = [self._key(partition) for partition in self.next]
+        keys = [self._key(partition) for partition in self.next_offsets]
         firsts = self.client.beginning_offsets(keys, TIMEOUT_MS)
         ends = self.client.end_offsets(keys, TIMEOUT_MS)
         self.ends = {key.partition: int(ends[key]) for key in keys}
         self._step_over_gaps()
         for key in keys:
             partition = key.partition
-            offset = self.next[partition]
+            offset = self.next_offsets[partition]
             if (gone := firsts[key] - offset) > 0:
                 log.error(
                     "%d messages of %s partition %d were deleted unread.",
@@ -162,7 +162,7 @@ class PartitionReader:
 
     def _seek(self, partition: int, offset: int) -> None:
         self.client.seek(self._key(partition), offset)
-        self.next[partition] = offset
+        self.next_offsets[partition] = offset
 
     def _key(self, partition: int) -> Any:
         return TopicPartition(self._topic, partition)

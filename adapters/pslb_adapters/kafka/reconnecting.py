@@ -100,7 +100,7 @@ class ReconnectingConsumer(ABC):
             raise
         except Exception as error:
             if self._letters.shrink_after(error):
-                log.warning("Dead letters are cut to %d bytes, to fit.", self._letters.room)
+                log.warning("Dead letters are cut to %d bytes, to fit.", self._letters.size_limit)
             else:
                 self._report(replace(self._health, problem=self._explain(error)))
 
@@ -121,7 +121,7 @@ class ReconnectingConsumer(ABC):
 
     def _prepare(self) -> TopicLayout:
         layout = prepare_topics(self._settings)
-        self._letters.room = min(self._letters.room, layout.dead_letter_limit)
+        self._letters.size_limit = min(self._letters.size_limit, layout.dead_letter_limit)
         if layout.compacted != self._compacted:
             topic = self._settings.topic
             if layout.compacted is None:

@@ -138,7 +138,7 @@ class Shard:
         """
         messages = self._outbox + self._forwards()
         progress = checkpoints.pack(self.progress)
-        for name in self._ownership.split & self.ingestors.keys():
+        for name in self._ownership.saved_twice & self.ingestors.keys():
             if not self.ingestors[name].counters.split:
                 self._to_change(name).counters.split = True
         for name in self._changed:
@@ -158,9 +158,9 @@ class Shard:
             self.progress = checkpoints.unpack(saved[_PROGRESS], checkpoints.SavedProgress)
         self.exchange = Exchange(self._partition, self._ownership, self._definitions, self.progress)
         experiments = {key.decode(): value for key, value in saved.items() if b"/" not in key}
-        self._ownership.enrol(self._partition, experiments)
+        self._ownership.declare_checkpoints(self._partition, experiments)
         for name, value in experiments.items():
-            if (home := self._ownership.of[name]) != self._partition:
+            if (home := self._ownership.home_of[name]) != self._partition:
                 log.error("%s also has a checkpoint in partition %d, which goes on.", name, home)
             elif name in self._definitions:
                 state = checkpoints.unpack(value, checkpoints.SavedExperiment)
@@ -208,7 +208,7 @@ class Shard:
         if refused := sorted_messages.refused:
             for name, count in self._decoder.suspects(refused).items():
                 self._to_change(name).counters.unreadable += count
-            self._outbox += self._letters.of(refused, self._decoder.unpacker)
+            self._outbox += self._letters.for_refused(refused, self._decoder.unpacker)
             self.progress.strays = dict(sorted_messages.strays + Counter(self.progress.strays))
 
     def _apply_to(self, name: str, records: Records, longest_list: int, now: float) -> None:

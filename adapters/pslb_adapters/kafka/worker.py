@@ -126,9 +126,11 @@ class Worker(ReconnectingConsumer):
         """Save and close the partitions that are no longer ours, and open one that is new."""
         self._checkpoint(self._shards.keys() - assigned)
         self._drop(self._shards.keys() - assigned)
-        if self._reader.next.keys() != self._shards.keys():
+        if self._reader.next_offsets.keys() != self._shards.keys():
             for reader in (self._reader, self._inbox):
-                reader.follow({partition: reader.next[partition] for partition in self._shards})
+                reader.follow(
+                    {partition: reader.next_offsets[partition] for partition in self._shards}
+                )
         if new := assigned - self._shards.keys():
             self._open(min(new))
         if not assigned:
@@ -154,9 +156,9 @@ class Worker(ReconnectingConsumer):
             progress.offset = self._reader.start_of(partition, start)
         log.info("Took partition %d at offset %d.", partition, progress.offset)
         self._reader.follow(
-            self._reader.next | {partition: progress.offset}, {partition: progress.mark}
+            self._reader.next_offsets | {partition: progress.offset}, {partition: progress.mark}
         )
-        self._inbox.follow(self._inbox.next | {partition: progress.forwarded})
+        self._inbox.follow(self._inbox.next_offsets | {partition: progress.forwarded})
 
     def _waits_for_others(self) -> bool:
         """Return whether some partition, which may hold any checkpoint, has never been opened."""
@@ -184,13 +186,13 @@ class Worker(ReconnectingConsumer):
             lost = reader.lost.pop(partition, 0) + self._inbox.lost.pop(partition, 0)
             rewritten = partition in reader.rewritten
             reader.rewritten.discard(partition)
-            complete_until = reader.complete.get(partition, 0.0)
+            complete_until = reader.complete_until.get(partition, 0.0)
             with self._lock:
                 shard.take(fetched.get(partition, []), forwarded.get(partition, []), complete_until)
                 shard.note_gaps(lost, rewritten)
-            shard.progress.offset = reader.next[partition]
+            shard.progress.offset = reader.next_offsets[partition]
             shard.progress.mark = reader.marks.get(partition)
-            shard.progress.forwarded = self._inbox.next[partition]
+            shard.progress.forwarded = self._inbox.next_offsets[partition]
 
     def _checkpoint(self, partitions: set[int]) -> None:
         """Save each partition in one transaction, and drop any that another worker has taken."""

@@ -3,10 +3,10 @@
 from html import escape
 from typing import Any
 
-from .series import COLOURS, Series
+from .series import COLOURS, ChartData
 
 
-def figure(series: Series) -> Any:
+def figure(series: ChartData) -> Any:
     """Return a line and a shaded interval for each arm, or error bars if there is one point."""
     import plotly.graph_objects as go  # Slow to import.
 

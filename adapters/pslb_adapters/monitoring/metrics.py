@@ -54,7 +54,7 @@ class SnapshotCollector(Collector):
             "Notifications that wait to be delivered.",
             process.unsent_webhooks,
         )
-        yield from _consumer_metrics(process.feed)
+        yield from _consumer_metrics(process.consumer)
 
 
 def _consumer_metrics(consumer: ConsumerHealth | None) -> Iterator[Metric]:

@@ -10,7 +10,7 @@ from pslb_stream import Status
 from pslb_stream.report.metric_table import metric_rows
 from pslb_stream.support.arrays import Floats
 
-from .series import COLOURS, Band, Series
+from .series import COLOURS, Band, ChartData
 
 _WIDTH, _HEIGHT = 640, 260
 # The edges of the plot within the picture. The legend is to its right.
@@ -19,7 +19,7 @@ _TOP, _BOTTOM = 28, 232
 _MOST_ARMS = 20
 
 
-def as_html(status: Status, series: Series, notes: Sequence[str]) -> str:
+def as_html(status: Status, series: ChartData, notes: Sequence[str]) -> str:
     """Return the recommendation, the table of metrics, the chart, the warnings and the notes."""
     advice = status.recommendation
     warnings = (each for each in status.warnings if each.message != advice.reason)
@@ -48,7 +48,7 @@ def _tags(tag: str, texts: Iterable[str]) -> str:
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
 
 
-def _svg(series: Series) -> str:
+def _svg(series: ChartData) -> str:
     title = escape(series.title)
     marks = "".join([*_axes(series), *_arms(series)])
     return (
@@ -58,11 +58,11 @@ def _svg(series: Series) -> str:
     )
 
 
-def _y_of(series: Series, values: Floats | float) -> Floats:
+def _y_of(series: ChartData, values: Floats | float) -> Floats:
     return np.asarray(np.interp(values, [series.low, series.high], [_BOTTOM, _TOP]))
 
 
-def _axes(series: Series) -> Iterator[str]:
+def _axes(series: ChartData) -> Iterator[str]:
     """Yield the grid lines with their values, and the labels of the first and last point."""
     for tick in _ticks(series.low, series.high):
         text = f"{100 * tick:.6g}%" if series.percentages else f"{tick:.6g}"
@@ -83,7 +83,7 @@ def _point_label(moment: datetime | float, x: int, anchor: str) -> str:
     return f'<text x="{x}" y="{_HEIGHT - 8}" text-anchor="{anchor}">{text}</text>'
 
 
-def _arms(series: Series) -> Iterator[str]:
+def _arms(series: ChartData) -> Iterator[str]:
     """Yield each arm's shaded interval, its line and its entry in the legend."""
     moments = np.array([x.timestamp() if isinstance(x, datetime) else x for x in series.x])
     xs = np.interp(moments, moments[[0, -1]], [_LEFT, _RIGHT])

@@ -24,7 +24,7 @@ class Band(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series:
+class ChartData:
     """A chart's data, ready to be drawn by plotly or as SVG.
 
     Attributes:
@@ -43,7 +43,7 @@ class Series:
     percentages: bool
 
     @classmethod
-    def of(cls, chart: dict[str, Any]) -> "Series":
+    def of(cls, chart: dict[str, Any]) -> "ChartData":
         """Make the chart's data from what `History.chart` returns."""
         status: Status = chart["status"]
         metric = status.metrics[0]

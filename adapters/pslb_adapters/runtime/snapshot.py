@@ -39,6 +39,6 @@ class ConsumerHealth:
 class ProcessHealth:
     """What concerns no one experiment: Kafka, files that were not applied, and unsent webhooks."""
 
-    feed: ConsumerHealth | None = None
+    consumer: ConsumerHealth | None = None
     refused_files: int = 0
     unsent_webhooks: int = 0

@@ -111,7 +111,7 @@ def _monitoring_routes(directory: Directory, process: Callable[[], ProcessHealth
         return answer({"status": "ok"})
 
     async def ready(_: Request) -> Response:
-        consumer = process().feed
+        consumer = process().consumer
         if problem := directory.problem or (consumer and (consumer.problem or consumer.unreadable)):
             raise Refusal(503, "not_ready", problem)
         return answer({"status": "ok"})
