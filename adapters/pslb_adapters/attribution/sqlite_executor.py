@@ -153,13 +153,16 @@ class SqliteAttribution:
 
         Returns their events, and how many were cut short. Call it until none is `pending`.
         """
-        assignments = list(self.table.starting_at(self._counters.matured, _MATURE_AT_ONCE))
-        events = self._count([each for each in assignments if _is_closed(each, deadlines)])
-        still_open = [each.number for each in assignments if not _is_closed(each, deadlines)]
-        for number in still_open:
-            self._leave_out(range(number, number + 1))
-        self._counters.matured += len(assignments)
-        return events, len(still_open)
+        complete, cut_short = [], 0
+        for assignment in list(self.table.starting_at(self._counters.matured, _MATURE_AT_ONCE)):
+            if _is_closed(assignment, deadlines) or self._is_excluded(assignment):
+                complete.append(assignment)
+            else:
+                self._leave_out(range(assignment.number, assignment.number + 1))
+                cut_short += 1
+        events = self._count(complete)
+        self._counters.matured += len(complete) + cut_short
+        return events, cut_short
 
     def cut_short(self, below: int) -> None:
         """Leave out the waiting assignments below a number.
@@ -219,6 +222,9 @@ class SqliteAttribution:
         self._counters.reports += 1
         self.table.add_report(assignment.number, policy.metric.name, self._counters.reports, report)
 
+    def _is_excluded(self, assignment: Assignment) -> bool:
+        return bool(assignment.several_arms) and self.policy.several_arms == "exclude"
+
     def _is_final(self, assignment: Assignment, deadlines: Deadlines) -> bool:
         """Return whether an assignment whose window is open has all that it can get."""
         if not self.policy.first_report_is_final:
@@ -238,7 +244,7 @@ class SqliteAttribution:
         events = []
         any_early = bool(assignments) and bool(self.early)
         for assignment in assignments:
-            if assignment.several_arms and self.policy.several_arms == "exclude":
+            if self._is_excluded(assignment):
                 self.table.add(assignment._replace(left_out=True))
                 continue
             if any_early and assignment.unit is not None:

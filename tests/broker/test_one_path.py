@@ -1,0 +1,59 @@
+"""One history gives one answer: over HTTP, over Kafka, as a log, and as an export."""
+
+import pytest
+
+import histories
+from helpers import write_experiment
+from servers import Service
+from topics import Topic
+
+
+def answer(status):
+    """Return the counts, means, holds and recommendation, and how it was steered."""
+    advice, decision = status["recommendation"], status["decision"]
+    return {
+        "events": {arm["name"]: arm["events"] for arm in status["arms"]},
+        "means": {
+            (metric["name"], arm): pytest.approx(mean, rel=1e-9)
+            for metric in status["metrics"]
+            for arm, mean in metric["means"].items()
+        },
+        "held": status["held"],
+        "recommendation": (advice["action"], advice["arm"]),
+        "decided for": decision and decision["arm"],
+        "steering": (status["state"], status["exposure"], status["dropped"]),
+        "periods": status["calendar"] and [p["state"] for p in status["calendar"]["periods"]],
+    }
+
+
+def rejections(status):
+    """A log lists its retries, and its name for a window that the end cut short is its own."""
+    names = {"open_window": "cut_short"}
+    return {names.get(k, k): count for k, count in status["rejected"].items() if k != "duplicate"}
+
+
+@pytest.mark.parametrize(
+    ("seed", "direct"),
+    [*((seed, False) for seed in range(8)), *((seed, True) for seed in range(3))],
+)
+def test_every_source_gives_the_same_answer(seed, direct, address, tmp_path):
+    history = histories.generate(seed, direct)
+    file, state = write_experiment(tmp_path, **history.keys), tmp_path / "state"
+    with Service(file, "--state", state) as service:
+        http = histories.over_http(history, service)
+    with Topic(address, 3) as topic, Service(file, *topic.flags) as service:
+        kafka = histories.over_kafka(history, service, topic)
+    log = histories.replayed(history, file, tmp_path)
+    export = histories.exported_and_replayed(state, file)
+
+    expected = answer(http)
+    for arm in set(histories.ARMS) - set(http["dropped"]):
+        assert expected["events"][arm] == history.enrolled[arm]
+    broken = seed % 2 == 1
+    assert expected["held"] == (["lost_rewards"] if broken else [])
+    assert expected["recommendation"] == (("fix", None) if broken else ("ship", "b"))
+    assert answer(kafka) == expected
+    assert answer(export) == expected
+    assert answer(log) == expected
+    assert rejections(kafka) == rejections(http) == rejections(log)
+    assert export["decision"] == http["decision"]
