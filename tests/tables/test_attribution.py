@@ -91,7 +91,7 @@ def by_definition(policy, exposures, reports, latest, dropped_at):
         for place, each in enumerate(policy.metrics.values()):
             own = as_reports(reports_of[unit], place)
             result = each.attribute(first["time"] / SECOND, own)
-            results.append((result.value, result.intended, result.unreadable))
+            results.append((result.value, result.intended, result.unreadable, result.reported))
             rejected.update({c: n for c, n in result.rejected.items() if c != "before_exposure"})
             if counts:
                 rejected["before_exposure"] += result.rejected.get("before_exposure", 0)
@@ -110,11 +110,11 @@ def by_duckdb(policy, exposures, reports, latest, dropped_at):
         attribution = DuckDbAttribution(db, policy, TimeMatching(), latest)
         attribution.enrol(lambda: as_arrow([exposures]), dropped_at)
         attribution.attribute(as_arrow([reports]))
-        for batch in attribution.units():
+        for batch in attribution.units(with_reported=True):
             for row, (time, arm) in enumerate(zip(batch.times, batch.arms, strict=True)):
                 results = [
-                    (value[row], None if np.isnan(intended[row]) else intended[row], unread[row])
-                    for value, intended, unread in batch.metrics
+                    tuple(None if np.isnan(column[row]) else column[row] for column in columns)
+                    for columns in batch.metrics
                 ]
                 units.append((time, arm, results))
     return units, +attribution.rejected

@@ -103,8 +103,8 @@ _RESULTS = f"""
             WHEN age < -$skew OR (age > $window AND NOT $holds_late) THEN 'unrelated'
             WHEN isinf(value) THEN if(age BETWEEN 0 AND $window, 'unreadable', 'unrelated')
             WHEN age < 0 THEN 'before_exposure'
-            WHEN age > $window THEN 'late_reward'
             WHEN NOT accepted THEN 'reward_out_of_range'
+            WHEN age > $window THEN 'late_reward'
             ELSE 'counted'
         END AS fate
         FROM ({_GIVEN}) AS given LEFT JOIN repeated_ids USING (unit, id)
@@ -125,7 +125,7 @@ _RESULTS = f"""
             if(kept_count > 0, {{combined}}, $default) AS total
         FROM counted LEFT JOIN lost USING (unit)
     )
-    SELECT unit, unit_counts, converted_at, {{causes}},
+    SELECT unit, unit_counts, converted_at, kept_count > 0 AS reported, {{causes}},
         any_unreadable AND NOT ($first_is_final AND kept_count > 0) AS unreadable,
         NOT $caps AND clamp(total, $low, $high) <> total AS clipped,
         if(clipped, clamp(total, $low, $high), total) AS value,
@@ -135,21 +135,29 @@ _RESULTS = f"""
         ), NULL) AS intended
     FROM totals"""
 
-# Each lost report counts once. Where reports add up, their times tell them apart too.
+# Each lost report counts once, under the cause of its earliest copy. Refused values are retries if
+# they are equal. Others are told apart by their ids, or unless only the first counts, by time.
 _LOST = """
-    SELECT DISTINCT unit, fate AS cause, value, id, if($adds AND id IS NULL, time, 0)
-    FROM judged WHERE fate NOT IN ('counted', 'unrelated', 'unreadable')"""
-# Once a first report is final, an equal one is a retry, unless it has an id and could add to it.
-_LOST_BESIDE_FIRST = """
-    SELECT DISTINCT unit, if(kept_count > 0, 'repeated_reward', fate) AS cause, value, id
-    FROM judged JOIN counted USING (unit)
-    WHERE fate NOT IN ('unrelated', 'unreadable') AND (kept_count = 0 OR (
-        $holds_repeats AND fate <> 'before_exposure' AND row <> kept.row AND (
-            value <> kept.value OR (id IS NOT NULL AND value <> 0 AND NOT $has_threshold
-                AND clamp(rounded(clamp(value, $low, $high) + value, 2), $low, $high)
-                    <> clamp(value, $low, $high))
-        )
-    ))"""
+    SELECT unit, value, arg_min(cause, (time, row)) AS cause
+    FROM ({with_causes}) WHERE cause IS NOT NULL
+    GROUP BY unit, value, if(accepted, id, NULL),
+        if(accepted AND id IS NULL AND NOT $first_is_final, time, NULL)"""
+_CAUSES_OF_ALL = """
+    SELECT *, nullif(fate, 'counted') AS cause FROM judged
+    WHERE fate NOT IN ('unrelated', 'unreadable')"""
+# What follows a final report is a repeat. An equal one is a retry unless it has an id, and even
+# then it is harmless if it can add nothing.
+_CAUSES_BESIDE_FIRST = """
+    SELECT judged.*, CASE
+        WHEN kept_count = 0 THEN fate
+        WHEN fate = 'before_exposure' OR row = kept.row THEN NULL
+        WHEN (time, row) < (kept.time, kept.row) THEN fate
+        WHEN NOT $holds_repeats OR (value = kept.value AND id IS NULL) THEN NULL
+        WHEN value = kept.value AND (value = 0 OR $has_threshold OR clamp(value, $low, $high)
+            = clamp(rounded(clamp(value, $low, $high) + value, 2), $low, $high)) THEN 'harmless'
+        ELSE 'repeated_reward'
+    END AS cause
+    FROM judged JOIN counted USING (unit) WHERE fate NOT IN ('unrelated', 'unreadable')"""
 
 _CORRECTED_REPORTS = f"""
     SELECT unit, value, age, id FROM ({_GIVEN})
@@ -186,7 +194,7 @@ _COMBINATIONS = {
             WHEN kept_count = 0 OR lost_zero
                 THEN if($has_threshold, lost_max, rounded(lost_sum, losses))
             WHEN $has_threshold THEN greatest(kept.value, lost_max)
-            ELSE rounded(clamp(kept.value, $low, $high) + lost_sum, 2)
+            ELSE rounded(clamp(kept.value, $low, $high) + lost_sum, 1 + losses)
         END, $low, $high))""",
     ),
 }
@@ -226,11 +234,12 @@ class ReportTally(NamedTuple):
 
 class MetricColumns(NamedTuple):
     """The fields of `Attribution` for many units. `intended` is NaN where it would be None, and
-    both it and `unreadable` are None if no unit at all has lost anything."""
+    both it and `unreadable` are None if no unit has lost anything. `reported` must be asked for."""
 
     value: Floats
     intended: Floats | None
     unreadable: Flags | None
+    reported: Flags | None
 
 
 class AttributedUnits(NamedTuple):
@@ -311,7 +320,9 @@ class DuckDbAttribution:
             self._count_rejections(place, policy)
         return ReportTally(*self._numbers(_TALLY_REPORTS, _settings_of(self._metrics[0])))
 
-    def units(self, with_conversion_times: bool = False) -> Iterator[AttributedUnits]:
+    def units(
+        self, with_conversion_times: bool = False, with_reported: bool = False
+    ) -> Iterator[AttributedUnits]:
         """Yield the units that count. Each column costs time to sort, so only those needed are."""
         columns = ["units.time", "units.arm"]
         if self._has_propensities:
@@ -324,6 +335,8 @@ class DuckDbAttribution:
             settings |= {f"value_{place}": silent.value, f"intended_{place}": silent.intended}
             joins.append(f"LEFT JOIN {results} ON {results}.unit = units.unit")
             columns.append(f"coalesce({results}.value, $value_{place}::DOUBLE) AS value_{place}")
+            if with_reported:
+                columns.append(f"coalesce({results}.reported, false) AS reported_{place}")
             if place in self._metrics_with_losses:
                 columns += [
                     f"if({results}.unit IS NULL, $intended_{place}::DOUBLE, {results}.intended) "
@@ -341,9 +354,10 @@ class DuckDbAttribution:
         """Create the table `results_N`, with a row for each unit that reports metric N."""
         settings = _settings_of(policy)
         self._run(_REPEATED_IDS.format(place=place), settings)
+        with_causes = _CAUSES_BESIDE_FIRST if policy.combine == "first" else _CAUSES_OF_ALL
         query = _RESULTS.format(
             place=place,
-            lost_reports=_LOST_BESIDE_FIRST if policy.combine == "first" else _LOST,
+            lost_reports=_LOST.format(with_causes=with_causes),
             by_cause=", ".join(f"count(*) FILTER (cause = '{c}') AS {c}" for c in _CAUSES),
             causes=", ".join(_CAUSES),
             **_COMBINATIONS[policy.combine]._asdict(),

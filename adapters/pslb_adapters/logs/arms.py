@@ -8,9 +8,7 @@ from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.checks import MAX_NAME
 
 from ..errors import InputError
-from ..ingest.arm_names import ArmNames, cause_of_no_arm
-from ..ingest.arm_names import fold as fold
-from ..ingest.arm_names import tidy as tidy
+from ..ingest.arm_names import ArmNames, cause_of_no_arm, fold, tidy
 
 # The codes of text that names no arm, and the causes for which its row is rejected.
 MISSING = -1

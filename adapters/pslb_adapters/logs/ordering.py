@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from .shape.delays import ConversionDelayCheck
 from .spool import Chunk, ChunkReader, Spool
 from .survey import Survey
 
+if TYPE_CHECKING:
+    from .reshape.reporting import ReportingCheck
+
 # Neighbours are grouped by arm if they switch arms less than this part as often as chance would.
 # Without times, a log that is merely bursty should keep its order.
 _GROUPED_WITH_TIMES = 0.8
@@ -26,8 +30,9 @@ _GROUPED_WITHOUT_TIMES = 0.1
 class LogEvents:
     """What a log's rows come to: `count` events, singly or as totals.
 
-    Totals bring their own `survey`. `delays` is set where outcomes may be still to come, and
-    `outcomes_end` is then the time in seconds up to which the log has them.
+    Totals bring their own `survey`. The rest concerns units: `outcomes_end` is the Unix time up to
+    which the log has their outcomes, `delays` is set where some may be still to come, and
+    `reporting` where they take the service's defaults.
     """
 
     chunks: ChunkReader
@@ -36,6 +41,7 @@ class LogEvents:
     in_order: bool = False
     survey: Survey | None = None
     delays: ConversionDelayCheck | None = None
+    reporting: "ReportingCheck | None" = None
     outcomes_end: float | None = None
 
 

@@ -101,7 +101,7 @@ class Replay:
         # Attribute outcomes to units, or bring totals to sums.
         events, declared = self._as_events(declared, zone)
         self.events, self.outcomes_end = events.count, events.outcomes_end
-        self._delays = events.delays
+        self._delays, self._reporting = events.delays, events.reporting
 
         # Order.
         self._ordered = order_events(events, tables.main, self._stack, commentary)
@@ -119,6 +119,8 @@ class Replay:
         # Batch. The caller then assesses each status, with `findings` and `rejections`.
         self._batcher = Batcher(self._inferred, self._ordered.dated)
         self._is_final = self._ends_with_the_log()
+        # A status may be read after the ledger's file has gone.
+        self._stack.callback(self.rejections)
 
     @property
     def notes(self) -> list[str]:
@@ -142,6 +144,8 @@ class Replay:
                 batch = self._batcher.batch(pick(piece, slice(skipped, None)), seen + skipped)
                 seen = batch.position
                 self._reached = max(self._reached, self._place_after(piece, seen))
+                if self._reporting is not None:
+                    self._reporting.add(piece)
                 yield batch
         if self._is_final:
             yield Batch([], [], position=seen, final=True)
@@ -189,6 +193,11 @@ class Replay:
             yield from self._delays.check_leader(standing, arms, survey)
         if (partial := self._inferred.split.partial) is not None:
             yield partial.check_leader(self.experiment.names[standing.leader], self.experiment)
+
+    def silence_findings(self, status: Status, decided: bool, just_decided: bool) -> list[Finding]:
+        """Return the service's findings on the units so far that took a default."""
+        check = self._reporting
+        return [] if check is None else list(check.findings(status, decided, just_decided))
 
     def with_partial_arms(self, status: Status) -> Status | None:
         """Return the status with the arms that the engine does not have, or None if it has all."""
@@ -241,6 +250,7 @@ class Replay:
             return join.events(self._stack), declared
         if self._end is not None:
             left_out = tables.main.cut_off(TimeSpan.of(tables.main.chunks).stored(self._end, zone))
+            tables.ledger.left_out["cut_short"] = left_out
             commentary.note(f"Left out: {left_out:,} events from after the end (--steering).")
         if self.kind == "events":
             timed = "time" in tables.main.reader.columns

@@ -1,6 +1,7 @@
 """The ramps, pauses, drops and end that an export records or that `--steering` states."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import tzinfo
 from typing import Any
@@ -70,12 +71,12 @@ def by_time_alone(steering: Steering) -> Steering:
 class SteeredReplay:
     """Feeds an engine from any source as the service would have under some steering.
 
-    Events from after the end are left out. Those without a propensity get the one that their arm
-    had then, and `arm_dropped` counts the ones whose arm had none any more.
+    An event without a propensity gets the one that its arm had then. `left_out` counts by cause
+    the events from after the end, and those whose arm had been dropped.
     """
 
     def __init__(self, source: Source, engine: Engine, steering: Steering, window: float) -> None:
-        self.arm_dropped = 0
+        self.left_out: Counter[str] = Counter()
         self._source = source
         self._engine = engine
         self._steering = steering
@@ -140,11 +141,12 @@ class SteeredReplay:
         """Return the rows to keep, and their propensities, where NaN leaves it to the engine."""
         end = end_of_input(self._steering)
         kept = np.ones(len(arms), bool) if end is None else times < end
+        self.left_out["cut_short"] += int(counts[~kept].sum())
         if not self._steering.drops or self._engine.experiment.sampler == "adaptive":
             return kept, logged
         planned = propensities_at(self._steering, self._engine, arms, times)
         shares = np.where(np.isnan(logged), planned, logged)
-        self.arm_dropped += int(counts[kept & (shares == 0)].sum())
+        self.left_out["arm_dropped"] += int(counts[kept & (shares == 0)].sum())
         return kept & (shares > 0), shares
 
 

@@ -1,6 +1,5 @@
 """From logs, or the address of another source, to a status."""
 
-import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -13,7 +12,9 @@ import msgspec
 
 from pslb_stream import Batch, Engine, Experiment, PslbError, Source, Status
 from pslb_stream.diagnostics.rejections import Rejections
+from pslb_stream.findings import Finding
 from pslb_stream.report.assessment import assess, decision_seconds, lasting_holds
+from pslb_stream.spec.attribution import decision_known_at
 from pslb_stream.support.times import spoken, time_zone
 
 from ..errors import InputError, Question
@@ -88,13 +89,14 @@ class Analysis:
 
     def batches(self, position: Any = None) -> Iterator[Batch]:
         """Yield the steered batches, and judge the decision after the one that brings it."""
-        engine = self.engine
-        in_order = self.log is None or self.log.has_order
+        engine, log = self.engine, self.log
+        in_order = log is None or log.has_order
         for batch in self._steered.batches(position):
             yield batch
             if self._lasting is None and in_order and (engine.decision or engine.held):
-                rejections = self._rejections(so_far=True)
-                self._lasting = lasting_holds(engine.status(), engine.experiment, rejections)
+                status, rejections = engine.status(), self._rejections(so_far=True)
+                found = log.silence_findings(status, True, just_decided=True) if log else []
+                self._lasting = lasting_holds(status, engine.experiment, rejections, found)
 
     def status(self) -> Status:
         """Return where the experiment stands, with all that the source has found."""
@@ -102,8 +104,10 @@ class Analysis:
         status = msgspec.structs.replace(
             self.engine.status(), state=steered.state, exposure=steered.exposure
         )
-        findings = [] if log is None else list(log.findings(status))
+        findings: list[Finding] = []
         if log is not None:
+            findings += log.findings(status)
+            findings += log.silence_findings(status, self._lasting is not None, just_decided=False)
             status = log.with_remarks(status)
         status = assess(
             status, experiment, self._rejections(), findings, self._lasting, self._decided_at()
@@ -123,24 +127,20 @@ class Analysis:
             losses = getattr(origin, "losses", None)
             counts = dict(getattr(origin, "rejected", {}))
             found = Rejections(counts, losses if isinstance(losses, dict) else {})
-        found.count("arm_dropped", self._steered.arm_dropped)
+        for cause, count in self._steered.left_out.items():
+            found.count(cause, count)
         return found
 
     def _decided_at(self) -> float | None:
-        """Return when a decision on attributed events could first have been known.
-
-        It is a whole minute, as shown, so that tables cut there give the decision again.
-        """
+        """Return when a decision on attributed events could first have been known."""
         reached = decision_seconds(self.engine.decision)
         if reached is None:
             return None
         if self._window is not None:
-            known = reached + self._window
-        elif self.log is not None and self.log.outcomes_end is not None:
-            known = max(reached, self.log.outcomes_end)
-        else:
-            return None
-        return math.ceil(known / 60) * 60
+            return decision_known_at(reached, self._window)
+        if self.log is not None and self.log.outcomes_end is not None:
+            return decision_known_at(max(reached, self.log.outcomes_end), window=0)
+        return None
 
 
 def each_part(

@@ -1,6 +1,7 @@
 """One event for each unit: the tables handed to attribution, and what came of it put into words."""
 
 import math
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
 from datetime import UTC, tzinfo
@@ -22,6 +23,7 @@ from ...attribution.duckdb_executor import (
 )
 from ...errors import InputError
 from ...formats.timestamps import DAY, MICROS, read_moment
+from ...ingest.settings import ServiceSettings
 from ...ingest.steering import admitted
 from ..commentary import Commentary
 from ..database import as_arrow, workspace
@@ -35,6 +37,7 @@ from ..shape.delays import ConversionDelayCheck
 from ..spool import Chunk, Spool, keep
 from ..steering import end_of_input
 from ..times import BAD
+from .reporting import ReportingCheck, reported_role
 
 COMBINED_AS = {"sum": "the sum", "max": "the largest", "mean": "the mean", "first": "the first"}
 
@@ -79,6 +82,10 @@ class UnitJoin:
         self._dated = len(self._spans) == 2
         policy = infer_policy(declared, options, outcomes, commentary)
         self.policy = self._with_possible_window(policy)
+        self._reporting = None
+        if self._follows_service:
+            defaults = ServiceSettings.of_file(declared).default_metrics
+            self._reporting = ReportingCheck(self.policy, main.names, defaults)
 
     def events(self, stack: ExitStack) -> LogEvents:
         """Return the units that count, in order, and record what the others have lost."""
@@ -93,11 +100,12 @@ class UnitJoin:
             reports = attribution.attribute(as_arrow(self._reports()))
             self._check(units, reports, attribution.rejected)
             seen = 0
-            for batch in attribution.units(with_conversion_times=delays is not None):
+            for batch in attribution.units(delays is not None, with_reported=self._follows_service):
                 spool.append(self._as_events(batch, seen, delays))
                 seen += len(batch.arms)
         tables.ledger.left_out.update(attribution.rejected)
-        tables.ledger.left_out["cut_short" if self._has_ended else "open_window"] = units.still_open
+        unfinished = "open_window" if self._ended is None else "cut_short"
+        tables.ledger.left_out[unfinished] = units.still_open
         self._describe(units, reports, attribution.rejected, end)
         return LogEvents(
             spool.chunks,
@@ -105,12 +113,9 @@ class UnitJoin:
             timed="time" in tables.main.reader.columns,
             in_order=True,
             delays=delays,
+            reporting=self._reporting,
             outcomes_end=None if end is None else end / MICROS,
         )
-
-    @property
-    def _has_ended(self) -> bool:
-        return self._ended is not None
 
     def _with_possible_window(self, policy: AttributionPolicy) -> AttributionPolicy:
         """Refuse a `--window` that the log's times cannot serve, and leave out such a file's."""
@@ -233,6 +238,9 @@ class UnitJoin:
         main, metrics = self._tables.main, self._tables.outcomes.reader.metrics
         chunk: Chunk = {"arm": units.arms}
         chunk |= {role: each.value for role, each in zip(metrics, units.metrics, strict=True)}
+        for place, each in enumerate(units.metrics):
+            if each.reported is not None:
+                chunk[reported_role(place)] = each.reported
         if units.propensities is not None:
             chunk["propensity"] = units.propensities
         if "time" in main.reader.columns:
@@ -260,7 +268,7 @@ class UnitJoin:
                 f"No unit is left: {rejected['several_arms']:,} of the {units.enrolled:,} values "
                 f"of {unit!r} were in several arms, and {units.still_open:,} have a window that is "
                 "still open. If the outcomes are complete up to a later time, give that as "
-                "--as-of, or shorten --window."
+                "--as-of, as in --as-of now. Otherwise shorten --window."
             )
         if self._options.strict and rejected["conflicting_id"]:
             raise InputError(
@@ -287,6 +295,8 @@ class UnitJoin:
                 f"Outcomes count for {length} (--window), and are taken to be complete up to "
                 f"{spoken(iso(end / MICROS, UTC))} (--as-of)."
             )
+            if units.still_open and self._options.as_of is None and self._ended is None:
+                note("If the outcomes are complete to this day, pass --as-of now.")
         mixed = rejected["several_arms"]
         excludes = self.policy.several_arms == "exclude"
         if mixed and not excludes:
@@ -316,9 +326,11 @@ def _numbered(table: SpooledTable) -> Iterator[Chunk]:
 
 
 def _read_as_of(text: str) -> int:
+    if text.strip().casefold() == "now":
+        return round(time.time() * MICROS)
     moment = read_moment(text)
     if moment.month_first is None or moment.month_first != moment.day_first:
         raise InputError(
-            f"--as-of: {text!r:.60} is not a time such as 2026-03-31 or 2026-03-31T12:00."
+            f"--as-of: {text!r:.60} is not a time such as 2026-03-31, 2026-03-31T12:00 or now."
         )
     return moment.month_first

@@ -1,0 +1,316 @@
+"""Replay under an experiment file: the service's policy, steering, dates and holds."""
+
+import json
+from contextlib import ExitStack
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from helpers import codes, means
+from pslb import PslbError, analyze
+from pslb_adapters.logs.options import LogOptions
+from pslb_adapters.tasks.replay import Analysis
+from pslb_stream import run
+
+START = pd.Timestamp("2026-03-02")
+SECOND, HOUR, DAY = pd.Timedelta("1s"), pd.Timedelta("1h"), pd.Timedelta("1D")
+FILE = {"arms": ["a", "b"], "control": "a", "epsilon": 0.01, "target": "observed"}
+WEEKLY = {
+    "arms": ["a", "b"],
+    "epsilon": 0.02,
+    "baseline": 0.3,
+    "events_per_day": 2880,
+    "calendar": {"period": "1d", "cycle": "1w"},
+    "regimes": {"max_gap": 0.15},
+    "sampler": [1, 1],
+}
+
+
+def exposures(random, count=8000, arms="ab", every=10 * SECOND):
+    return pd.DataFrame(
+        {
+            "unit": [f"u{number}" for number in range(count)],
+            "arm": random.choice(list(arms), count),
+            "time": START + every * np.arange(count),
+        }
+    )
+
+
+def outcomes(units, value, after=5 * SECOND, **columns):
+    return pd.DataFrame({"unit": units.unit, "value": value, "time": units.time + after, **columns})
+
+
+def buyers(random, units, **rates):
+    return units[random.random(len(units)) < units.arm.map(rates)]
+
+
+def events(random, count=8000, every=10 * SECOND, **rates):
+    log = exposures(random, count, list(rates), every).drop(columns="unit")
+    return log.assign(reward=(random.random(count) < log.arm.map(rates)).astype(int))
+
+
+def served(units, reports, service=None, keys=None, **flags):
+    config = FILE | (keys or {}) | {"service": service or {}}
+    return analyze(units, outcomes=reports, config=config, **{"as_of": "now"} | flags)
+
+
+def advice(result):
+    return result.status.recommendation.action, result.status.recommendation.arm
+
+
+def test_a_unit_without_an_outcome_takes_the_services_default(random):
+    units = exposures(random)
+    answered = buyers(random, units, a=1, b=0.6)
+    latencies = outcomes(answered, np.where(answered.arm == "a", 200, 190))
+    keys = {"goal": "min", "reward_range": [0, 1000], "epsilon": 5}
+
+    result = served(units, latencies, {"default_reward": 1000}, keys)
+
+    assert [arm.mean for arm in result.status.arms] == pytest.approx([200, 514], abs=15)
+    assert result.status.decision.arm == "a"
+
+
+def test_outcomes_combine_as_the_file_says_unless_a_flag_differs(random):
+    units = exposures(random)
+    a, b = units[units.arm == "a"], units[units.arm == "b"]
+    orders = pd.concat([outcomes(a, 50), *(outcomes(b, 30 + n, n * SECOND) for n in range(3))])
+    keys = {"reward_range": [0, 100], "epsilon": 1}
+
+    assert means(served(units, orders, {"combine": "max"}, keys)) == {"a": 50, "b": 32}
+    summed = served(units, orders, {"combine": "max"}, keys, per_unit="sum")
+    assert means(summed) == {"a": 50, "b": 93}
+
+
+def test_a_file_without_a_service_table_says_that_the_service_would_differ(random):
+    units = exposures(random)
+    result = analyze(units, outcomes=outcomes(units[::3], 1, DAY), config=FILE, reward="value")
+    assert result.status.rejected == {}
+    assert "The service would use another policy" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize("by_flag", [False, True])
+def test_late_outcomes_hold_the_answer_that_they_could_reverse(random, by_flag):
+    units = exposures(random)
+    bought = buyers(random, units, a=0.2, b=0.3)
+    slow = (bought.arm == "b") & (random.random(len(bought)) < 2 / 3)
+    orders = outcomes(bought, 1, np.where(slow, 500, 5) * SECOND)
+
+    def replay(**flags):
+        if by_flag:
+            return analyze(units, outcomes=orders, window="100s", epsilon=0.01, **flags)
+        return served(units, orders, {"attribution_window": "100s"}, **flags)
+
+    result = replay()
+    assert result.status.held == ("lost_rewards",)
+    assert result.status.rejected["late_reward"] == slow.sum()
+    assert "--late-outcomes ignore" in " ".join(result.notes)
+    assert replay(late_outcomes="ignore").status.verdicts.observed.arm == "a"
+
+
+def test_the_services_window_is_left_out_of_a_log_without_times(random):
+    units = exposures(random).drop(columns="time")
+    result = analyze(units, outcomes=units[["unit"]][::4], config=FILE | {"service": {}})
+    assert result.status.events == len(units)
+    assert "the service's window is left out" in " ".join(result.notes)
+
+
+def test_a_unit_in_two_arms_keeps_its_first_under_the_services_file(random):
+    units = exposures(random, 1000)
+    swapped = units[:100].assign(arm=units.arm[:100].map({"a": "B", "b": "A"}))
+    log = pd.concat([swapped.assign(time=swapped.time + SECOND), units])
+    orders = outcomes(units[units.arm == "b"], 1)
+
+    kept, excluded = served(log, orders), served(log, orders, several_arms="exclude")
+
+    assert (kept.status.events, excluded.status.events) == (1000, 900)
+    assert kept.status.rejected == excluded.status.rejected == {"several_arms": 100}
+    assert means(kept) == {"a": 0, "b": 1}
+
+
+def test_json_lines_with_a_row_for_each_metric_need_no_flags(random, tmp_path):
+    units = exposures(random, 1000)
+    bought = units[units.arm == "b"]
+    first = outcomes(bought, 20, metric="revenue", id="order-1")
+    reports = pd.concat(
+        [
+            outcomes(bought, 1, id="order-1"),
+            first,
+            first,
+            outcomes(bought, 15, 9 * SECOND, metric="revenue", id="order-2"),
+            outcomes(bought[:3], 1, metric="typo"),
+        ]
+    )
+    for name, table in {"exposures": units, "outcomes": reports}.items():
+        rows = table.astype({"time": str}).to_dict("records")
+        lines = (json.dumps({k: v for k, v in row.items() if not pd.isna(v)}) for row in rows)
+        (tmp_path / name).write_text("\n".join(lines))
+    keys = {"metrics": {"revenue": {"reward_range": [0, 100], "combine": "sum"}}}
+
+    result = served(tmp_path / "exposures", tmp_path / "outcomes", keys=keys)
+
+    assert [metric.means for metric in result.status.metrics] == [
+        {"a": 0, "b": 1},
+        {"a": 0, "b": pytest.approx(35)},
+    ]
+    assert result.status.rejected == {"duplicate": len(bought), "malformed": 3}
+    without_ids = served(tmp_path / "exposures", tmp_path / "outcomes", keys=keys, id="none")
+    assert without_ids.status.metrics[1].means["b"] == pytest.approx(55)
+
+
+def test_a_guardrail_that_nobody_reports_is_held_as_in_the_service(random):
+    units = exposures(random)
+    reports = outcomes(buyers(random, units, a=0.1, b=0.3), 1, metric="reward")
+    keys = {"metrics": {"crashed": {"tolerance": 0.05, "goal": "min"}}}
+    assert served(units, reports, keys=keys).status.held == ("no_rewards",)
+
+
+def test_a_default_that_hides_a_silence_is_held_as_in_the_service(random):
+    units = exposures(random, 20_000)
+    keys = {"reward_range": [0, 1000], "goal": "min", "epsilon": 50}
+    reports = outcomes(units[:1], 100, after=-DAY)
+    assert served(units, reports, {"default_reward": 0}, keys).status.held == ("no_rewards",)
+
+
+def test_corrected_ids_replace_their_first_values_among_the_losses(random):
+    log = events(random, a=0.2, b=0.3).assign(id=range(8000))
+    corrections = log[(log.arm == "b") & (log.reward == 1)][::2].assign(reward=0)
+
+    result = analyze(pd.concat([log, corrections, corrections]), config=FILE | {"service": {}})
+
+    assert result.status.held == ("lost_rewards",)
+    assert result.status.rejected == dict.fromkeys(
+        ["conflicting_id", "duplicate"], len(corrections)
+    )
+
+
+def test_a_hold_on_a_decision_outlasts_any_amount_of_good_data(random):
+    log = events(random, 150_000, a=0.3, b=0.32).astype({"reward": float})
+    log[1000:] = events(random, 150_000, a=0.1, b=0.7)[1000:]
+    early_wins = (log.index < 1000) & (log.arm == "a") & (log.reward == 1)
+    log.loc[early_wins, "reward"] = 1.5
+
+    def held(rows):
+        return analyze(rows, config=FILE | {"reward_range": [0, 1], "sampler": [1, 1]}).status.held
+
+    assert held(log) == ("lost_rewards",)
+    lost_later = log.assign(time=log.time.where(~early_wins, log.time + 17 * DAY))
+    assert held(lost_later) == ()
+
+
+@pytest.mark.parametrize("keys", [WEEKLY], ids=["calendar"])
+def test_tables_cut_at_the_date_of_the_decision_give_it_again(random, keys):
+    units = exposures(random, 50_000, every=30 * SECOND)
+    bought = buyers(random, units, a=0.3, b=0.4)
+    orders = outcomes(bought, 1, random.integers(0, 2 * 86_400, len(bought)) * SECOND)
+    config = keys | {"service": {"attribution_window": "2d"}}
+    whole = analyze(units, outcomes=orders, config=config)
+    cut = pd.Timestamp(whole.status.decision.time).tz_localize(None)
+
+    again = analyze(units[units.time <= cut], outcomes=orders[orders.time <= cut], config=config)
+
+    assert again.status.decision == whole.status.decision
+    assert "dated when the last of their windows had closed" in " ".join(whole.notes)
+
+
+def test_without_a_window_a_decision_is_dated_at_the_end_of_the_outcomes(random):
+    units = exposures(random)
+    orders = outcomes(buyers(random, units, a=0.1, b=0.4), 1)
+    decision = analyze(units, outcomes=orders, target="observed", epsilon=0.01).status.decision
+    assert pd.Timestamp(decision.time).tz_localize(None) == units.time.max().ceil("min")
+
+
+def test_fourteen_days_are_two_weeks_unless_they_are_an_export_that_goes_on(random):
+    log = events(random, 14 * 2880, 30 * SECOND, a=0.3, b=0.3)
+    export = log.rename(columns={"time": "occurred"})
+    ended = f"{(START + 14 * DAY).isoformat()} state=ended"
+
+    assert analyze(log, config=WEEKLY).status.calendar.cycles == 2
+    assert analyze(log, period="1d", cycle="1w").status.calendar.cycles == 2
+    assert analyze(export, config=WEEKLY, steering=ended).status.calendar.cycles == 2
+    going_on = analyze(export, config=WEEKLY)
+    assert going_on.status.calendar.cycles == 1
+    assert "its last period stays open" in " ".join(going_on.notes)
+
+
+def test_a_ramp_can_be_stated_or_read_from_an_export(random):
+    log = events(random, 21 * 2880, 30 * SECOND, a=0.3, b=0.33)
+    log = log[(log.time >= START + 7 * DAY) | (random.random(len(log)) < 0.1)]
+    before = int((log.time < START + 7 * DAY).sum())
+    export = log.assign(pslb_steering="").reset_index(drop=True)
+    export.loc[0, "pslb_steering"] = "start state=running exposure=0.1"
+    export.loc[before, "pslb_steering"] = f"2026-03-09T00:00:00+00:00 exposure=1.0 events={before}"
+
+    stated = analyze(log, config=WEEKLY, steering=["start exposure=10%", "2026-03-09 exposure=1"])
+
+    assert analyze(export, config=WEEKLY).status == stated.status
+    assert stated.status.verdicts != analyze(log, config=WEEKLY).status.verdicts
+    from_file = analyze(log, config=WEEKLY | {"service": {"exposure": 0.1}})
+    assert (stated.status.exposure, from_file.status.exposure) == (1, 0.1)
+
+
+def test_a_pause_keeps_exposures_out_but_not_events(random):
+    units = exposures(random, 1000)
+    pause = [f"{units.time[200]} state=paused", f"{units.time[500]} state=running"]
+    seen_again = units[200:250].assign(time=units.time[600])
+
+    result = served(pd.concat([units, seen_again]), outcomes(units[::2], 1), steering=pause)
+
+    assert result.status.events == 750
+    status = analyze(events(random, 1000, a=0.1, b=0.2), steering=pause[:1]).status
+    assert (status.events, status.state) == (1000, "paused")
+
+
+def test_an_end_cuts_short_the_open_windows_and_later_events(random):
+    units = exposures(random, 1000)
+    end = f"{units.time[800]} state=ended"
+
+    status = served(units, outcomes(units[::2], 1), steering=end).status
+
+    windows_per_hour = HOUR // (10 * SECOND)
+    assert (status.events, status.state) == (801 - windows_per_hour, "ended")
+    assert status.rejected == {"cut_short": windows_per_hour - 1}
+    status = analyze(events(random, 1000, a=0.1, b=0.2), steering=end).status
+    assert (status.events, status.rejected) == (800, {"cut_short": 200})
+
+
+@pytest.mark.parametrize("as_totals", [False, True])
+def test_a_dropped_arm_stays_in_the_experiment(random, as_totals):
+    log = events(random, 8 * 2880, 30 * SECOND, a=0.3, b=0.35, c=0.1)
+    after = log.time >= START + 2 * DAY
+    later = events(random, 8 * 2880, 30 * SECOND, a=0.3, b=0.35)[after]
+    log = pd.concat([log[~after], later, log[after & (log.arm == "c")][:5]])
+    if as_totals:
+        days = log.groupby([log.time.dt.floor("D"), "arm"]).reward
+        log = days.agg(visitors="count", conversions="sum").reset_index()
+
+    status = analyze(log, steering="2026-03-04 drop=C", epsilon=0.01).status
+
+    assert (status.dropped, status.rejected) == (("c",), {"arm_dropped": 5})
+    assert not {"allocation_changed", "arm_absent", "sample_ratio_mismatch"} & {*codes(status)}
+    assert [arm.mean for arm in status.arms] == pytest.approx([0.3, 0.35, 0.1], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("steering", "flags", "message"),
+    [
+        ("2026-03-02T09:00 drop=d", {}, "drops 'd', which is no arm"),
+        ("2026-03-02T09:00 drop=a", {"control": "a"}, "cannot be followed.*it is the control"),
+        ("2026-03-02T09:00 exposure=50%", {"time": "none"}, "have no dates or times"),
+        ("2026-03-01 state=ended", {}, "no events from before the end"),
+    ],
+)
+def test_steering_that_cannot_be_followed_says_why(random, steering, flags, message):
+    with pytest.raises(PslbError, match=message):
+        analyze(
+            events(random, a=0.1, b=0.1, c=0.1), steering=steering, split="a=1,b=1,c=1", **flags
+        )
+
+
+def test_a_status_with_losses_can_be_read_once_the_temporary_files_are_gone(random):
+    units = exposures(random, 1000)
+    options = LogOptions(outcomes=(outcomes(units[::2], 1, 2 * HOUR),), window="1h")
+    with ExitStack() as stack:
+        analysis = Analysis([units], options, {}, stack)
+        run(analysis.source, analysis.engine)
+    assert analysis.status().rejected["late_reward"] == 500
