@@ -129,3 +129,9 @@ def test_a_third_party_source_by_entry_point(tmp_path, monkeypatch):
     assert (
         pslb_json("replay", "steady://21", "--config", write_experiment(tmp_path))["events"] == 42
     )
+
+
+@pytest.mark.parametrize("by", [[], ["--by", "country"]])
+def test_a_blank_reward_is_counted_among_the_rejected(by):
+    log = "arm,reward,country\n" + "a,0,DE\nb,1,DE\na,1,DE\nb,0,DE\n" * 100 + "a,,DE\n"
+    assert "Rejected: 1 missing_reward." in pslb("replay", "-", *by, input=log).stdout

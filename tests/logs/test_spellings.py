@@ -168,3 +168,11 @@ def test_an_ambiguous_number_is_not_guessed(replay, content):
 def test_a_named_encoding(replay):
     status = replay("arm,reward\nŁódź,1\nb,0\n".encode("cp1250"), encoding="cp1250")
     assert status.leader == "Łódź"
+
+
+def test_a_spreadsheets_time_stays_in_its_hour(replay):
+    eight_in_the_morning = "46100.3333333333"
+    status = replay(
+        "date,arm,reward\n" + f"{eight_in_the_morning},a,0\n{eight_in_the_morning},b,1\n" * 50
+    )
+    assert status.time == "2026-03-19T08:00:00+00:00"

@@ -128,7 +128,7 @@ class TimeReader:
         if 30_000 <= numbers.min() <= typical <= 70_000 and (
             "date" in name.lower() or (numbers % 1).any()
         ):
-            return lambda days: (days - _SPREADSHEET_EPOCH) * DAY
+            return _spreadsheet_times
         self.is_calendar = typical >= 1e8
         return _unix_times if self.is_calendar else lambda steps: steps * MICROS
 
@@ -140,6 +140,11 @@ def _unix_times(numbers: Floats) -> Floats:
     )
     # A small number among them is a stand-in, not a time.
     return np.where(numbers >= 1e7, numbers * units, np.nan)
+
+
+def _spreadsheet_times(days: Floats) -> Floats:
+    """Convert days since 1900, to the millisecond, so that 08:00 does not become 07:59:59.999."""
+    return ((days - _SPREADSHEET_EPOCH) * DAY).round(-3)
 
 
 def _packed_dates(numbers: Floats) -> Floats:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,23 @@ _CALENDAR_HINT = (
 )
 
 
+@dataclass(frozen=True)
+class _ReplayResult:
+    """All that is printed about a replay, taken while its temporary files are still open."""
+
+    status: Status
+    notes: list[str]
+    # The flags with which the answer would not be held.
+    remedy: dict[str, str]
+    hint: str | None
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "_ReplayResult":
+        status = analysis.status()
+        remedy = analysis.log.remedy(status) if analysis.log else {}
+        return cls(status, analysis.notes, remedy, _long_run_hint(analysis, status))
+
+
 def show_replay(
     logs: Sequence[str], settings: ReplaySettings, watch: Watch, as_json: bool, verbose: bool
 ) -> None:
@@ -56,28 +74,28 @@ def show_replay(
                 ticker.show(analysis.status())
 
         run(analysis.source, analysis.engine, on_batch=on_batch)
-    status = analysis.status()
+        result = _ReplayResult.of(analysis)
     # Before printing, which ends the process if a pipe has closed.
-    watch.finish(status, ", ".join(Path(name).name for name in logs), analysis.notes)
+    watch.finish(result.status, ", ".join(Path(name).name for name in logs), result.notes)
     if as_json:
-        print_json(status)
-    _print_result(analysis, status, as_json, verbose)
+        print_json(result.status)
+    _print_result(result, as_json, verbose)
 
 
 def show_each(logs: Sequence[str], settings: ReplaySettings, as_json: bool, verbose: bool) -> None:
     """Replay the rows of each value of `--by`, and print a status for each."""
     by = settings.options.by
 
-    def run_part(number: int, value: str, analysis: Analysis) -> tuple[Analysis, Status]:
+    def run_part(number: int, value: str, analysis: Analysis) -> _ReplayResult:
         report = settings.report and numbered(settings.report, number, value)
         watch = Watch(False, report, tell)
         engine = analysis.engine
         run(
             analysis.source, engine, on_batch=lambda _: watch.update(engine.events, analysis.status)
         )
-        status = analysis.status()
-        watch.finish(status, f"{by} = {value}", analysis.notes)
-        return analysis, status
+        result = _ReplayResult.of(analysis)
+        watch.finish(result.status, f"{by} = {value}", result.notes)
+        return result
 
     results: dict[str, Any] = {}
     for value, found in each_part(logs, settings.options, settings.declared, run_part):
@@ -86,9 +104,8 @@ def show_each(logs: Sequence[str], settings: ReplaySettings, as_json: bool, verb
             results[value] = {"error": str(found)}
             say(f"No result: {found}", "yellow", log=as_json)
         else:
-            analysis, status = found
-            results[value] = status
-            _print_result(analysis, status, as_json, verbose)
+            results[value] = found.status
+            _print_result(found, as_json, verbose)
         say(log=as_json)
     if as_json:
         print_json(results)
@@ -96,22 +113,23 @@ def show_each(logs: Sequence[str], settings: ReplaySettings, as_json: bool, verb
         say(_MANY_HINT.format(len(results)), log=as_json)
 
 
-def _print_result(analysis: Analysis, status: Status, as_json: bool, verbose: bool) -> None:
+def _print_result(result: _ReplayResult, as_json: bool, verbose: bool) -> None:
     """Print the status and the notes, or under `--json` only the notes, on standard error."""
     if not as_json:
         from .status import print_status
 
-        print_status(status, verbose)
-    if analysis.notes:
+        print_status(result.status, verbose)
+    if result.notes:
         say(log=as_json)
-        for paragraph in analysis.notes if verbose else [" ".join(analysis.notes)]:
+        for paragraph in result.notes if verbose else [" ".join(result.notes)]:
             say(paragraph, "dim", log=as_json)
-    if analysis.log and (remedy := analysis.log.remedy(status)):
+    if result.remedy:
         say(log=as_json)
-        say(f"Try: {command_with(remedy)}", "bold", log=as_json, wrap=False)  # It is to be copied.
-    if hint := _long_run_hint(analysis, status):
+        # It is to be copied, so it stays on one line.
+        say(f"Try: {command_with(result.remedy)}", "bold", log=as_json, wrap=False)
+    if result.hint:
         say(log=as_json)
-        say(hint, log=as_json)
+        say(result.hint, log=as_json)
 
 
 def _long_run_hint(analysis: Analysis, status: Status) -> str | None:
