@@ -18,7 +18,7 @@ from .design.sampler import Sampler
 from .diagnostics.engine_holds import engine_holds
 from .errors import ConfigError, EventError, StateError
 from .guardrails import Guardrails
-from .report.comparisons import Measured
+from .report.comparisons import MetricReading
 from .report.dropped import Dropped
 from .report.status_builder import StatusBuilder, read_decision
 from .rule_set import RuleSet
@@ -126,7 +126,7 @@ class Engine:
             return ()
         if self._holds is None:
             found = engine_holds(self._design, self._rule_set, self._timekeeper, answered=True)
-            self._holds = [notice.code for notice in found]
+            self._holds = [finding.code for finding in found]
         return tuple(code for code in self._holds if code not in self._experiment.accept_warnings)
 
     def accept_warnings(self, codes: Iterable[str]) -> None:
@@ -354,9 +354,9 @@ class Engine:
                 scorers[0],
                 self._sampler.weights,
             )
-            measured = list(map(self._measured, [self._main, *self._others], scorers))
+            readings = list(map(self._reading, [self._main, *self._others], scorers))
             self._status = builder.status(
-                measured, self._guardrails.cleared, self._experiment.accept_warnings, self._dropped
+                self._experiment, readings, self._guardrails.cleared, self._dropped
             )
         return self._status
 
@@ -480,9 +480,11 @@ class Engine:
             self._keep_time(self._events - len(times), events, times)
 
     def _keep_time(self, seen: int, events: EventColumns, times: Floats) -> None:
-        self._timekeeper.add(
+        closed_a_period = self._timekeeper.add(
             seen, events.arms, events.rewards, events.propensities, times, self._sampler.weights
         )
+        if closed_a_period:
+            self._holds = None
 
     def _fill_cells(self, events: EventColumns) -> None:
         """Add a batch to the backlog in chunks, and score it whenever enough has gathered."""
@@ -550,16 +552,10 @@ class Engine:
                 scorer.score_beside(cell, other.design.rescale(values), weights)
         return [main, *scorers]
 
-    def _measured(self, accumulator: MetricAccumulator, scorer: Scorer) -> Measured:
-        metric = accumulator.design.metric
-        return Measured(
-            accumulator.design,
-            metric.role,
-            metric.tolerance,
-            scorer.sums,
-            accumulator.transform.cuts,
-            self._guardrails.comparisons.get(metric.name),
-        )
+    def _reading(self, accumulator: MetricAccumulator, scorer: Scorer) -> MetricReading:
+        design = accumulator.design
+        comparison = self._guardrails.comparisons.get(design.metric.name)
+        return MetricReading(design, scorer.sums, accumulator.transform.cuts, comparison)
 
 
 def _lacks_propensity(events: EventColumns) -> Flags:

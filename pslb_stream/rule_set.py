@@ -1,7 +1,7 @@
 """The rules and trackers that an experiment asks for, run side by side on one stream."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -10,196 +10,248 @@ from .paper.naive import Naive
 from .paper.per_regime import PerRegime
 from .paper.psebai import Psebai
 from .paper.tracker import OFF_DESIGN, PaperTracker
-from .rules.base import CellRule, Rule
+from .paper.two_part import TwoPart
+from .rules.base import Rule
 from .rules.betting import Betting
 from .rules.calendar import CalendarRule
 from .rules.data_quality import DataQualityMonitor
-from .rules.learned import Learned, learning_window
+from .rules.learned import Learned
 from .rules.long_run_gaps import LongRunGaps
 from .rules.observed import Observed
 from .rules.sample_ratio import SampleRatio
-from .stats.cells import COUNT, ROWS, Cells
+from .spec.moments import COUNT, ROWS
+from .spec.rule_needs import SELECTABLE_RULES
+from .stats.cells import Cells
 from .stats.closed_period import Period
 from .support.arrays import Floats
-from .support.saving import Stateful
+from .support.saving import Stateful, stored
 from .tracking.base import Tracker
 from .tracking.breaches import Breaches
 from .tracking.river_detector import RiverDetector
 from .tracking.spells import SpellTracker
 from .tracking.windows import Windows
 
-# Of δ, for our long-run rules when the paper's run beside them.
-OUR_SHARE = 0.9
-# Where the learned rule runs, the paper's are so far behind that they get hardly any.
-_OUR_SHARE_IF_LEARNING = 0.98
-_PLAIN_RULES: dict[str, Callable[[Design, float], Rule]] = {
-    "betting": Betting,
-    "learned": Learned,
-    "naive": Naive,
-}
+# The rules for the long run, in the order in which a status lists them.
+RULES: tuple[type[Rule], ...] = (
+    CalendarRule,
+    Betting,
+    Learned,
+    Psebai,
+    Naive,
+)
+_BY_NAME = {rule.name: rule for rule in RULES}
+SELECTABLE_RULES.update({rule.name: rule.needs for rule in RULES})
+
+R = TypeVar("R", bound=Rule)
 
 
 def risk_shares(design: Design) -> dict[str, float]:
-    """The long-run rules that run, each with its part of δ."""
-    rules, delta = design.experiment.rules, design.experiment.delta
-    if rules == "paper":
-        return {"psebai": delta, "naive": delta}  # As published.
-    names = [rules] if isinstance(rules, str) else list(rules)
-    if rules == "default" and design.schedule is not None:
-        names = ["calendar"]
-    elif rules == "default":
-        names = ["betting", "psebai", "naive"] if design.max_length else []
-        if names and not (design.min_length and design.experiment.regimes.max_count):
-            names.remove("psebai")
-        if design.learns and learning_window(design):
-            names.insert(1, "learned")
-    ours = {"calendar", "betting", "learned"} & set(names)
-    if len(ours) in (0, len(names)):
-        return {name: delta / len(names) for name in names}
-    share = _OUR_SHARE_IF_LEARNING if "learned" in ours else OUR_SHARE
-    rest = (1 - share) / (len(names) - len(ours))
-    return {name: delta * (share / len(ours) if name in ours else rest) for name in names}
+    """Return the names of the long-run rules that run, each with its part of δ.
+
+    >>> from pslb_stream import Experiment
+    >>> keys = {"arms": ["a", "b"], "epsilon": 0.1, "regimes": {"max_length": 1000}}
+    >>> shares = risk_shares(Design.of(Experiment.from_dict(keys)))
+    >>> {name: round(share, 3) for name, share in shares.items()}
+    {'betting': 0.045, 'naive': 0.005}
+    """
+    asked, delta = design.experiment.rules, design.experiment.delta
+    if asked == "paper":
+        return {Psebai.name: delta, Naive.name: delta}  # As published.
+    if asked == "default":
+        rules = [rule for rule in RULES if rule.is_default(design)]
+    else:
+        rules = [_BY_NAME[name] for name in ([asked] if isinstance(asked, str) else asked)]
+    ours = [rule.risk_share for rule in rules if rule.risk_share is not None]
+    if len(ours) in (0, len(rules)):
+        return {rule.name: delta / len(rules) for rule in rules}
+    our_part = max(ours) / len(ours)
+    papers_part = (1 - max(ours)) / (len(rules) - len(ours))
+    return {
+        rule.name: delta * (papers_part if rule.risk_share is None else our_part) for rule in rules
+    }
 
 
 class RuleSet(Stateful):
     """PSεBAI⁺, generalised: every rule sees every event, and the first to fire gives the answer.
 
-    `decided_sums` holds the running sums at the end of the cell in which the target was decided.
+    Attributes:
+        rules: Those that run. `observed` is among them only if it answers the target.
+        tracked_rules: Those of them that rest on the paper's tracker.
+        tracker: The tracker whose regimes and changepoints a status shows.
+        finest_tracker: The one that the declarations are checked against.
+        spell_tracker: Our own tracker, which runs unless the experiment is the paper's alone.
+        decided_sums: The running sums at the end of the cell in which the target was decided.
+        takes_totals: Whether each cell is a slice of totals, of any size and with no order inside.
     """
 
-    saved = ("sample_ratio", "decided_sums")
-    added = ("vetting", "long_run_gaps", "summed", "breaches")
+    saved = stored(sample_ratio="sample_ratio", decided_sums="decided_sums")
+    added = stored(
+        vetting="data_quality",
+        long_run_gaps="long_run_gaps",
+        summed="takes_totals",
+        breaches="breaches",
+    )
 
     def __init__(self, design: Design) -> None:
-        experiment, shares = design.experiment, risk_shares(design)
-        self._target = experiment.target
-        self.observed = Observed(design)
-        self.sample_ratio = SampleRatio(design, "calendar" in shares and self._target == "long-run")
-        self.vetting, self.breaches = DataQualityMonitor(design), Breaches(design)
+        self._design = design
+        experiment = design.experiment
         self.decided_sums: Floats = np.zeros((ROWS, design.count))
-        self.rules: list[Rule] = [self.observed] if self._target == "observed" else []
-        self.calendar: CalendarRule | None = None
-        self._cell, self.summed = design.cell, False
-        self._trackers: dict[str, Tracker] = {}
+        self.takes_totals = False
+        self.data_quality = DataQualityMonitor(design)
+        self.breaches = Breaches(design)
 
-        def paper_tracker(delta: float) -> PaperTracker:
-            tracker = self._trackers.setdefault(f"paper {delta}", PaperTracker(design, delta))
-            assert isinstance(tracker, PaperTracker)
-            return tracker
-
-        for name, delta in shares.items():
-            if name == "psebai":
-                self.rules.append(Psebai(design, paper_tracker(delta)))
-            elif name == "calendar":
-                self.calendar = CalendarRule(design, delta)
-                self.rules.append(self.calendar)
-            else:
-                self.rules.append(_PLAIN_RULES[name](design, delta))
-        self.betting = next((rule for rule in self.rules if isinstance(rule, Betting)), None)
-        self.long_run_gaps: LongRunGaps | None = None
-        if self.calendar and experiment.regimes.max_gap and design.control is not None:
-            self.long_run_gaps = LongRunGaps(design, design.control)
-        if self._target == "per-regime":
-            self.rules.append(PerRegime(design, paper_tracker(experiment.delta)))
+        self._paper_trackers: dict[float, PaperTracker] = {}
+        self.tracked_rules: list[TwoPart] = []
+        self.observed = Observed(design)
+        self.rules: list[Rule] = [self.observed] if experiment.target == Observed.target else []
+        for name, delta in risk_shares(design).items():
+            self._add_rule(_BY_NAME[name], delta)
+        if experiment.target == PerRegime.target:
+            self._add_rule(PerRegime, experiment.delta)
+        self._by_class = {type(rule): rule for rule in self.rules}
+        self._answering = [rule for rule in self.rules if rule.target == experiment.target]
         if design.adaptive:
-            self._leave_design()
+            self._leave_fixed_split()
 
-        # The per-regime answers are numbered by the paper's tracker, so that one must be shown.
-        default = "paper" if experiment.rules == "paper" and not design.adaptive else "default"
-        kind = "paper" if self._target == "per-regime" else experiment.regimes.tracker or default
-        shown = paper_tracker(experiment.delta) if kind == "paper" else None
-        if shown is None or experiment.rules != "paper" or self._target == "per-regime":
-            river = kind not in ("default", "paper")
-            detector = RiverDetector(kind) if river else Windows(int(design.used.sum()))
-            self._trackers["segments"] = SpellTracker(design.count, detector, self.breaches)
-        self.segments = cast(SpellTracker | None, self._trackers.get("segments"))
-        self.tracker = shown or self._trackers["segments"]
-        # The paper's tracker merges close regimes, so declarations are checked against the other.
-        self.finest_tracker = self.segments or self.tracker
+        by_period = any(rule.needs.calendar for rule in self._answering)
+        self.sample_ratio = SampleRatio(design, by_period)
+        self.long_run_gaps: LongRunGaps | None = None
+        if self.get(CalendarRule) and experiment.regimes.max_gap and design.control is not None:
+            self.long_run_gaps = LongRunGaps(design, design.control)
+        self._add_trackers()
 
-    def update(self, cells: Cells) -> None:
-        if not cells.on_design:
-            self._leave_design()
-        self.sample_ratio.update(cells, self.summed)
-        for tracker in () if self.summed else self._trackers.values():
-            tracker.update(cells)
-        for rule in self.rules:
-            if rule.active and isinstance(rule, Learned):
-                rule.update(cells, self.breaches.since)
-            elif rule.active and isinstance(rule, CellRule):
-                rule.update(cells)
-        decided_at = None if self.decider is None else self.decider.fired_at
-        self.vetting.update(cells, decided_at)
-        if decided_at and decided_at <= cells.ends[-1] and not self.decided_sums[COUNT].any():
-            self.decided_sums = cells.running[np.searchsorted(cells.ends, decided_at)].copy()
-
-    def drop(self, arm: int) -> None:
-        self._leave_design()
-        for rule in self.rules:
-            rule.drop(arm)
-            if rule.active and isinstance(rule, Learned):
-                rule.off = "the regimes were told apart with an arm that has been dropped"
-
-    def thin(self, events: int) -> None:
-        """After this many events only a part of the traffic enters, or none."""
-        if self.breaches.thinned_at is None:
-            self.breaches.thinned_at = events
-        for rule in self.rules:
-            if rule.active and isinstance(rule, Learned | Psebai):
-                rule.off = "a ramp or a pause can make a regime shorter than regimes.min_length"
-
-    def why_not_drop(self, arm: int) -> str | None:
-        """The reason why the other arms' evidence could not go on without this one."""
-        if any(rule.winner == arm for rule in self.rules):
-            return "it has won"
-        general = (CalendarRule, Betting, Observed)
-        ours = [rule for rule in self.rules if rule.target == self._target]
-        if ours and not any(isinstance(rule, general) for rule in ours):
-            return "the rules in force need every arm"
-        return None
-
-    def take_totals(self) -> None:
-        """From now on each cell is a slice of totals, of any size and with no order inside."""
-        self.summed = True
-        for rule in self.rules:
-            if isinstance(rule, CellRule) and rule is not self.observed:
-                rule.off = "it needs single events, and these are totals"
-
-    def close(self, periods: Sequence[Period]) -> None:
-        self.sample_ratio.close(periods)
-        if self.calendar is not None:
-            self.calendar.update(periods)
-        if self.long_run_gaps is not None:
-            self.long_run_gaps.update(periods)
+    def get(self, kind: type[R]) -> R | None:
+        """Return the rule of this class if it runs, for what only that rule can say."""
+        return cast(R | None, self._by_class.get(kind))
 
     @property
     def decider(self) -> Rule | None:
         """The rule that answered the experiment's target."""
-        return self.first_fired(self._target)
+        return self._first_of(self._answering)
 
     def first_fired(self, target: str) -> Rule | None:
-        def known_at(rule: Rule) -> tuple[int, int]:
-            """What a rule finds inside a cell comes out only at the cell's end."""
-            at = rule.fired_at or 0
-            return at + (-at % self._cell) * isinstance(rule, CellRule), at
+        """Return the rule that answered this question first, if any has."""
+        return self._first_of([rule for rule in self.rules if rule.target == target])
 
-        fired = [r for r in self.rules if r.target == target and r.fired_at is not None]
-        return min(fired, key=known_at, default=None)
+    def update(self, cells: Cells) -> None:
+        """Take the next cells through the trackers, the rules and the checks on the data."""
+        if not cells.on_design:
+            self._leave_fixed_split()
+        if not self.takes_totals:
+            for tracker in self._trackers:
+                tracker.update(cells)
+        for rule in self.rules:
+            if self.breaches.since is not None:
+                rule.note_breach(self.breaches.since)
+            rule.take_cells(cells)
+        decider = self.decider
+        fired_at = None if decider is None else decider.fired_at
+        self.sample_ratio.take_cells(cells, self.takes_totals, fired_at)
+        self.data_quality.update(cells, fired_at)
+        if fired_at and not self.decided_sums[COUNT].any() and fired_at <= cells.ends[-1]:
+            self.decided_sums = cells.running[np.searchsorted(cells.ends, fired_at)].copy()
+
+    def close(self, periods: Sequence[Period]) -> None:
+        """Take the periods that have just closed."""
+        if not periods:
+            return
+        for rule in self.rules:
+            rule.take_periods(periods)
+        # The cells may lag behind the periods, so only rules that count in periods are up to date.
+        decider = self._first_of([rule for rule in self._answering if rule.needs.calendar])
+        self.sample_ratio.take_periods(periods, decider.decided_events if decider else None)
+        if self.long_run_gaps is not None:
+            self.long_run_gaps.update(periods)
+
+    def drop(self, arm: int) -> None:
+        """Take an arm out of every rule, and switch off those that cannot do without it."""
+        self._leave_fixed_split()
+        for rule in self.rules:
+            rule.drop(arm)
+            rule.switch_off(rule.off_after_drop)
+
+    def why_not_drop(self, arm: int) -> str | None:
+        """Return the reason why the other arms' evidence could not go on without this one."""
+        if any(rule.winner == arm for rule in self.rules):
+            return "it has won"
+        if self._answering and not any(rule.survives_drop for rule in self._answering):
+            return "the rules in force need every arm"
+        return None
+
+    def thin(self, events: int) -> None:
+        """Note a ramp or a pause: after this many events only a part of the traffic enters."""
+        if self.breaches.thinned_at is None:
+            self.breaches.thinned_at = events
+        for rule in self.rules:
+            rule.switch_off(rule.off_after_ramp)
+
+    def take_totals(self) -> None:
+        """Note that the cells are slices of totals, and switch off the rules that need events."""
+        self.takes_totals = True
+        for rule in self.rules:
+            if rule.needs.single_events:
+                rule.off = "it needs single events, and these are totals"
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {
             "rules": {rule.name: rule.dump() for rule in self.rules},
-            "trackers": [tracker.dump() for tracker in self._trackers.values()],
+            "trackers": [tracker.dump() for tracker in self._trackers],
         }
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
         for rule in self.rules:
             rule.load(state["rules"][rule.name])
-        for tracker, saved in zip(self._trackers.values(), state["trackers"], strict=True):
+        for tracker, saved in zip(self._trackers, state["trackers"], strict=True):
             tracker.load(saved)
 
-    def _leave_design(self) -> None:
+    def _add_rule(self, kind: type[Rule], delta: float) -> None:
+        build = cast(Callable[..., Any], kind)
+        if kind.needs.paper_tracker:
+            rule = build(self._design, self._paper_tracker(delta))
+            self.tracked_rules.append(rule)
+        else:
+            rule = build(self._design, delta)
+        self.rules.append(rule)
+
+    def _paper_tracker(self, delta: float) -> PaperTracker:
+        """Return the paper's tracker for this δ, which all who use that δ share."""
+        if delta not in self._paper_trackers:
+            self._paper_trackers[delta] = PaperTracker(self._design, delta)
+        return self._paper_trackers[delta]
+
+    def _add_trackers(self) -> None:
+        design, experiment = self._design, self._design.experiment
+        # The per-regime answers are numbered by the paper's tracker, so that one must be shown.
+        per_regime = experiment.target == PerRegime.target
+        as_published = experiment.rules == "paper"
+        default = "paper" if as_published and not design.adaptive else "default"
+        shown = "paper" if per_regime else experiment.regimes.tracker or default
+
+        self.spell_tracker: SpellTracker | None = None
+        if shown != "paper" or not as_published or per_regime:
+            from_river = shown not in ("default", "paper")
+            detector = RiverDetector(shown) if from_river else Windows(int(design.used.sum()))
+            self.spell_tracker = SpellTracker(design.count, detector, self.breaches)
+        self.tracker: Tracker
+        if shown == "paper" or self.spell_tracker is None:
+            self.tracker = self._paper_tracker(experiment.delta)
+        else:
+            self.tracker = self.spell_tracker
+        # The paper's tracker merges close regimes, so declarations are checked against the other.
+        self.finest_tracker = self.spell_tracker or self.tracker
+        # They are saved in this order.
+        self._trackers: list[Tracker] = [*self._paper_trackers.values()]
+        if self.spell_tracker is not None:
+            self._trackers.append(self.spell_tracker)
+
+    def _first_of(self, rules: list[Rule]) -> Rule | None:
+        fired = [rule for rule in rules if rule.fired_at is not None]
+        if len(fired) < 2:
+            return fired[0] if fired else None
+        return min(fired, key=lambda rule: (rule.known_at(self._design.cell), rule.fired_at))
+
+    def _leave_fixed_split(self) -> None:
         for rule in self.rules:
-            if rule.active and isinstance(rule, Naive | Psebai | PerRegime):
-                rule.off = OFF_DESIGN
+            if rule.needs.fixed_split:
+                rule.switch_off(OFF_DESIGN)

@@ -1,18 +1,18 @@
-"""The one immutable value that every output renders."""
+"""The status: the one immutable value that every output renders, and its parts.
 
-from collections.abc import Iterable
-from typing import Any, TypeVar
+Every time in it is ISO 8601 in the calendar's time zone, or None if the events have none.
+"""
+
+from typing import Any
 
 import msgspec
-from msgspec.structs import replace
 
+# For each target, how the question "Which arm is within epsilon of the best ...?" ends.
 QUESTIONS = {
     "long-run": "in the long run",
     "observed": "on average over the events so far",
     "per-regime": "inside each regime that is not rare",
 }
-
-V = TypeVar("V", bound="Verdict")
 
 
 class Value(msgspec.Struct, frozen=True):
@@ -20,9 +20,9 @@ class Value(msgspec.Struct, frozen=True):
 
 
 class Decision(Value, frozen=True):
-    """The answer to the experiment's target. `arm` is None for the per-regime target.
+    """The answer to the experiment's `target`, as one `rule` gave it on the first `events`.
 
-    Every time in a status is ISO 8601 in the calendar's time zone, or None if events have none.
+    `arm` is None for the per-regime target, whose answers are in the status's regimes.
     """
 
     arm: str | None
@@ -35,7 +35,8 @@ class Decision(Value, frozen=True):
 class Verdict(Value, frozen=True):
     """The answer to one question. `arm` is None while it is open, and `note` then says why.
 
-    `caveats` lists the codes of the warnings that make it `approximate`.
+    `caveats` lists the codes of the warnings that make it `approximate`. `has_forecast` says
+    whether the note tells how long the wait may be.
     """
 
     arm: str | None
@@ -44,23 +45,35 @@ class Verdict(Value, frozen=True):
     note: str
     approximate: bool = False
     caveats: tuple[str, ...] = ()
+    has_forecast: bool = False
 
 
 class LongRunVerdict(Verdict, frozen=True):
-    """`safe_arm` is ε-best unless a period or regime can put it more than `safe_gap` behind."""
+    """The verdict on the long run, with what is safe to say before it is in.
+
+    `safe_arm` is ε-best unless a period or regime can put it more than `safe_gap` behind.
+    """
 
     safe_gap: float | None = None
     safe_arm: str | None = None
 
 
 class Verdicts(Value, frozen=True, omit_defaults=True):
+    """A verdict for each question. `per_regime` is there only under that target."""
+
     observed: Verdict
     long_run: LongRunVerdict
     per_regime: Verdict | None = None
 
+    def on(self, target: str) -> Verdict:
+        """Return the verdict on the question of an experiment's `target`."""
+        if target == "per-regime" and self.per_regime is not None:
+            return self.per_regime
+        return self.observed if target == "observed" else self.long_run
+
 
 class Arm(Value, frozen=True):
-    """`lower` and `upper` bound the arm's average over the events so far.
+    """One arm on the main metric. `lower` and `upper` bound its average over the events so far.
 
     `capped` of its rewards lay outside the range. Without the cap its mean is `uncapped_mean`.
     """
@@ -76,9 +89,10 @@ class Arm(Value, frozen=True):
 
 
 class MetricStatus(Value, frozen=True):
-    """`role` is "main", "guardrail" or "shown". A `rate` lies from 0 to 1.
+    """One metric, with each arm's mean on it.
 
-    `tolerance` is epsilon for the main metric.
+    `role` is "main", "guardrail" or "shown". A `rate` lies from 0 to 1. `tolerance` is epsilon for
+    the main metric, and `capped` counts the values that lay outside the range.
     """
 
     name: str
@@ -112,7 +126,7 @@ class Comparison(Value, frozen=True):
     approximate: bool = False
 
     def standing(self, goal: str, long_run: bool = False) -> str | None:
-        """Either "better" or "worse", if the interval leaves out 0."""
+        """Return "better" or "worse" if the interval leaves out 0, and otherwise None."""
         lower, upper = (
             (self.long_run_lower, self.long_run_upper) if long_run else (self.lower, self.upper)
         )
@@ -129,7 +143,10 @@ class Comparison(Value, frozen=True):
 
 
 class Gate(Value, frozen=True):
-    """`result` is "pass", "fail" or "open", and `basis` is "observed" or "long-run"."""
+    """Whether an arm may replace the control.
+
+    `result` is "pass", "fail" or "open", and `basis` is "observed" or "long-run".
+    """
 
     arm: str
     result: str
@@ -137,7 +154,7 @@ class Gate(Value, frozen=True):
 
 
 class Recommendation(Value, frozen=True):
-    """`action` is "ship", "keep", "stop", "fix" or "wait"."""
+    """What to do now. `action` is "ship", "keep", "stop", "fix" or "wait"."""
 
     action: str
     arm: str | None
@@ -146,7 +163,10 @@ class Recommendation(Value, frozen=True):
 
 
 class Regime(Value, frozen=True):
-    """`best` has the best mean. `winner` and `rare` are the per-regime target's answers."""
+    """One set of conditions that the tracker has told apart, and its `share` of the events.
+
+    `best` has the best mean in it. `winner` and `rare` are the per-regime target's answers.
+    """
 
     id: int
     share: float
@@ -157,6 +177,8 @@ class Regime(Value, frozen=True):
 
 
 class Changepoint(Value, frozen=True):
+    """A change to `regime`, which seems to be at `event` and was seen at `detected_at`."""
+
     event: int
     detected_at: int
     regime: int
@@ -174,7 +196,10 @@ class Slot(Value, frozen=True):
 
 
 class PeriodStatus(Value, frozen=True):
-    """`state` is "counted" or "open", or says why it was left out: "partial", "paused", "spare"."""
+    """One period of the calendar.
+
+    `state` is "counted" or "open", or says why it was left out: "partial", "paused" or "spare".
+    """
 
     start: str
     state: str
@@ -184,7 +209,10 @@ class PeriodStatus(Value, frozen=True):
 
 
 class CalendarStatus(Value, frozen=True):
-    """`unit` is what a period is called. `cycles` counts whole ones; `periods` are the latest."""
+    """The calendar as declared, with its latest `periods`.
+
+    `unit` is what a period is called, and `cycles` counts the whole ones.
+    """
 
     period: str
     cycle: str | None
@@ -196,7 +224,7 @@ class CalendarStatus(Value, frozen=True):
 
 
 class RuleStatus(Value, frozen=True):
-    """`state` is "running", "fired" or "off"."""
+    """One stopping rule. `state` is "running", "fired" or "off"."""
 
     name: str
     target: str
@@ -205,14 +233,23 @@ class RuleStatus(Value, frozen=True):
 
 
 class Notice(Value, frozen=True):
-    """A warning. The message says what happened and what to do about it."""
+    """A finding as a status shows it. The message says what happened and what to do about it."""
 
     code: str
     message: str
 
 
 class Status(Value, frozen=True, kw_only=True):
-    """Where an experiment stands. docs/status.md describes each field."""
+    """Where an experiment stands. docs/status.md describes each field.
+
+    >>> from pslb_stream import Engine, Experiment
+    >>> keys = {"arms": ["control", "new"], "epsilon": 0.1, "target": "observed"}
+    >>> engine = Engine(Experiment.from_dict(keys), seed=1)
+    >>> engine.observe_many(["control", "new"] * 200, [0.4, 0.7] * 200)
+    >>> status = engine.status()
+    >>> status.recommendation.action, status.decision.arm, status.held
+    ('ship', 'new', ())
+    """
 
     experiment: str
     summary: str = ""
@@ -253,22 +290,18 @@ class Status(Value, frozen=True, kw_only=True):
     phase: int = 1
 
     def to_dict(self) -> dict[str, Any]:
-        """The status as plain JSON values."""
+        """Return the status as plain JSON values."""
         data: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
         return data
 
 
 def target_verdict(status: Status) -> Verdict:
-    """The verdict on the question that ends the experiment."""
-    verdict: Verdict = getattr(status.verdicts, status.target.replace("-", "_"))
-    return verdict
+    """Return the verdict on the question that ends the experiment."""
+    return status.verdicts.on(status.target)
 
 
 def has_answer(status: Status) -> bool:
-    verdicts, gated = status.verdicts, any(gate.result != "open" for gate in status.gates)
+    """Return whether the status makes any claim that someone could act on."""
+    verdicts = status.verdicts
+    gated = any(gate.result != "open" for gate in status.gates)
     return bool(status.decision or verdicts.observed.arm or verdicts.long_run.safe_arm or gated)
-
-
-def with_caveats(verdict: V, codes: Iterable[str]) -> V:
-    caveats = tuple(dict.fromkeys((*verdict.caveats, *codes)))
-    return replace(verdict, caveats=caveats, approximate=bool(caveats))

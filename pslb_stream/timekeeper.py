@@ -6,42 +6,63 @@ import numpy as np
 
 from .design import Design
 from .rule_set import RuleSet
-from .rules.calendar import CalendarRule
 from .stats.clock import NEVER, Clock
 from .stats.closed_period import Period
 from .stats.disorder import Disorder
 from .stats.periods import PeriodTable
 from .support.arrays import Floats, Ints
 from .support.config import DAY
-from .support.saving import Stateful
+from .support.saving import Stateful, stored
 
-# Events that stay in the processor's cache, and periods that make a call of the rule worth while.
-_CHUNK, _PERIODS_AT_ONCE = 131_072, 64
+# So many events stay in the processor's cache.
+_CHUNK = 131_072
+# So many periods make a call of the rules worth while.
+_PERIODS_AT_ONCE = 64
+# One event that is dated this far beyond the stream does not date a decision.
+_LONGEST_LEAP = 366 * DAY
 
 
 class Timekeeper(Stateful):
-    """Feeds the clock and, under a calendar, the period table and its rule. It gets each event
-    before the cells do, and afterwards dates what they found.
+    """Feeds the clock and, under a calendar, the period table and the rules that count in periods.
 
-    `dates` holds (event, time) for the latest changepoints and for the decision.
+    It gets each event before the cells do, and afterwards dates what was found in them. `dates`
+    holds (event, the stream's time) for the latest changepoints and for the decision.
     """
 
-    saved = ("clock", "dates", "disorder", "_changes")
+    saved = stored(clock="clock", dates="dates", disorder="disorder", changes="_changes")
+    added = stored(deciding_time="_deciding_time")
 
     def __init__(self, design: Design, rules: RuleSet) -> None:
-        self._design, self._rules = design, rules
+        self._design = design
+        self._rules = rules
         self.clock = Clock(design.cell, DAY if design.schedule is None else design.schedule.length)
         self.table = None if design.schedule is None else PeriodTable(design)
         self.disorder = Disorder(design.count)
         self.dates: list[tuple[int, float]] = []
         self._changes = 0
+        # The last event's own time, for each cell that has ended and not yet been through the
+        # rules, by that event's number. None is waiting when the engine is saved.
+        self._cell_ends: dict[int, float] = {}
+        # The same for the cell in which the decision fell.
+        self._deciding_time: float | None = None
 
     @property
     def decided_time(self) -> float | None:
+        """The stream's time at the decision, which trails the latest event by a few others."""
         rule = self._rules.decider
-        if isinstance(rule, CalendarRule):
+        if rule is None:
+            return None
+        if rule.decided_at is not None:
             return rule.decided_at
-        return None if rule is None else dict(self.dates).get(rule.fired_at or 0)
+        return dict(self.dates).get(rule.fired_at or 0)
+
+    @property
+    def decision_date(self) -> float | None:
+        """The time to show for the decision. In an ordered log, no event behind it is later."""
+        stream_time, own_time = self.decided_time, self._deciding_time
+        if stream_time is None or own_time is None:
+            return own_time if stream_time is None else stream_time
+        return own_time if stream_time < own_time < stream_time + _LONGEST_LEAP else stream_time
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"table": self.table and self.table.dump()}
@@ -52,44 +73,88 @@ class Timekeeper(Stateful):
             self.table.load(state["table"])
 
     def add(
-        self, seen: int, arms: Ints, rewards: Floats, logged: Floats | None, times: Floats,
+        self,
+        seen: int,
+        arms: Ints,
+        rewards: Floats,
+        logged: Floats | None,
+        times: Floats,
         weights: Floats,
-    ) -> None:  # fmt: skip
-        """The events after number `seen`. Where `logged` is None or NaN, `weights` apply."""
-        design, closed = self._design, list[Period]()
+    ) -> bool:
+        """Take the events after number `seen`, and return whether they closed a period.
+
+        An event whose `logged` propensity is missing or NaN was drawn by the `weights`.
+        """
+        self._note_cell_ends(seen, times)
+        closed: list[Period] = []
+        any_closed = False
         for begin in range(0, len(arms), _CHUNK):
             part = slice(begin, begin + _CHUNK)
-            reached = self.clock.advance(seen + begin, times[part])
-            timed = arms[part], rewards[part], times[part], reached
-            self.disorder.note(seen + begin, *timed, self.clock.start)
+            before = seen + begin
+            reached = self.clock.advance(before, times[part])
+            self.disorder.note(
+                before, arms[part], rewards[part], times[part], reached, self.clock.start
+            )
             if self.table is None:
                 continue
-            pulled, shares = arms[part].astype(np.intp, copy=False), None
-            if logged is not None:
-                shares = np.where(np.isnan(logged[part]), weights[pulled], logged[part])
-            elif design.adaptive or design.dropped.any():
-                shares = weights[pulled]
-            columns = pulled, design.rescale(rewards[part]), shares, times[part], reached
-            closed += self.table.add(seen + begin, *columns)
-            if len(closed) >= _PERIODS_AT_ONCE or part.stop >= len(arms):
+            pulled = arms[part].astype(np.intp, copy=False)
+            shares = self._propensities(pulled, None if logged is None else logged[part], weights)
+            rescaled = self._design.rescale(rewards[part])
+            closed += self.table.add(before, pulled, rescaled, shares, times[part], reached)
+            if closed and (len(closed) >= _PERIODS_AT_ONCE or part.stop >= len(arms)):
                 self._rules.close(closed)
-                closed = []
+                closed, any_closed = [], True
+        return any_closed
 
     def close(self, until: float, seen: int) -> None:
+        """Close the periods that end by `until`, now that `seen` events have come."""
         if self.table is not None:
             self._rules.close(self.table.close(until, seen))
 
     def date_findings(self, events: int) -> None:
-        """Call once the cells up to `events` have been through the rules and trackers."""
+        """Date new changepoints and a new decision, once the rules have had this many `events`."""
         tracker, rule = self._rules.tracker, self._rules.decider
-        changes, self._changes = self._changes, tracker.changes
+        fired_at = None if rule is None else rule.fired_at
+        changed = self._changes != tracker.changes
+        self._changes = tracker.changes
+        if self._cell_ends:
+            self._date_deciding_cell(events)
         if self.clock.now > NEVER:
-            dates = dict(self.dates)
-            decided = [rule.fired_at] if rule and rule.fired_at else []
-            if changes != tracker.changes or not dates.keys() >= set(decided):
-                points = tracker.findings().changepoints
-                wanted = [*decided, *(e for at, seen, _ in points for e in (at - 1, seen))]
-                found = {e: dates[e] if e in dates else self.clock.time_at(e) for e in wanted}
-                self.dates = [(event, time) for event, time in found.items() if time is not None]
-            self.disorder.settle(events, rule.fired_at if rule else None, self.decided_time)
+            if changed or (fired_at and fired_at not in dict(self.dates)):
+                self._refresh_dates(fired_at)
+            self.disorder.settle(events, fired_at, self.decided_time)
         self.clock.forget(events - tracker.reach(self._design.cell))
+
+    def _propensities(self, arms: Ints, logged: Floats | None, weights: Floats) -> Floats | None:
+        """Return each event's propensity, or None if all are those of the design."""
+        if logged is not None:
+            return np.where(np.isnan(logged), weights[arms], logged)
+        if self._design.adaptive or self._design.dropped.any():
+            return weights[arms]
+        return None
+
+    def _note_cell_ends(self, seen: int, times: Floats) -> None:
+        cell = self._design.cell
+        first = cell - seen % cell
+        if first <= len(times) and self._deciding_time is None:
+            numbers = range(seen + first, seen + len(times) + 1, cell)
+            self._cell_ends.update(zip(numbers, times[first - 1 :: cell].tolist(), strict=True))
+
+    def _date_deciding_cell(self, events: int) -> None:
+        """Keep the time of the cell in which a rule decided, and forget those up to `events`."""
+        rule = self._rules.decider
+        if rule is not None and rule.decided_at is None:
+            self._deciding_time = self._cell_ends.get(rule.known_at(self._design.cell))
+        if self._deciding_time is None:
+            self._cell_ends = {end: time for end, time in self._cell_ends.items() if end > events}
+        else:
+            self._cell_ends = {}
+
+    def _refresh_dates(self, fired_at: int | None) -> None:
+        """Keep dates for the decision and the listed changepoints, and for nothing else."""
+        known = dict(self.dates)
+        wanted = [fired_at] if fired_at else []
+        for event, detected_at, _ in self._rules.tracker.findings().changepoints:
+            wanted += event - 1, detected_at
+        found = {e: known[e] if e in known else self.clock.time_at(e) for e in wanted}
+        self.dates = [(event, time) for event, time in found.items() if time is not None]

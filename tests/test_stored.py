@@ -61,6 +61,8 @@ SERVICE = Definition.from_dict({"name": "test", "arms": ["a", "b"], "epsilon": 0
 SAMPLES = sorted(path for path in STORED.glob("*/*.json") if path.stem in ENGINES)
 ASSIGNMENT = ("assignment_id", "arm", "propensity", "decided")
 SAVED_AT, END = 15_001, 400_000
+# The stream of `events` gives one arm 50.8% of the traffic, which shows after the decisions.
+UNEVEN = ["sample_ratio_mismatch"]
 every_format = pytest.mark.parametrize(
     "folder", sorted(STORED.glob("format-*")), ids=lambda path: path.name
 )
@@ -89,19 +91,23 @@ def essentials(status):
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_an_engine(path):
     engine, name = Engine.restore(path.read_bytes()), path.stem
+    engine.accept_warnings(UNEVEN)
     engine.observe_many(*events(SAVED_AT, END, engine.experiment.calendar))
     assert engine.decision is not None
     # An engine goes on with the rules among which its δ was shared.
     older = (path.parent.name, name) == ("format-1", "every-rule")
     keys = ENGINES[name] | ({"rules": ["betting", "psebai", "naive"]} if older else {})
     assert essentials(engine.status()) == essentials(
-        fed(experiment(**keys), *events(0, END, name == "calendar")).status()
+        fed(
+            experiment(**keys, accept_warnings=UNEVEN), *events(0, END, name == "calendar")
+        ).status()
     )
 
 
 def outcome(saved):
     """Where an engine ends up, in terms that no later release may change."""
     engine = Engine.restore(saved)
+    engine.accept_warnings(UNEVEN)
     engine.observe_many(*events(SAVED_AT, END, engine.experiment.calendar))
     status = engine.status()
     return {

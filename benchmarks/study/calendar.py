@@ -10,11 +10,13 @@ import numpy as np
 from helpers import MONDAY, calendar_world, codes, in_arrival_order
 from pslb_adapters.tasks.parallel import in_parallel
 from pslb_stream import Batch, Engine
+from pslb_stream.findings import HOLDS
+from pslb_stream.rules.calendar import CalendarRule
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.ordinary import run_ordinary, run_t_test
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.simulator import Simulator
-from pslb_stream.spec.experiment import HOLDS, revised
+from pslb_stream.spec.experiment import revised
 from pslb_stream.stats.tallies import bin_numbers, tally
 
 from ..report import table
@@ -125,7 +127,7 @@ def attack(scenario: Scenario, late: bool, seed: int) -> tuple[bool, bool, float
         if decision := bounded.decision:
             break
     deficits = (scenario.means.max(axis=1, keepdims=True) - scenario.means).max(axis=0)
-    rule = engines[-1]._rule_set.calendar
+    rule = engines[-1]._rule_set.get(CalendarRule)
     claimed = any(rule.settled_gap(arm) >= deficits[arm] - 1e-9 for arm in range(1, len(deficits)))
     days = (np.datetime64(decision.time[:10], "s").astype(int) - MONDAY) / DAY
     return decision.arm != "a", claimed, days

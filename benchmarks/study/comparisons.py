@@ -54,8 +54,11 @@ def misses(world: str, intervals: str, seed: int) -> bool:
     )
     for cell in np.unique(np.geomspace(1, len(running), 40).astype(int)):
         bounds, (control, arm) = versus.bounds(running[cell - 1], 1.0), truth[:, cell * CELL - 1]
-        for table_, value in ((bounds.difference, arm - control), (bounds.lift, arm / control - 1)):
-            if table_[1, 1] > value or table_[2, 1] < value:
+        for estimates, value in (
+            (bounds.difference, arm - control),
+            (bounds.lift, arm / control - 1),
+        ):
+            if estimates.lower[1] > value or estimates.upper[1] < value:
                 return True
     return False
 

@@ -1,6 +1,8 @@
-"""Warnings for regimes that contradict what the experiment declares.
+"""Checks that no part of the stream contradicts `max_gap`, `mean_range` or the arms' features.
 
-They are diagnostics, not guarantees: each needs about five standard errors of evidence.
+The parts are the tracker's regimes and, since a tracker can miss them and totals have none, the
+calendar's slots and periods. These are diagnostics, not guarantees: each needs about five standard
+errors of evidence.
 """
 
 from collections.abc import Iterator, Mapping
@@ -8,140 +10,84 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..design import Design
-from ..findings import BOUNDS as BOUNDS
-from ..findings import BREACHES as BREACHES
-from ..paper.psebai import Psebai
-from ..paper.two_part import TwoPart
+from ..findings import Finding
 from ..rule_set import RuleSet
-from ..rules.base import TOO_MANY, Rule
-from ..rules.betting import Betting
-from ..rules.learned import Learned
 from ..spec.declarations import MAX_REGIMES
-from ..stats.cells import COUNT
-from ..stats.extremes import ERRORS, LEAST_EVENTS, means_and_errors
-from ..status import Notice
-from ..support.arrays import Floats
+from ..spec.moments import COUNT, TALLY_ROWS, Moments
+from ..stats.extremes import ERRORS, LEAST_EVENTS, excesses, means_and_errors, steady
+from ..stats.periods import NUMBER, PeriodTable
+from ..support.arrays import Flags, Floats
+from ..support.times import spoken
 from ..tracking.base import TrackedRegimes
-from ..tracking.breaches import exceeds_count, least_length, solid_regimes
 from ..tracking.contrast import chi_square_level
 
 _MISFIT_CHANCE = 1e-7
 
 
-def contradictions(design: Design, stretches: Mapping[str, Floats]) -> list[Notice]:
-    """The first warning of each kind, from tallies under names such as "in regime 1"."""
-    notices: dict[str, Notice] = {}
-    for where, tallies in stretches.items():
-        for notice in _check_regime(design, where, tallies):
-            notices.setdefault(notice.code, notice)
-    return list(notices.values())
+def check_parts(design: Design, parts: Mapping[str, Floats]) -> list[Finding]:
+    """Return the first finding of each code, from tallies under names such as "in regime 1"."""
+    findings: dict[str, Finding] = {}
+    for where, tallies in parts.items():
+        for finding in _check_part(design, where, tallies):
+            findings.setdefault(finding.code, finding)
+    return list(findings.values())
 
 
-def regimes_found(design: Design, rule_set: RuleSet, findings: TrackedRegimes) -> dict[str, Floats]:
-    """With the suspect spells that the tracker had no room for."""
-    found = {f"in regime {regime}": sums for regime, sums in enumerate(findings.tallies)}
-    if rule_set.segments is not None and len(found) > MAX_REGIMES:
-        suspects = rule_set.breaches.suspects(rule_set.segments.open_segment(design.cell))
-        for sums, start in zip(*suspects, strict=True):
-            found[f"in the spell from event {int(start) + 1:,}"] = sums
-    return found
+def regime_parts(design: Design, rule_set: RuleSet, tracked: TrackedRegimes) -> dict[str, Floats]:
+    """Return the tallies of each regime, and of suspect spells that the tracker had no room for."""
+    parts = {f"in regime {regime}": tallies for regime, tallies in enumerate(tracked.tallies)}
+    if rule_set.spell_tracker is not None and len(parts) > MAX_REGIMES:
+        suspects = rule_set.breaches.suspects(rule_set.spell_tracker.open_spell(design.cell))
+        for tallies, start in zip(*suspects, strict=True):
+            parts[f"in the spell from event {int(start) + 1:,}"] = tallies
+    return parts
 
 
-def seconder(design: Design, rule_set: RuleSet) -> Betting | None:
-    """The betting rule, if it has since named the learned rule's arm, on bounds that stand."""
-    rule, betting = rule_set.first_fired("long-run"), rule_set.betting
-    if not (isinstance(rule, Learned) and betting and betting.winner == rule.winner):
-        return None
-    regimes = regimes_found(design, rule_set, rule_set.finest_tracker.findings())
-    refuted = any(notice.code in BOUNDS for notice in contradictions(design, regimes))
-    return None if refuted else betting
+def calendar_parts(design: Design, table: PeriodTable) -> dict[str, Floats]:
+    """Return the tallies of the slots and closed periods that are suspect."""
+    schedule, parts = table.schedule, {}
+    slots = evened(table.by_slot)
+    for slot in np.flatnonzero(_suspect(design, slots)).tolist():
+        named = schedule.slots > 1
+        where = f"in the slot {schedule.slot_name(slot)}" if named else "over all the events"
+        parts[where] = slots[slot]
+    periods = np.concatenate([table.extremes.sums, table.recent])
+    numbers = np.concatenate([table.extremes.numbers, table.labels[:, NUMBER]])
+    for row in np.flatnonzero(_suspect(design, periods) & steady(periods)).tolist():
+        parts[f"on {spoken(schedule.stamp(int(numbers[row])))}"] = periods[row, :TALLY_ROWS]
+    return parts
 
 
-def breaches(design: Design, rule_set: RuleSet) -> Iterator[Notice]:
-    """Of the declared length and number of regimes. Short ones can pass for many, so come first."""
-    rules = rule_set.rules
-    if rule_set.segments is not None:
-        short, too_many = rule_set.breaches.along_with(rule_set.segments.open_segment(design.cell))
-    else:
-        findings = rule_set.tracker.findings()
-        lengths = np.diff([event for event, *_ in findings.changepoints])
-        short = min(lengths[lengths < least_length(design)].tolist(), default=None)
-        too_many = exceeds_count(design, findings)
-    if short and any(isinstance(rule, Learned | TwoPart) for rule in rules):
-        yield Notice(
-            "short_regime",
-            f"A regime lasted about {short:,} events, less than regimes.min_length. The "
-            "learned and psebai rules rest on that length: lower it or "
-            + _remedy(design, rule_set),
-        )
-    # The paper's tracker can misplace a change near its threshold, and take the blend for news.
-    trusted = (r for r in rules if rule_set.segments is None or not isinstance(r, Psebai))
-    if too_many or any(rule.off == TOO_MANY for rule in trusted):
-        yield Notice(
-            "too_many_regimes",
-            f"There seem to be more regimes than the {design.experiment.regimes.max_count} of "
-            "regimes.max_count, though a blend of two close ones can pass for a third. The learned "
-            "and psebai rules rest on that number: correct it or " + _remedy(design, rule_set),
-        )
+def evened(sums: Floats) -> Floats:
+    """Return tallies with the means that a constant split would have given, and as much noise as
+    the weights leave."""
+    moments = Moments(sums)
+    each = Design.inverse(moments.count)
+    variance = moments.squares * each - (moments.total * each) ** 2
+    mean = moments.weighted_total * Design.inverse(moments.weight)
+    worth = moments.weight**2 * Design.inverse(moments.weight_squares)
+    return np.stack([worth, worth * mean, worth * (variance + mean**2)], axis=-2)
 
 
-def detection_doubts(
-    design: Design, findings: TrackedRegimes, every: list[Rule]
-) -> Iterator[Notice]:
-    """Doubts about the rules that must tell the regimes apart."""
-    rules = [rule for rule in every if isinstance(rule, TwoPart)]
-    limit, solid = design.experiment.regimes.max_count, solid_regimes(design, findings)
-    # Until psebai answers, nothing rests on it. The per-regime rule is what the user waits for.
-    relied_on = [rule for rule in rules if rule.has_answered or rule.target == "per-regime"]
-    for rule in relied_on[-1:]:
-        needed, (low, high) = rule.tracker.constants.separation, design.mean_range
-        merged = (
-            rule.has_answered
-            and rule.tracker.off is None
-            and solid > len(rule.tracker.findings().sizes)
-        )
-        if merged or (limit != 1 and needed > high - low):
-            yield Notice(
-                "regimes_too_close",
-                f"The {rule.name} rule can tell regimes apart only if some arm's mean differs by "
-                f"{needed:.2g} between them, so it may be treating several as one. A larger "
-                "regimes.min_length lowers that. The betting rule needs no such gap.",
-            )
-    if design.experiment.paper.constants == "published" and any(r.has_answered for r in rules):
-        yield Notice(
-            "unproved_threshold",
-            "The paper's rules answered with the change threshold of its published runs, which is "
-            "lower than the one that its proof covers.",
-        )
+def _suspect(design: Design, tallies: Floats) -> Flags:
+    """Return which rows are worth a closer look. With features, any row can misfit them."""
+    return np.asarray((excesses(design, tallies) > 0).any(axis=1) | (design.mixing is not None))
 
 
-def _remedy(design: Design, rule_set: RuleSet) -> str:
-    if seconder(design, rule_set):
-        return "leave it out next time. The betting rule does not, and has named the same arm."
-    remedy = "leave it out, and replay the events."
-    rule, betting = rule_set.decider, rule_set.betting
-    if not isinstance(rule, Learned) or betting is None or betting.off:
-        return remedy
-    if betting.winner is None:
-        return f"{remedy} Or wait for the betting rule, which does not, to name the same arm."
-    if betting.winner != rule.winner:
-        return f"{remedy} The betting rule has named another arm, so waiting will not help."
-    return f"{remedy} The data also contradict the betting rule's max_gap or mean_range."
-
-
-def _check_regime(design: Design, where: str, tallies: Floats) -> Iterator[Notice]:
+def _check_part(design: Design, where: str, tallies: Floats) -> Iterator[Finding]:
     arms = np.flatnonzero((tallies[COUNT] >= LEAST_EVENTS) & ~design.dropped)
     if not len(arms):
         return
     values, error = means_and_errors(design, tallies[:, arms])
-    names, declared = [design.names[arm] for arm in arms], design.experiment.regimes
+    names = [design.names[arm] for arm in arms]
+    declared = design.experiment.regimes
 
     if declared.mean_range is not None:
         low, high = design.mean_range
         outside = np.maximum(low - values, values - high) - ERRORS * error
         if outside.max() > 0:
             arm = int(outside.argmax())
-            yield Notice(
+            yield Finding(
                 "mean_out_of_range",
                 f"{names[arm]} averages {design.sign * values[arm]:.4g} {where}, "
                 f"outside regimes.mean_range {list(declared.mean_range)}. The long-run guarantee "
@@ -152,7 +98,7 @@ def _check_regime(design: Design, where: str, tallies: Floats) -> Iterator[Notic
         excess = gaps - declared.max_gap - ERRORS * np.hypot(error[:, None], error)
         if excess.max() > 0:
             ahead, behind = np.unravel_index(excess.argmax(), excess.shape)
-            yield Notice(
+            yield Finding(
                 "gap_exceeded",
                 f"{names[ahead]} and {names[behind]} are {gaps[ahead, behind]:.4g} apart "
                 f"{where}, above regimes.max_gap {declared.max_gap:g}. The long-run guarantee "
@@ -162,9 +108,9 @@ def _check_regime(design: Design, where: str, tallies: Floats) -> Iterator[Notic
         features, scaled = design.features[arms] / error[:, None], values / error
         fit, _, rank, _ = np.linalg.lstsq(features, scaled, rcond=None)
         misfit = (scaled - features @ fit) ** 2
-        spare = len(arms) - int(rank)
-        if spare and misfit.sum() > chi_square_level(spare, _MISFIT_CHANCE):
-            yield Notice(
+        freedom = len(arms) - int(rank)
+        if freedom and misfit.sum() > chi_square_level(freedom, _MISFIT_CHANCE):
+            yield Finding(
                 "features_misfit",
                 f"The rewards {where} are not a linear function of the features; "
                 f"{names[int(misfit.argmax())]} fits worst. Every verdict rests on that: add a "

@@ -1,17 +1,14 @@
 """Rewards that did not reach the engine, and whether they could reverse its answer."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
 
 from ..findings import Finding
-from ..spec.experiment import Experiment
-from ..spec.metrics import Metric, metrics_of
+from ..spec.metrics import Metric
 from ..support.arrays import Floats
 from ..support.checks import MAX_MAGNITUDE
-from .standing import CHANCE as CHANCE
 from .standing import Standing as Standing
 
 # Beyond this share of an arm's events, unreadable rewards are not taken to be like the others.
@@ -54,19 +51,12 @@ class ArmLosses(msgspec.Struct, array_like=True):
         """How many events were left out, whether or not their rewards could be read."""
         return int(self.unreadable + self.count)
 
-    def __getitem__(self, place: int) -> float:
-        return float(msgspec.structs.astuple(self)[place])
-
-
-if TYPE_CHECKING:
-    _Row = Any
-else:
-    _Row = ArmLosses
-
 
 class Losses(msgspec.Struct):
     """One metric's lost rewards, by the name of their arm.
 
+    >>> from pslb_stream import Experiment
+    >>> from pslb_stream.spec.metrics import metrics_of
     >>> experiment = Experiment.from_dict({"arms": ["a", "b"], "epsilon": 0.01})
     >>> losses = Losses()
     >>> losses.add("a", metrics_of(experiment)["reward"], 7.0)
@@ -74,12 +64,12 @@ class Losses(msgspec.Struct):
     (1, 7.0, 1.0)
     """
 
-    arms: dict[str, _Row] = {}
+    arms: dict[str, ArmLosses] = {}
 
     def add(
         self,
         arm: str,
-        metric: Metric | Experiment,
+        metric: Metric,
         reward: float | None,
         counted: float | None = None,
         times: int = 1,
@@ -88,8 +78,6 @@ class Losses(msgspec.Struct):
 
         A `reward` of None could not be read. `times=-1` takes an earlier call back.
         """
-        if isinstance(metric, Experiment):
-            metric = metrics_of(metric)[metric.metric]
         lost = self._of(arm)
         if reward is None:
             lost.unreadable += times
@@ -112,6 +100,32 @@ class Losses(msgspec.Struct):
             lost.clipped_correction += times * (clipped - counted)
             lost.clipped_correction_squares += times * (clipped - counted) ** 2
 
+    def add_many(self, arm: str, metric: Metric, rewards: Floats, counted: Floats) -> None:
+        """Do as `add` does for each reward and what it was `counted` as. NaN stands for None."""
+        lost = self._of(arm)
+        readable = ~np.isnan(rewards)
+        left_out = readable & np.isnan(counted)
+        corrected = readable & ~left_out
+        if metric.threshold is not None:
+            rewards, counted = metric.transform(rewards), metric.transform(counted)
+        whole = rewards.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+        clipped = rewards.clip(*metric.reward_range)
+
+        lost.unreadable += int(np.count_nonzero(~readable))
+        lost.count += int(np.count_nonzero(left_out))
+        lost.total += float(whole[left_out].sum())
+        lost.squares += float((whole[left_out] ** 2).sum())
+        lost.clipped_count += int(np.count_nonzero(left_out))
+        lost.clipped_total += float(clipped[left_out].sum())
+        lost.clipped_squares += float((clipped[left_out] ** 2).sum())
+
+        corrections = (whole - counted)[corrected]
+        clipped_corrections = (clipped - counted)[corrected]
+        lost.correction += float(corrections.sum())
+        lost.correction_squares += float((corrections**2).sum())
+        lost.clipped_correction += float(clipped_corrections.sum())
+        lost.clipped_correction_squares += float((clipped_corrections**2).sum())
+
     def add_total(self, arm: str, events: float, total: float | None, size: float) -> None:
         """Record that `events` were left out, whose rewards of about `size` sum to `total`."""
         lost = self._of(arm)
@@ -125,21 +139,10 @@ class Losses(msgspec.Struct):
         lost.clipped_total += total
         lost.clipped_squares += abs(total) * size
 
-    def repeat(self, arm: str, measure: Experiment, first: float, later: float) -> None:
-        """Record a `later` reward of a unit after its `first`."""
-        counted = in_range(measure, first)
-        both = counted + later if measure.threshold is None else max(counted, later)
-        self.add(arm, measure, in_range(measure, both if later else 0.0), counted)
-
     def _of(self, arm: str) -> ArmLosses:
         if arm not in self.arms:
             self.arms[arm] = ArmLosses()
-        lost: ArmLosses = self.arms[arm]
-        return lost
-
-
-def in_range(measure: Experiment, reward: float) -> float:
-    return metrics_of(measure)[measure.metric].clip(reward)
+        return self.arms[arm]
 
 
 def remedy(rejected: Mapping[str, int]) -> str:

@@ -7,7 +7,8 @@ import msgspec
 from ..findings import Finding
 from ..spec.experiment import Experiment
 from ..spec.metrics import Metric, metrics_of
-from ..status import Notice, Status
+from ..status import Status
+from ..support.arrays import Floats
 from .losses import Losses, check_losses, remedy
 from .standing import Standing
 
@@ -51,6 +52,7 @@ _HARMLESS = (
 )
 # A unit can have any number of these and still count, so they are no share of the events.
 _OF_COUNTED_UNITS = ("late_reward", "repeated_reward")
+# Beyond this share of the events, rejections put the answer in doubt.
 _MANY = 0.05
 # Beyond this share of units in several arms, the rest are no fair sample. It takes a least number
 # of them, so that a young experiment is not held by chance.
@@ -59,10 +61,14 @@ _LEAST_MIXED = 20
 
 
 class Rejections(msgspec.Struct):
-    """What a source left out: counts by cause, and for each metric the rewards that were lost."""
+    """What a source left out: counts by cause, and for each metric the rewards that were lost.
+
+    `waiting_units` are enrolled, but neither counted nor rejected yet.
+    """
 
     counts: dict[str, int] = {}
     losses: dict[str, Losses] = {}
+    waiting_units: int = 0
 
     def count(self, cause: str, times: int = 1) -> None:
         """Count rejections of one cause. A negative number takes them back."""
@@ -80,9 +86,17 @@ class Rejections(msgspec.Struct):
 
         A `value` of None could not be read. `times=-1` takes an earlier call back.
         """
+        self._losses_of(metric).add(arm, metric, value, counted, times)
+
+    def lose_many(self, arm: str, metric: Metric, values: Floats, counted: Floats) -> None:
+        """Do as `lose` does for each value and what it was `counted` as. NaN stands for None."""
+        if len(values):
+            self._losses_of(metric).add_many(arm, metric, values, counted)
+
+    def _losses_of(self, metric: Metric) -> Losses:
         if metric.name not in self.losses:
             self.losses[metric.name] = Losses()
-        self.losses[metric.name].add(arm, metric, value, counted, times)
+        return self.losses[metric.name]
 
 
 def check_rejections(
@@ -97,23 +111,10 @@ def check_rejections(
     # Some outcomes do come just before the exposure. Only their falling on one arm is a fault.
     harmful.pop("before_exposure", None)
     return [
-        *_several_arms(harmful.get("several_arms", 0), status.events),
+        *_several_arms(rejections, status.events),
         *_too_many(harmful, status.events),
         *(holds or about_losses)[:1],
     ]
-
-
-def judge_rejections(
-    status: Status,
-    experiment: Experiment,
-    losses: Mapping[str, Losses],
-    rejected: Mapping[str, int],
-) -> tuple[list[Notice], list[Notice]]:
-    found = check_rejections(status, experiment, Rejections(dict(rejected), dict(losses)))
-    return (
-        [Notice(each.code, each.message) for each in found if each.effect == "hold"],
-        [Notice(each.code, each.message) for each in found if each.effect != "hold"],
-    )
 
 
 def _about_losses(
@@ -130,9 +131,14 @@ def _about_losses(
                     yield finding
 
 
-def _several_arms(mixed: int, events: int) -> Iterator[Finding]:
-    units = events + mixed
-    if mixed >= _LEAST_MIXED and mixed > _MOST_MIXED * units:
+def _several_arms(rejections: Rejections, events: int) -> Iterator[Finding]:
+    """A unit is seen to be in two arms at once, but counts only later, so the share is of all."""
+    counts = rejections.counts
+    mixed = counts.get("several_arms", 0)
+    unfinished = (
+        rejections.waiting_units + counts.get("open_window", 0) + counts.get("cut_short", 0)
+    )
+    if mixed >= _LEAST_MIXED and mixed > _MOST_MIXED * (events + mixed + unfinished):
         yield Finding(
             "lost_rewards",
             f"{mixed:,} units were seen in several arms, beside {events:,} events that count. "

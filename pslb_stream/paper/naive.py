@@ -6,6 +6,7 @@ import numpy as np
 
 from ..design import Design
 from ..rules.base import CellRule, may_decide
+from ..spec.rule_needs import Needs
 from ..stats.cells import Cells
 from ..support.arrays import first
 from .scale import PaperScale
@@ -17,15 +18,22 @@ class Naive(CellRule):
     """Fires when the leader's lower bound is within ε of every other arm's upper bound."""
 
     name = "naive"
+    needs = Needs(regime_keys=("max_length",), single_events=True, fixed_split=True)
+    risk_share = None
 
     def __init__(self, design: Design, delta: float) -> None:
         super().__init__()
         assert design.max_length is not None
-        self._design, self._scale = design, PaperScale(design)
+        self._design = design
+        self._scale = PaperScale(design)
         dimension, count = design.dimension, design.count
         self._warm_up = 3 * dimension * math.log(6 * dimension * count * ZETA_3 / delta)
         self._log_union = math.log(4 * count * ZETA_3 / delta)
         self._width = math.sqrt(8 * design.max_length) + 5 * math.sqrt(dimension)
+
+    @classmethod
+    def is_default(cls, design: Design) -> bool:
+        return design.schedule is None and design.max_length is not None
 
     def update(self, cells: Cells) -> None:
         ends = cells.ends

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..design import Design
-from ..stats.cells import COUNT, TOTAL
+from ..spec.moments import COUNT, TOTAL
 from ..support.arrays import Floats
 
 
@@ -24,26 +24,25 @@ class PaperScale:
         moment = max(mean * (lowest + highest) - lowest * highest for mean in means)
         noise = design.experiment.paper.max_noise
         if noise is not None:
-            largest, moment = (
-                min(largest, largest_mean + noise),
-                min(moment, largest_mean**2 + noise**2),
-            )
+            largest = min(largest, largest_mean + noise)
+            moment = min(moment, largest_mean**2 + noise**2)
         self.unit = max(largest_mean, largest / 2, math.sqrt(moment / 2))
         self.epsilon = design.experiment.epsilon / self.unit
         self._slope, self._offset = design.span / self.unit, lowest / self.unit
         self._inverse = design.inverse(design.weights)
 
     def rewards(self, rescaled: Floats) -> Floats:
+        """Return the engine's rescaled rewards in the paper's units."""
         return self._slope * rescaled + self._offset
 
     def score_sums(self, tallies: Floats) -> Floats:
-        """Σ x' A(λ)⁻¹ x_s y_s for every arm x: the paper's plain score."""
+        """Return Σ x' A(λ)⁻¹ x_s y_s for every arm x, which is the paper's plain score."""
         totals = self._slope * tallies[..., TOTAL, :] + self._offset * tallies[..., COUNT, :]
         return self._design.mix(totals * self._inverse)
 
 
 class PaperConstants:
-    """τ* (`horizon`), w (`window`), b (`threshold`) and the length of an alignment.
+    """The paper's τ* (`horizon`), w (`window`), b (`threshold`), γ (`every`) and N (`regimes`).
 
     "theory" follows the printed paper. "published" follows the runs behind its figures, and
     docs/paper.md lists the differences.
@@ -53,8 +52,11 @@ class PaperConstants:
         settings, count = design.experiment.paper, design.experiment.regimes.max_count
         assert design.max_length and design.min_length and count
         self.scale = PaperScale(design)
-        self.delta, self.regimes, self.max_length = delta, count, design.max_length
-        self.arms, self.dimension = design.count, design.dimension
+        self.delta = delta
+        self.regimes = count
+        self.max_length = design.max_length
+        self.arms = design.count
+        self.dimension = design.dimension
         self.published = settings.constants == "published"
         self.every = settings.detect_every
 
@@ -76,6 +78,9 @@ class PaperConstants:
         self.separation = 2 * self.threshold * self.scale.unit
 
     def log_term(self, explored: Floats, union: int) -> Floats:
-        """ln(2/δ') with δ' = δ/(15 · union · T³). `union` is K for δ_v, N for δ_d, KN for δ_m."""
+        """Return ln(2/δ') with δ' = δ/(15 · union · T³).
+
+        `union` is K for δ_v, N for δ_d, and KN for δ_m.
+        """
         term: Floats = math.log(30 * union / self.delta) + 3 * np.log(explored)
         return term

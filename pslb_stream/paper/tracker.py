@@ -6,16 +6,19 @@ import numpy as np
 
 from ..design import Design
 from ..rules.base import TOO_MANY
-from ..stats.cells import COUNT, Cells
+from ..spec.moments import COUNT
+from ..stats.cells import Cells
 from ..stats.tallies import tally
 from ..support.arrays import Floats, Ints, first, running_sum
-from ..tracking.base import KEPT_CHANGEPOINTS, TrackedRegimes, Tracker
+from ..support.saving import stored
+from ..tracking.base import KEPT_CHANGEPOINTS, Change, TrackedRegimes, Tracker
 from .scale import PaperConstants
 
 OFF_DESIGN = "its proof needs one fixed split of the traffic, and these events have another"
 TOO_LONG = "it ran for the longest time that its proof covers"
 # Work beyond an alarm is wasted.
 _SAMPLES_AT_ONCE = 4096
+# Up to this many features, scores are scaled column by column.
 _LOW_RANK = 4
 
 
@@ -41,10 +44,20 @@ class PaperTracker(Tracker):
     ones on recognising it. `stretches` describes the cells of the last update.
     """
 
-    saved = (
-        "off", "_tallies", "_signatures", "_current", "_aligned_at", "_aligning", "_alarm",
-        "_detection", "_recent_arms", "_recent_rewards", "_changepoints", "changes",
-    )  # fmt: skip
+    saved = stored(
+        off="off",
+        tallies="_tallies",
+        signatures="_signatures",
+        current="_current",
+        aligned_at="_aligned_at",
+        aligning="_aligning",
+        alarm="_alarm",
+        detection="_detection",
+        recent_arms="_recent_arms",
+        recent_rewards="_recent_rewards",
+        changepoints="_changepoints",
+        changes="changes",
+    )
 
     def __init__(self, design: Design, delta: float) -> None:
         self._design = design
@@ -61,7 +74,7 @@ class PaperTracker(Tracker):
         self._current = 0
         self._aligned_at = self.constants.alignment
         self._aligning: Floats = np.zeros(design.rank)
-        self._alarm: list[int] | None = None
+        self._alarm: list[int] | None = None  # Where the last change was, and its alarm.
         self._detection: Floats = np.zeros((1, design.rank))  # The last running sums of CD_sample.
         self._recent_arms: Ints = np.zeros(0, np.intp)
         self._recent_rewards: Floats = np.zeros(0)
@@ -75,7 +88,8 @@ class PaperTracker(Tracker):
         tallies = self._tallies[: len(self._signatures)]
         current = None if self.off or not len(tallies) else self._current
         sizes = tallies[:, COUNT].sum(axis=1)
-        return TrackedRegimes(tallies, sizes, current, self._changepoints, self.changes)
+        changepoints = [Change(*point) for point in self._changepoints]
+        return TrackedRegimes(tallies, sizes, current, changepoints, self.changes)
 
     def update(self, cells: Cells) -> None:
         self.stretches = []
@@ -94,6 +108,7 @@ class PaperTracker(Tracker):
         self._recent_arms, self._recent_rewards = self._recent(cells, end)
 
     def _scores(self, cells: Cells, events: slice) -> Floats:
+        """Return A(λ)⁻¹ x y for each of these events: its own estimate of θ."""
         rewards = self.constants.scale.rewards(cells.rewards[events])
         scores = self._directions.take(cells.arms[events], axis=0)
         if self._design.rank > _LOW_RANK:
@@ -103,13 +118,17 @@ class PaperTracker(Tracker):
         return scores
 
     def _distance(self, differences: Floats) -> Floats:
-        """max |x'(θ - θ')| over the arms, for each row."""
+        """Return max |x'(θ - θ')| over the arms, for each row of θ - θ'."""
         values = self._design.features @ differences.T
         distance: Floats = np.abs(values, out=values).max(axis=0)
         return distance
 
     def _align(self, cells: Cells, now: int, until: int) -> int:
-        """LCA: the first known regime that the new events cannot be told from, or a new one."""
+        """Run LCA up to event `until`, and return that.
+
+        At its end, the regime is the first known one that the new events cannot be told from, or
+        else a new one.
+        """
         scores = self._scores(cells, slice(now - cells.start, until - cells.start))
         self._aligning = running_sum(self._aligning, scores)[-1].copy()
         if until < self._aligned_at:
@@ -131,9 +150,12 @@ class PaperTracker(Tracker):
 
     def _explore(self, cells: Cells, now: int, end: int) -> int:
         """Go on from event `now` to the next alarm or to `end`, and return where that is."""
-        every, size, count = self.constants.every, cells.size, self._design.count
+        every = self.constants.every
+        size = cells.size
+        count = self._design.count
         sample = now + (self._aligned_at - now - 1) % every  # Counting events from 0.
-        alarm, stride = None, _SAMPLES_AT_ONCE * every
+        alarm = None
+        stride = _SAMPLES_AT_ONCE * every
         for begin in range(sample, end, stride):
             if alarm := self._detect(cells, begin, min(begin + stride, end)):
                 break
@@ -165,9 +187,10 @@ class PaperTracker(Tracker):
         return stop
 
     def _detect(self, cells: Cells, sample: int, end: int) -> list[int] | None:
-        """LCD on each new detection sample. Returns where the change seems to be, and the alarm."""
+        """Run LCD on each new detection sample, and return the change's event and the alarm's."""
         window, every = self.constants.window, self.constants.every
-        half, known = window // 2, len(self._detection)
+        half = window // 2
+        known = len(self._detection)
         scores = self._scores(cells, slice(sample - cells.start, end - cells.start, every))
         sums = np.concatenate([self._detection[:-1], running_sum(self._detection[-1], scores)])
         begin = max(known, window)
@@ -196,6 +219,7 @@ class PaperTracker(Tracker):
         self._tallies[self._current] -= tally(arms, rewards, 1, count)[0]
 
     def _recent(self, cells: Cells, until: int) -> tuple[Ints, Floats]:
+        """Return the arms and rewards of the wγ/2 events up to event `until`."""
         reach = self.constants.window * self.constants.every // 2
         events = slice(max(until - cells.start - reach, 0), until - cells.start)
         return (

@@ -1,44 +1,55 @@
 """The paper's two-part stop: an answer counts only if no change turns up soon after it."""
 
 from abc import abstractmethod
-from typing import ClassVar
 
 import numpy as np
 
 from ..design import Design
+from ..findings import BOUNDS, BREACHES
 from ..rules.base import CellRule, Rule, may_decide
-from ..stats.cells import COUNT, Cells
+from ..spec.moments import COUNT
+from ..spec.rule_needs import ALL_REGIME_KEYS, Needs
+from ..stats.cells import Cells
 from ..support.arrays import Floats
+from ..support.saving import stored
 from .radii import explored_enough
 from .tracker import PaperTracker, Stretch
 
 
 class TwoPart(CellRule):
-    """Holds an answer for w/2 detection samples, and drops it if the tracker raises an alarm.
+    """Keeps an answer pending for w/2 detection samples, and drops it at an alarm.
 
     The engine updates `tracker` before the rule.
     """
 
-    saved: ClassVar[tuple[str, ...]] = (*Rule.saved, "_release_at")
+    needs = Needs(
+        regime_keys=ALL_REGIME_KEYS, single_events=True, fixed_split=True, paper_tracker=True
+    )
+    risk_share = None
+    undercut_by = BOUNDS | BREACHES | {"regimes_too_close", "unproved_threshold"}
+
+    saved = Rule.saved | stored(release_at="_release_at")
 
     def __init__(self, design: Design, tracker: PaperTracker) -> None:
         super().__init__()
-        self.tracker, self._constants = tracker, tracker.constants
+        self.tracker = tracker
+        self._constants = tracker.constants
         self._design = design
         self._release_at: int | None = None
 
     @property
     def has_answered(self) -> bool:
+        """Whether any answer so far rests on its tracker."""
         return self.fired_at is not None
 
     def update(self, cells: Cells) -> None:
         for stretch in self.tracker.stretches:
             if self.active:
                 self._follow(stretch)
-        if self.active:
-            self.off = self.tracker.off
+        self.switch_off(self.tracker.off)
 
     def _follow(self, stretch: Stretch) -> None:
+        """Propose answers along a stretch, and release those whose wait ends inside it."""
         constants = self._constants
         sizes = stretch.tallies[:, :, COUNT].sum(axis=2)
         rows = explored_enough(constants, sizes.sum(axis=1))
@@ -50,7 +61,7 @@ class TwoPart(CellRule):
                 if not rows.any():
                     break
                 scores = constants.scale.score_sums(stretch.tallies[rows])
-                row = self._hold(sizes[rows], scores / np.maximum(sizes[rows], 1)[:, :, None])
+                row = self._propose(sizes[rows], scores / np.maximum(sizes[rows], 1)[:, :, None])
                 if row is None:
                     break
                 samples = (int(stretch.ends[rows][row]) - stretch.aligned_at) // constants.every
@@ -64,9 +75,9 @@ class TwoPart(CellRule):
             self._release_at = None
 
     @abstractmethod
-    def _hold(self, sizes: Floats, means: Floats) -> int | None:
-        """Record an answer at the first row that has one, and return that row."""
+    def _propose(self, sizes: Floats, means: Floats) -> int | None:
+        """Record a pending answer at the first row that has one, and return that row."""
 
     @abstractmethod
     def _release(self, events: int) -> None:
-        """Accept the recorded answer."""
+        """Accept the pending answer."""

@@ -1,1 +1,1 @@
-"""From sums to a `Status`: verdicts, advice, and checks on the declarations and the data."""
+"""From sums to a `Status`: its figures, the policy on holds, and the words for what to do."""

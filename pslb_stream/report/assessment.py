@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
+from typing import TypeVar
 
 from msgspec.structs import asdict, replace
 
@@ -10,10 +11,12 @@ from ..diagnostics.rejections import Rejections, check_rejections
 from ..findings import BREACHES, Finding
 from ..rules.base import ALMOST
 from ..spec.experiment import Experiment
-from ..status import Decision, Notice, Status, V, Verdicts
+from ..status import Decision, Notice, Status, Verdict, Verdicts
 from ..support.times import iso, time_zone
 from .recommendation import recommend
 from .summary import summarise
+
+V = TypeVar("V", bound=Verdict)
 
 _SHOWN_IN_ORDER = ("caveat", "long_run_caveat", "rule_caveat", "note")
 _HELD_NOTE = "Held: the data cannot support an answer. The warnings say why, and what to do."
@@ -198,7 +201,8 @@ def _without_answer(status: Status) -> Status:
 
 
 def _reopened(verdict: V, most_progress: float, note: str) -> V:
-    return replace(verdict, arm=None, progress=min(verdict.progress, most_progress), note=note)
+    progress = min(verdict.progress, most_progress)
+    return replace(verdict, arm=None, progress=progress, note=note, has_forecast=False)
 
 
 def _worded(status: Status) -> Status:

@@ -8,72 +8,99 @@ import numpy as np
 
 from ..design import Design
 from ..rules.control_comparison import ControlComparison
-from ..stats.cells import COUNT, WEIGHT, WEIGHTED
+from ..spec.moments import COUNT, WEIGHT, WEIGHTED
+from ..stats.accumulator import CAPPED
 from ..status import Comparison, MetricStatus
 from ..support.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Measured:
-    """One metric at one moment. `tolerance` is epsilon for the main one."""
+class MetricReading:
+    """One metric at one moment.
+
+    Attributes:
+        design: The design on this metric's scale.
+        sums: Its table of sums, with the unfinished cell.
+        cuts: What a cap took from each arm.
+        comparison: Its tests against the control, if there is one.
+    """
 
     design: Design
-    role: str
-    tolerance: float | None
     sums: Floats
     cuts: Floats
-    versus: ControlComparison | None
+    comparison: ControlComparison | None
 
 
-def read_metric(metric: Measured) -> MetricStatus:
-    design, measure, sums = metric.design, metric.design.metric, metric.sums
+def read_metric(reading: MetricReading) -> MetricStatus:
+    """Return the metric as it was declared, with each arm's mean on it."""
+    design, sums, metric = reading.design, reading.sums, reading.design.metric
     values = design.low + design.span * sums[WEIGHTED] * design.inverse(sums[WEIGHT])
-    means = np.where(sums[COUNT] > 0, design.sign * values, np.nan).tolist()
+    means = np.where(sums[COUNT] > 0, design.sign * values, np.nan)
     return MetricStatus(
-        name=measure.name,
+        name=metric.name,
         role=metric.role,
-        goal=measure.goal,
-        rate=measure.reward_range == (0, 1),
-        threshold=measure.threshold,
+        goal=metric.goal,
+        rate=metric.reward_range == (0, 1),
+        threshold=metric.threshold,
         tolerance=metric.tolerance,
-        capped=int(metric.cuts[0].sum()),
-        means=dict(zip(design.names, map(_number, means), strict=True)),
+        capped=int(reading.cuts[CAPPED].sum()),
+        means=dict(zip(design.names, map(_number, means.tolist()), strict=True)),
     )
 
 
 def harm_of(design: Design) -> float | None:
-    """None stands for half of the control's mean."""
+    """Return how far behind the control an arm is harmful. None stands for half of its mean."""
     experiment = design.experiment
-    harm = experiment.harm or experiment.regimes.max_gap
-    return harm and max(harm, 0 if experiment.harm else experiment.epsilon)
+    if experiment.harm or not experiment.regimes.max_gap:
+        return experiment.harm
+    return max(experiment.regimes.max_gap, experiment.epsilon)
 
 
-def compare(metric: Measured, shrink: float, long_run: Floats | None) -> Iterator[Comparison]:
-    """`long_run` bounds the arms' leads."""
-    design, versus, sums, tolerance = metric.design, metric.versus, metric.sums, metric.tolerance
-    if versus is None:
+def compare(reading: MetricReading, shrink: float, long_run: Floats | None) -> Iterator[Comparison]:
+    """Yield each other arm against the control. `long_run` has the bounds on their signed leads."""
+    design = reading.design
+    if reading.comparison is None:
         return
-    bounds, limits = versus.bounds(sums, shrink), np.full(design.count, None)
-    if tolerance is not None:
-        limits[:] = "open"
-        limits[versus.within(sums, shrink, tolerance)] = "within"
-        harm = harm_of(design) if metric.role == "main" else tolerance
-        past = versus.behind(sums, shrink, harm or tolerance)
-        if harm is None and past.any():
-            past &= versus.behind_by_half(sums, shrink)
-        limits[past] = "past"
-    lasting = np.full((2, design.count), np.nan) if long_run is None else design.sign * long_run
-    numbers = np.vstack([bounds.difference, bounds.lift, lasting[:: int(design.sign)]]).T.tolist()
+    bounds = reading.comparison.bounds(reading.sums, shrink)
+    limits = _limits(reading, reading.comparison, shrink)
+    if long_run is None:
+        long_run = np.full((2, design.count), np.nan)
+    elif design.sign < 0:
+        long_run = -long_run[::-1]
     for arm, name in enumerate(design.names):
         if arm != design.control:
-            difference, lower, upper, lift, lift_lower, lift_upper, *ends = map(
-                _number, numbers[arm]
-            )
             yield Comparison(
-                design.metric.name, name, difference, lower, upper, lift, lift_lower,
-                lift_upper, ends[0], ends[1], limits[arm], bool(bounds.asymptotic[arm]),
-            )  # fmt: skip
+                metric=design.metric.name,
+                arm=name,
+                difference=_number(bounds.difference.value[arm]),
+                lower=_number(bounds.difference.lower[arm]),
+                upper=_number(bounds.difference.upper[arm]),
+                lift=_number(bounds.lift.value[arm]),
+                lift_lower=_number(bounds.lift.lower[arm]),
+                lift_upper=_number(bounds.lift.upper[arm]),
+                long_run_lower=_number(long_run[0, arm]),
+                long_run_upper=_number(long_run[1, arm]),
+                limit=limits[arm],
+                approximate=bool(bounds.asymptotic[arm]),
+            )
+
+
+def _limits(reading: MetricReading, tests: ControlComparison, shrink: float) -> list[str | None]:
+    """Return for each arm whether it is "within" its tolerance, "past" the harm, or "open"."""
+    design, sums, tolerance = reading.design, reading.sums, reading.design.metric.tolerance
+    if tolerance is None:
+        return [None] * design.count
+    harm = harm_of(design) if design.metric.role == "main" else tolerance
+    past = tests.behind(sums, shrink, harm or tolerance)
+    if harm is None and past.any():
+        past &= tests.behind_by_half(sums, shrink)
+    within = tests.within(sums, shrink, tolerance)
+    return [
+        "past" if is_past else "within" if is_within else "open"
+        for is_past, is_within in zip(past.tolist(), within.tolist(), strict=True)
+    ]
 
 
 def _number(value: float) -> float | None:
-    return float(f"{value:.12g}") + 0.0 if math.isfinite(value) else None
+    """Return a value without rounding noise or a negative zero, or None if it is unknown."""
+    return float(f"{float(value):.12g}") + 0.0 if math.isfinite(value) else None

@@ -10,12 +10,16 @@ from ..support.saving import Stateful
 
 
 class FrozenArm(msgspec.Struct):
+    """What the last status before a drop said of that arm. `means` go by metric."""
+
     arm: Arm
     means: dict[str, float | None]
     comparisons: list[Comparison]
 
 
 class Dropped(Stateful):
+    """Remembers each dropped arm, whose sums mean nothing once it is no longer drawn."""
+
     def __init__(self) -> None:
         self._last: dict[str, FrozenArm] = {}
 
@@ -30,6 +34,7 @@ class Dropped(Stateful):
         self._last = {row.arm.name: row for row in msgspec.convert(state["arms"], list[FrozenArm])}
 
     def add(self, name: str, status: Status) -> None:
+        """Freeze an arm as this status has it."""
         self._last[name] = FrozenArm(
             next(replace(arm, allocation=0.0) for arm in status.arms if arm.name == name),
             {metric.name: metric.means.get(name) for metric in status.metrics},
@@ -37,6 +42,7 @@ class Dropped(Stateful):
         )
 
     def shown_in(self, status: Status) -> Status:
+        """Return the status with each dropped arm's figures as they were frozen."""
         last = self._last
         if not last:
             return status

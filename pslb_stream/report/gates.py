@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 from ..design import Design
 from ..rule_set import RuleSet
+from ..rules.calendar import CalendarRule
 from ..status import Comparison, Gate, Status
 
 
 def read_gates(status: Status, design: Design, rule_set: RuleSet) -> Iterator[Gate]:
-    """The long run counts where it is the target and can be bounded."""
-    calendar, control = rule_set.calendar, design.control
+    """Yield each arm's gate. The long run counts where it is the target and can be bounded."""
+    calendar, control = rule_set.get(CalendarRule), design.control
     long_run = status.target == "long-run" and rule_set.long_run_gaps is not None
     # Without a calendar, a pass at least waits until the long-run rules have seen enough regimes.
     waits = status.target == "long-run" and calendar is None and design.max_length is not None

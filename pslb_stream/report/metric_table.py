@@ -9,9 +9,12 @@ from ..status import Comparison, MetricStatus, Status
 from .phrases import amount, change, direction, label, level, lift_with_interval
 
 
-class Row(msgspec.Struct):
-    """`drawn` has the difference's lower bound, estimate and upper bound, scaled to lie from -1
-    to 1. `tone` is "good", "bad" or empty."""
+class MetricRow(msgspec.Struct):
+    """One arm on one metric, in words.
+
+    `drawn` has the difference's lower bound, estimate and upper bound, scaled to lie from -1 to 1.
+    `tone` is "good", "bad" or empty.
+    """
 
     metric: str
     direction: str
@@ -25,8 +28,11 @@ class Row(msgspec.Struct):
     drawn: tuple[float, ...] = ()
 
 
-def metric_rows(status: Status, most: int = 100, only: str | None = None) -> list[Row]:
-    """For each metric the control, and then the other arms from the best down."""
+def metric_rows(status: Status, most: int = 100, only: str | None = None) -> list[MetricRow]:
+    """Return for each metric the control's row, and then the other arms' from the best down.
+
+    There are at `most` so many arms, or `only` the one of this name beside the control.
+    """
     sign = -1 if status.goal == "max" else 1
     arms = sorted(
         (arm for arm in status.arms if only in (None, arm.name) or arm.name == status.control),
@@ -36,39 +42,46 @@ def metric_rows(status: Status, most: int = 100, only: str | None = None) -> lis
     return [row for metric in status.metrics for row in _rows(status, metric, events)]
 
 
-def _rows(status: Status, metric: MetricStatus, events: dict[str, int]) -> Iterator[Row]:
+def _rows(status: Status, metric: MetricStatus, events: dict[str, int]) -> Iterator[MetricRow]:
+    """Yield one metric's rows, for the arms whose `events` are given and in their order."""
     compared = {c.arm: c for c in status.comparisons if c.metric == metric.name and c.arm in events}
     ends = [abs(end or 0) for c in compared.values() for end in (c.lower, c.upper, c.difference)]
     reach = max(ends, default=0) or 1
     means = {arm.name: arm.mean for arm in status.arms if metric.role == "main"} | metric.means
     for arm, count in events.items():
-        row = Row(label(metric), direction(metric), arm, count, level(metric, means.get(arm)))
-        row.remark = "control" * (arm == status.control)
+        row = MetricRow(label(metric), direction(metric), arm, count, level(metric, means.get(arm)))
+        if arm == status.control:
+            row.remark = "control"
         if (c := compared.get(arm)) and c.difference is not None:
             row.lift = lift_with_interval(c, metric)
-            lower, upper = (
-                -reach if c.lower is None else c.lower,
-                reach if c.upper is None else c.upper,
-            )
+            lower = -reach if c.lower is None else c.lower
+            upper = reach if c.upper is None else c.upper
             row.drawn = tuple(round(value / reach, 4) for value in (lower, c.difference, upper))
             if not status.held:
                 row.remark, row.tone = _remark(c, metric)
-                lasting = c.long_run_lower, c.long_run_upper
-                row.long_run = (
-                    "" if None in lasting else " to ".join(change(metric, e) for e in lasting)
-                )
+                row.long_run = _long_run(c, metric)
         if arm in status.dropped:
-            row.remark, row.long_run = ", ".join(filter(None, ["dropped", row.remark])), ""
+            row.remark = f"dropped, {row.remark}" if row.remark else "dropped"
+            row.long_run = ""
         yield row
 
 
+def _long_run(comparison: Comparison, metric: MetricStatus) -> str:
+    lower, upper = comparison.long_run_lower, comparison.long_run_upper
+    if lower is None or upper is None:
+        return ""
+    return f"{change(metric, lower)} to {change(metric, upper)}"
+
+
 def _remark(comparison: Comparison, metric: MetricStatus) -> tuple[str, str]:
-    limit, standing = comparison.limit or "", comparison.standing(metric.goal) or ""
+    """Return a few words on what is shown about the arm, and their tone."""
+    limit = comparison.limit or ""
     if metric.role == "guardrail":
         state = "not yet within" if limit == "open" else limit
         tone = {"within": "good", "past": "bad"}.get(limit, "")
         return f"{state} {amount(metric, metric.tolerance)}", tone
     if limit == "past":
         return "harmful", "bad"
-    tone = {"better": "good", "worse": "bad"}.get(standing, "")
-    return standing or "no worse" * (limit == "within"), tone
+    if standing := comparison.standing(metric.goal):
+        return standing, "good" if standing == "better" else "bad"
+    return "no worse" if limit == "within" else "", ""

@@ -9,6 +9,7 @@ from ..support.times import spoken_days
 
 
 def label(metric: MetricStatus) -> str:
+    """Name a metric, as in "latency over 750"."""
     return metric.name if metric.threshold is None else f"{metric.name} over {metric.threshold:g}"
 
 
@@ -16,45 +17,55 @@ def direction(metric: MetricStatus) -> str:
     return f"{'higher' if metric.goal == 'max' else 'lower'} is better"
 
 
-def level(metric: MetricStatus, value: float | None, sign: str = "") -> str:
-    """A mean, with enough digits to tell the metric's arms apart. Rates are percentages."""
+def level(metric: MetricStatus, value: float | None) -> str:
+    """Write a mean, with enough digits to tell the metric's arms apart. Rates are percentages."""
     if value is None:
         return "?"
-    means = [mean for mean in metric.means.values() if mean is not None] or [value]
-    scale, size, spread = (
-        100 if metric.rate else 1,
-        max(map(abs, means)) or abs(value),
-        max(means) - min(means),
-    )
-    finest = max(min(size / 100, spread or size), size / 1e5) * scale * (size > 1e-13) or 1
-    return (
-        f"{value * scale:{sign},.{min(max(-math.floor(math.log10(finest)), 0), 12)}f}"
-        + "%" * metric.rate
-    )
+    decimals = _decimals(metric, value)
+    return f"{100 * value:,.{decimals}f}%" if metric.rate else f"{value:,.{decimals}f}"
 
 
 def change(metric: MetricStatus, value: float | None) -> str:
-    """A difference. That of two rates is in percentage points."""
-    return level(metric, value, "+").replace("%", " pp")
+    """Write a difference of two means. That of two rates is in percentage points."""
+    if value is None:
+        return "?"
+    decimals = _decimals(metric, value)
+    return f"{100 * value:+,.{decimals}f} pp" if metric.rate else f"{value:+,.{decimals}f}"
+
+
+def _decimals(metric: MetricStatus, value: float) -> int:
+    """Return the decimals for three significant digits, or up to six where the arms are closer."""
+    means = [mean for mean in metric.means.values() if mean is not None] or [value]
+    size = max(map(abs, means)) or abs(value)
+    if size <= 1e-13:
+        return 0
+    spread = max(means) - min(means)
+    finest = max(min(size / 100, spread or size), size / 1e5)
+    if metric.rate:
+        finest *= 100
+    return min(max(-math.floor(math.log10(finest)), 0), 12)
 
 
 def amount(metric: MetricStatus, value: float | None) -> str:
-    """A declared tolerance."""
+    """Write a declared amount, such as a tolerance."""
     return f"{100 * (value or 0):.4g} pp" if metric.rate else f"{value:.6g}"
 
 
 def percent(lift: float | None) -> str:
-    """
+    """Write a lift as a percentage, with more decimals the smaller it is.
+
     >>> [percent(lift) for lift in (0.1249, -0.0312, 0.00042, 31.0, None)]
     ['+12%', '-3.1%', '+0.04%', '+3,100%', '?']
     """
     if lift is None:
         return "?"
-    return f"{lift:+,.{0 if abs(lift) >= 0.095 or not lift else 1 if abs(lift) >= 0.00095 else 2}%}"
+    if abs(lift) >= 0.095 or not lift:
+        return f"{lift:+,.0%}"
+    return f"{lift:+.1%}" if abs(lift) >= 0.00095 else f"{lift:+.2%}"
 
 
 def lift_with_interval(comparison: Comparison, metric: MetricStatus) -> str:
-    """Where the control's mean may be 0 there is no lift, and the difference stands in."""
+    """Write a lift and its interval, or the difference where the control's mean may be 0."""
     lower, upper = comparison.lift_lower, comparison.lift_upper
     if comparison.lift is not None and lower is not None and upper is not None:
         return f"{percent(comparison.lift)} ({percent(lower)} to {percent(upper)})"
@@ -67,7 +78,7 @@ def lift_with_interval(comparison: Comparison, metric: MetricStatus) -> str:
 
 
 def figure(status: Status, comparison: Comparison) -> str:
-    """Such as "conversion 3.00% → 3.36%, +12% (+4.1% to +20%)"."""
+    """Write a comparison in full, as in "conversion 3.00% → 3.36%, +12% (+4.1% to +20%)"."""
     metric = metric_of(status, comparison)
     before, after = (level(metric, metric.means[a or ""]) for a in (status.control, comparison.arm))
     return f"{label(metric)} {before} → {after}, {lift_with_interval(comparison, metric)}"
@@ -78,9 +89,9 @@ def metric_of(status: Status, comparison: Comparison) -> MetricStatus:
 
 
 def elapsed(status: Status) -> str:
-    """Such as "after 21 days"."""
+    """Say how long the experiment has run, as in "after 21 days"."""
     if status.start is None or status.time is None or status.time == status.start:
-        return f"after {status.events:,} event{'s' * (status.events != 1)}"
+        return "after 1 event" if status.events == 1 else f"after {status.events:,} events"
     end = datetime.fromisoformat(status.time)
     # Totals and plain dates stand at the start of the period that they cover.
     if calendar := status.calendar:
@@ -92,6 +103,6 @@ def elapsed(status: Status) -> str:
     return f"after {spoken_days(round(days) if days > 3 else days)}"
 
 
-def spell(status: Status) -> str:
-    """The word for a stretch with the same conditions."""
+def regime_word(status: Status) -> str:
+    """Return the word for a stretch with the same conditions: "regime", or a period's name."""
     return "regime" if status.calendar is None else status.calendar.unit

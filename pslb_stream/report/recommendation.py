@@ -1,6 +1,6 @@
-"""What to do, from a status alone."""
+"""What to do, in words, from a status alone."""
 
-from ..diagnostics.contradictions import BREACHES
+from ..findings import BREACHES
 from ..status import (
     QUESTIONS,
     Comparison,
@@ -11,39 +11,40 @@ from ..status import (
     target_verdict,
 )
 from ..support.times import spoken_days
-from .phrases import amount, direction, elapsed, figure, label, level, metric_of, spell
+from .phrases import amount, direction, elapsed, figure, label, level, metric_of, regime_word
 
 # Warnings that speak against a decision itself, and not merely against its guarantee.
-CONTRARY = ("winner_behind", "gap_trend")
+_CONTRARY = ("winner_behind", "gap_trend")
 _SO_FAR = "over the events so far"
 _LISTED = 3
 
 
 def recommend(status: Status) -> Recommendation:
-    """A decision that can be acted on comes before an arm that should stop, and names it too."""
+    """Return what to do now.
+
+    A hold comes first. Then comes a decision that can be acted on, which also names any arm that
+    should stop, and then such an arm by itself.
+    """
     if status.held:
         causes = ", ".join(code.replace("_", " ") for code in status.held)
         what = "declaration" if BREACHES.issuperset(status.held) else "data"
         return Recommendation("fix", None, status.warnings[0].message, f"Fix the {what}: {causes}")
-    winner, stopped = status.decision.arm if status.decision else None, _stopped(status)
-    guarded = status.guardrails_passed or not _unproved(status, winner)
-    # Where every other arm is harmful, that says more than to keep the control.
-    rivals = sum(gate.arm not in status.dropped for gate in status.gates)
-    stopped = {arm: breach for arm, breach in stopped.items() if arm not in status.dropped}
-    sound = (winner not in stopped and len(stopped) < rivals) or not stopped
+    winner = status.decision.arm if status.decision else None
     if winner in status.dropped:
         reason = f"{winner} won, but has been dropped."
         return Recommendation("wait", None, reason, f"Dropped {winner}, {elapsed(status)}")
-    if winner and sound and guarded and not _overtaker(status, winner):
-        action = "keep" if winner == status.control else "ship"
-        shown = _main(status, winner) or _challenger(status)
-        reason = (_keep if action == "keep" else _ship)(status, winner) + _others(stopped)
-        facts = _facts(status, shown, winner)
+    harmful = [arm for arm in _harms(status) if arm not in status.dropped]
+    if winner and _can_act_on(status, winner, harmful):
+        if winner == status.control:
+            action, reason = "keep", _keep(status, winner)
+        else:
+            action, reason = "ship", _ship(status, winner)
+        facts = _facts(status, _main(status, winner) or _challenger(status), winner)
         headline = f"{action.title()} {winner}: {facts}, {elapsed(status)}"
-        return Recommendation(action, winner, reason + _doubts(status), headline)
-    if stopped:
-        arm = winner if winner and winner in stopped else next(iter(stopped))
-        return stop_of(status, arm)
+        reason += _also_stop(harmful) + _doubts(status)
+        return Recommendation(action, winner, reason, headline)
+    if harmful:
+        return stop_of(status, winner if winner and winner in harmful else harmful[0])
     if status.leader is None:
         waiting = (n.message for n in status.warnings if n.code == "totals_waiting")
         return Recommendation(
@@ -55,44 +56,67 @@ def recommend(status: Status) -> Recommendation:
 
 
 def stop_of(status: Status, arm: str) -> Recommendation:
-    """For an arm that is shown to be harmful."""
-    stopped = _stopped(status)
-    breach = stopped.pop(arm)
-    stopped = {other: each for other, each in stopped.items() if other not in status.dropped}
-    reason = f"It is {_breach(status, breach)}.{_others(stopped)}{_doubts(status)}"
-    if (best := _challenger(status)) and best.arm not in (arm, *stopped):
+    """Return the recommendation to stop this arm, which must have been shown to be harmful."""
+    harms = _harms(status)
+    others = [other for other in harms if other != arm and other not in status.dropped]
+    reason = f"It is {_harm(status, harms[arm])}.{_also_stop(others)}{_doubts(status)}"
+    if (best := _challenger(status)) and best.arm not in (arm, *others):
         reason += f" Of the others, {_facts(status, best, None)}."
-    headline = f"Stop {arm}: {figure(status, breach)}, {elapsed(status)}"
+    headline = f"Stop {arm}: {figure(status, harms[arm])}, {elapsed(status)}"
     return Recommendation("stop", arm, reason, headline)
 
 
 def explain_gate(status: Status, gate: Gate) -> str:
-    """A sentence on why an arm passes, fails or must wait."""
-    main, span = _main(status, gate.arm), _SO_FAR if gate.basis == "observed" else "in the long run"
-    if status.held or main is None or main.difference is None:
-        return status.summary if status.held else f"{gate.arm} and the control both need events."
-    if breach := _stopped(status).get(gate.arm):
-        return f"{gate.arm} is {_breach(status, breach)}.{_doubts(status)}"
+    """Return a sentence on why an arm passes, fails or must wait."""
+    if status.held:
+        return status.summary
+    main = _main(status, gate.arm)
+    if main is None or main.difference is None:
+        return f"{gate.arm} and the control both need events."
+    if harm := _harms(status).get(gate.arm):
+        return f"{gate.arm} is {_harm(status, harm)}.{_doubts(status)}"
+
+    span = _SO_FAR if gate.basis == "observed" else "in the long run"
     margin = f"no more than {amount(status.metrics[0], status.epsilon)} worse than {status.control}"
-    claim = {
-        "pass": f"shown to be {margin}",
-        "fail": f"shown to be worse than {status.control}",
-        "open": f"not yet shown to be {margin}",
-    }[gate.result]
-    if gate.result == "open" and gate.basis == "observed" and main.limit == "within":
-        early = not _unproved(status, gate.arm)
-        claim, span = f"shown to be {margin}", span + ", but it is too early to pass" * early
+    if gate.result == "pass":
+        claim = f"shown to be {margin} {span}"
+    elif gate.result == "fail":
+        claim = f"shown to be worse than {status.control} {span}"
+    elif gate.basis == "observed" and main.limit == "within":
+        claim = f"shown to be {margin} {span}"
+        if not _open_guardrails(status, gate.arm):
+            claim += ", but it is too early to pass"
+    else:
+        claim = f"not yet shown to be {margin} {span}"
     guardrails = "" if gate.result == "fail" else _guardrails(status, gate.arm)
-    way = direction(status.metrics[0])
-    return f"{gate.arm} is {claim} {span} ({way}).{guardrails}{_doubts(status)}"
+    return f"{gate.arm} is {claim} ({direction(status.metrics[0])}).{guardrails}{_doubts(status)}"
+
+
+def contrary_codes(status: Status) -> list[str]:
+    """Return the codes of the status's warnings that speak against the decision itself."""
+    return [notice.code for notice in status.warnings if notice.code in _CONTRARY]
+
+
+# What the comparisons show.
+
+
+def _can_act_on(status: Status, winner: str, harmful: list[str]) -> bool:
+    """Return whether nothing stands in the way of the decision."""
+    rivals = sum(gate.arm not in status.dropped for gate in status.gates)
+    # Where every other arm is harmful, that says more than to keep the control.
+    if harmful and (winner in harmful or len(harmful) >= rivals):
+        return False
+    guarded = status.guardrails_passed or not _open_guardrails(status, winner)
+    return guarded and not _overtaker(status, winner)
 
 
 def _main(status: Status, arm: str | None) -> Comparison | None:
+    """Return this arm's comparison on the main metric. The control has none."""
     return next((comparison for comparison in status.comparisons if comparison.arm == arm), None)
 
 
 def _challenger(status: Status) -> Comparison | None:
-    """The best arm beside the control."""
+    """Return the main comparison of the best arm beside the control."""
     name = status.metrics[0].name
     main = [c for c in status.comparisons if c.metric == name and c.difference is not None]
     main = [comparison for comparison in main if comparison.arm not in status.dropped] or main
@@ -100,29 +124,35 @@ def _challenger(status: Status) -> Comparison | None:
     return best(main, key=lambda comparison: comparison.difference or 0) if main else None
 
 
-def _stopped(status: Status) -> dict[str, Comparison]:
-    stopped: dict[str, Comparison] = {}
+def _harms(status: Status) -> dict[str, Comparison]:
+    """Return, for each arm that is shown to be harmful, the first comparison that shows it."""
+    harms: dict[str, Comparison] = {}
     for comparison in status.comparisons:
         if comparison.limit == "past":
-            stopped.setdefault(comparison.arm, comparison)
-    return stopped
+            harms.setdefault(comparison.arm, comparison)
+    return harms
 
 
-def _unproved(status: Status, arm: str | None) -> list[Comparison]:
+def _open_guardrails(status: Status, arm: str | None) -> list[Comparison]:
+    """Return the guardrails that this arm is shown to be neither within nor past."""
     others = (c for c in status.comparisons if c.metric != status.metrics[0].name)
     return [c for c in others if c.arm == arm and c.limit == "open"]
 
 
 def _overtaker(status: Status, winner: str) -> str | None:
-    """An arm that all the events so far show to be more than ε ahead of the decision's."""
+    """Return an arm that all the events so far show to be more than ε ahead of the winner."""
     comparison = _main(status, winner) or _challenger(status)
     if comparison is None or comparison.lower is None or comparison.upper is None:
         return None
     ahead, behind = comparison.lower, -comparison.upper
-    ahead, behind = (ahead, behind) if status.goal == "max" else (behind, ahead)
+    if status.goal == "min":
+        ahead, behind = behind, ahead
     if comparison.arm == winner:
         return status.control if behind > status.epsilon else None
     return comparison.arm if ahead > status.epsilon else None
+
+
+# The sentences. Those that may be empty begin with a space when they are not.
 
 
 def _decided(status: Status, arm: str) -> str:
@@ -134,16 +164,21 @@ def _decided(status: Status, arm: str) -> str:
 
 
 def _facts(status: Status, comparison: Comparison | None, subject: str | None) -> str:
+    """Give a headline's figures, and name their arm unless it is the headline's `subject`."""
     if comparison is not None and comparison.difference is not None:
-        return f"{comparison.arm} has " * (comparison.arm != subject) + figure(status, comparison)
-    metric, arm = status.metrics[0], subject or status.leader
+        figures = figure(status, comparison)
+        return figures if comparison.arm == subject else f"{comparison.arm} has {figures}"
+    metric = status.metrics[0]
+    arm = subject or status.leader
     mean = next(each.mean for each in status.arms if each.name == arm)
-    return f"{arm} leads with " * (subject is None) + f"{label(metric)} {level(metric, mean)}"
+    figures = f"{label(metric)} {level(metric, mean)}"
+    return f"{arm} leads with {figures}" if subject is None else figures
 
 
 def _ship(status: Status, arm: str) -> str:
-    metric, main = status.metrics[0], _main(status, arm)
-    way, best = direction(metric), _decided(status, "it")
+    main = _main(status, arm)
+    way = direction(status.metrics[0])
+    best = _decided(status, "it")
     if main is None:
         return f"{best} ({way})."
     if main.standing(status.goal, long_run=True) == "better":
@@ -160,8 +195,10 @@ def _keep(status: Status, arm: str) -> str:
 
 
 def _wait(status: Status, winner: str | None) -> str:
-    metric, verdicts, shown = status.metrics[0], status.verdicts, _challenger(status)
-    way, margin = direction(metric), amount(metric, status.epsilon)
+    """Say what is known so far, and what is still missing."""
+    metric = status.metrics[0]
+    way = direction(metric)
+    margin = amount(metric, status.epsilon)
     if winner is not None and (rival := _overtaker(status, winner)):
         return (
             f"{winner} won, but {rival} is now shown to be more than {margin} ahead of it "
@@ -169,73 +206,77 @@ def _wait(status: Status, winner: str | None) -> str:
         )
     if winner is not None:
         return f"{winner} has won on {label(metric)} ({way}).{_guardrails(status, winner)}"
+
+    verdicts, shown = status.verdicts, _challenger(status)
     if shown is not None and (standing := shown.standing(status.goal)):
         known = f"{shown.arm} is shown to be {standing} than {status.control} {_SO_FAR}"
     elif verdicts.observed.arm is not None:
         known = f"No arm is more than {margin} ahead of {verdicts.observed.arm} {_SO_FAR}"
     else:
         known = "No arm is shown to be ahead yet"
-    lasting, safe = verdicts.long_run, ""
-    if lasting.safe_gap is not None:
+    safe = ""
+    if (gap := verdicts.long_run.safe_gap) is not None:
         safe = (
-            f" In the long run no arm is more than {margin} ahead of {lasting.safe_arm}, unless "
-            f"some {spell(status)} can put it more than {amount(metric, lasting.safe_gap)} "
+            f" In the long run no arm is more than {margin} ahead of {verdicts.long_run.safe_arm}, "
+            f"unless some {regime_word(status)} can put it more than {amount(metric, gap)} "
             "behind (the safe gap)."
         )
-    note = target_verdict(status).note
-    if status.target == "observed" and verdicts.observed.arm is not None:
-        note = (
+    return f"{known} ({way}).{safe} {_outlook(status)}"
+
+
+def _outlook(status: Status) -> str:
+    """Say why there is no decision yet, and when one may come."""
+    verdict = target_verdict(status)
+    if status.target == "observed" and verdict.arm is not None:
+        return (
             "The decision is taken at the next check: in a few hundred events, or for totals when "
+            "those of a later time are in."
         )
-        note += "those of a later time are in."
-    elif status.days_left is not None and "roughly" not in note:
-        note += f" Expect very roughly {spoken_days(status.days_left)} more."
-    return f"{known} ({way}).{safe} {note}"
+    if status.days_left is None or verdict.has_forecast:
+        return verdict.note
+    return f"{verdict.note} Expect very roughly {spoken_days(status.days_left)} more."
 
 
-def _breach(status: Status, comparison: Comparison) -> str:
+def _harm(status: Status, comparison: Comparison) -> str:
+    """Finish the sentence "The arm is ...", for a comparison that is past its limit."""
     metric = metric_of(status, comparison)
     if metric.role == "guardrail":
         limit = f"its guardrail of {amount(metric, metric.tolerance)}"
+    elif status.harm is None:
+        limit = f"half of {status.control}'s mean"
     else:
-        limit = (
-            f"half of {status.control}'s mean"
-            if status.harm is None
-            else amount(metric, status.harm)
-        )
+        limit = amount(metric, status.harm)
     where = f"behind {status.control} on {label(metric)} by more than {limit}"
     return f"shown to be {where} {_SO_FAR} ({direction(metric)})"
 
 
 def _guardrails(status: Status, arm: str) -> str:
-    def listing(metrics: list[MetricStatus]) -> str:
-        return ", ".join(
-            f"{amount(m, m.tolerance)} on {label(m)} ({direction(m)})" for m in metrics
-        )
-
-    if unproved := _unproved(status, arm):
-        again = status.guardrails_passed and status.decision and status.decision.arm == arm
-        text = listing([metric_of(status, comparison) for comparison in unproved])
-        blind = [c.metric for c in unproved if c.difference is not None and c.lower is None]
-        hint = (
-            f" Until it has a reward_range, {blind[0]} has too few rewards for an interval."
-            if blind
-            else ""
-        )
-        return f" It is {'no longer' if again else 'not yet'} shown to be within {text}.{hint}"
-    guardrails = [metric for metric in status.metrics if metric.role == "guardrail"]
-    return f" It is within {listing(guardrails)}." * bool(guardrails)
+    """Say which guardrails the arm has yet to pass, or else that it is within them all."""
+    unproved = _open_guardrails(status, arm)
+    if not unproved:
+        guardrails = [metric for metric in status.metrics if metric.role == "guardrail"]
+        return f" It is within {_tolerances(guardrails)}." if guardrails else ""
+    had_passed = status.guardrails_passed and status.decision and status.decision.arm == arm
+    listing = _tolerances([metric_of(status, comparison) for comparison in unproved])
+    text = f" It is {'no longer' if had_passed else 'not yet'} shown to be within {listing}."
+    if blind := [c.metric for c in unproved if c.difference is not None and c.lower is None]:
+        text += f" Until it has a reward_range, {blind[0]} has too few rewards for an interval."
+    return text
 
 
-def _others(stopped: dict[str, Comparison]) -> str:
-    names = ", ".join(list(stopped)[:_LISTED]) + ", ..." * (len(stopped) > _LISTED)
-    return f" Also stop {names}: shown to be harmful." * bool(stopped)
+def _tolerances(metrics: list[MetricStatus]) -> str:
+    return ", ".join(f"{amount(m, m.tolerance)} on {label(m)} ({direction(m)})" for m in metrics)
+
+
+def _also_stop(harmful: list[str]) -> str:
+    if not harmful:
+        return ""
+    names = harmful if len(harmful) <= _LISTED else [*harmful[:_LISTED], "..."]
+    return f" Also stop {', '.join(names)}: shown to be harmful."
 
 
 def _doubts(status: Status) -> str:
-    if contrary := [notice.code for notice in status.warnings if notice.code in CONTRARY]:
+    if contrary := contrary_codes(status):
         return f" The data now put the decision in doubt ({', '.join(contrary)})."
-    rough = target_verdict(status).approximate or any(
-        c.approximate and c.limit for c in status.comparisons
-    )
-    return " This is approximate." * rough
+    asymptotic = any(c.approximate and c.limit for c in status.comparisons)
+    return " This is approximate." if target_verdict(status).approximate or asymptotic else ""

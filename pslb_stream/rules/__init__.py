@@ -1,1 +1,1 @@
-"""Our stopping rules and sequential tests, one to a file."""
+"""Our stopping rules, and the sequential tests and intervals that run beside them."""

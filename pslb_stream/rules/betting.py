@@ -6,17 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..design import Design
-from ..stats.cells import SCORE, SPREAD, Cells, estimate
+from ..spec.moments import SCORE, SPREAD
+from ..spec.rule_needs import Needs
+from ..stats.cells import Cells, estimate
 from ..support.arrays import Floats, Ints, first
+from ..support.saving import stored
 from .base import CellRule, Rule, may_decide
 from .safe_gaps import SafeGaps
-from .stakes import (
-    PRIOR,
-    Pairs,
-    Wealth,
-    choose_block,
-    events_per_nat,
-)
+from .stakes import PRIOR, Pairs, Wealth, choose_block, events_per_nat
 
 # Numbers held at once while working through a batch of blocks.
 _WORKSPACE = 1_000_000
@@ -32,13 +29,16 @@ class Betting(CellRule):
     """
 
     name = "betting"
-    saved = (*Rule.saved, "_log_wealth", "_peak", "_score")
-    added = ("_spread", "_safe_gaps")
+    needs = Needs(regime_keys=("max_length",), single_events=True)
+
+    saved = Rule.saved | stored(log_wealth="_log_wealth", peak="_peak", score="_score")
+    added = stored(spread="_spread", safe_gaps="_safe_gaps")
 
     def __init__(self, design: Design, delta: float) -> None:
         super().__init__()
         assert design.max_length is not None
-        self._design, self._epsilon = design, design.experiment.epsilon
+        self._design = design
+        self._epsilon = design.experiment.epsilon
         pairs, places = Pairs.of(design).distinct(self._epsilon)
         self._hardest = pairs.hardest()
         self.block = choose_block(self._hardest, design.max_length, design.cell, self._epsilon)
@@ -47,9 +47,14 @@ class Betting(CellRule):
         self._log_wealth: Floats = np.zeros(self._wealth.shape)
         # The highest log evidence so far. A pair that cannot differ by more than ε starts settled.
         self._peak: Floats = np.where(places < 0, self._level, 0.0)
+        # The running sums at the end of the last block.
         self._score: Floats = np.zeros(design.count)
         self._spread: Floats = np.zeros(design.count)
         self._safe_gaps = SafeGaps(design, self.block, self._level)
+
+    @classmethod
+    def is_default(cls, design: Design) -> bool:
+        return design.schedule is None and design.max_length is not None
 
     def update(self, cells: Cells) -> None:
         rows = np.flatnonzero(cells.ends % self.block == 0)
@@ -63,16 +68,18 @@ class Betting(CellRule):
         self._safe_gaps.drop(arm)
 
     def safe_gap(self, arm: int) -> float | None:
+        """Return the largest gap in one regime under which `arm` is shown to be ε-best."""
         return self._safe_gaps.of(arm, bool((self._peak[arm] >= self._level).all()))
 
     def events_needed(self, gap: float, max_gap: float) -> float:
-        """A rough forecast for a leader `gap` ahead, had `max_gap` been declared."""
+        """Forecast roughly the events for a leader `gap` ahead, had `max_gap` been declared."""
         assert self._design.max_length is not None
         pairs = replace(self._hardest, deficit=np.minimum(self._hardest.deficit, max_gap))
         rate = events_per_nat(pairs, self.block, self._design.max_length, self._epsilon, gap)
         return (self._level - math.log(PRIOR[0])) * rate
 
     def _bet(self, cells: Cells, rows: Ints) -> None:
+        """Settle the bets on the blocks that end with these rows of the cells."""
         design, sums = self._design, cells.running[rows]
         means = design.project(
             np.diff(sums[:, SCORE], axis=0, prepend=self._score[None]) / self.block
@@ -86,7 +93,8 @@ class Betting(CellRule):
         ends = cells.ends[rows]
         row = first(settled.all(axis=1) & may_decide(design, sums, ends))
         last = -1 if row is None else row
-        self._log_wealth, self._peak = log_wealth[last].copy(), peak[last].copy()
+        self._log_wealth = log_wealth[last].copy()
+        self._peak = peak[last].copy()
         taken = slice(None if row is None else row + 1)
         spreads = np.diff(sums[taken, SPREAD], axis=0, prepend=self._spread[None])
         self._safe_gaps.update(gaps[taken], spreads, cells.shrink)

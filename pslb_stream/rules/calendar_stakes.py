@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,44 +32,61 @@ _MOST_TESTS = 40_000
 
 
 def deciding_gap(design: Design) -> float:
-    """`max_gap`, or what the range of the means allows if that is less."""
+    """Return `max_gap`, or what the range of the means allows if that is less."""
     low, high = design.mean_range
     return min(high - low, design.experiment.regimes.max_gap or math.inf)
 
 
 def round_gaps(least: float, most: float) -> list[float]:
-    """The round numbers strictly between these, over at most three decades."""
+    """Return the round numbers strictly between these, over at most three decades."""
     power = math.floor(math.log10(least))
     numbers = (float(f"{n}e{power + d}") for d in range(_DECADES + 1) for n in _ROUND_NUMBERS)
     return [gap for gap in numbers if least < gap < min(most, least * 10**_DECADES)]
 
 
 def gap_grid(design: Design, noise: float) -> Floats:
-    """Round numbers above ε and above twice one period's noise, with the deciding gap."""
-    (low, high), deciding = design.mean_range, deciding_gap(design)
+    """Return round numbers above ε and above twice one period's noise, and the deciding gap."""
+    low, high = design.mean_range
+    deciding = deciding_gap(design)
     least = max(design.experiment.epsilon, min(2 * noise, deciding / 4))
     gaps = round_gaps(least, high - low)
     step = math.ceil(len(gaps) / max(_MOST_TESTS // design.count**2 - 1, 1))
     return np.array(sorted({*(gaps[step // 2 :: step] if gaps else []), deciding}))
 
 
-def period_terms(design: Design, periods: Sequence[Period]) -> tuple[Floats, ...]:
-    """Each period's weight w and the arms' mean scores; by arm and rival its Z, V and a forecast
-    of V; and its step b."""
+class PeriodTerms(NamedTuple):
+    """What a bet needs of each of some periods. The letters are those of docs/guarantees.md.
+
+    Attributes:
+        weights: w, the period's weight.
+        gaps: Z, by arm and rival: the difference of their mean scores.
+        spreads: V, by arm and rival: the observed spread of that difference.
+        expected: A forecast of V, from earlier periods.
+        steps: b, the most that one event can move the weighted difference.
+    """
+
+    weights: Floats
+    gaps: Floats
+    spreads: Floats
+    expected: Floats
+    steps: Floats
+
+
+def period_terms(design: Design, periods: Sequence[Period]) -> tuple[Floats, PeriodTerms]:
+    """Return the arms' mean scores in each period, and the terms of the bets on them."""
     assert design.schedule is not None
-    rows = ((*period.full[:3], period.scale, period.shrink) for period in periods)
-    events, squares, most, scale, shrink = np.array(list(rows)).T[..., None]
+    rows = [(p.full.events, p.full.squares, p.full.most, p.scale, p.shrink) for p in periods]
+    events, squares, most, scale, shrink = np.array(rows).T[..., None]
     size = np.maximum(events, design.schedule.full_weight) / scale
     means = design.project(np.array([p.full.score for p in periods]) / np.maximum(events, 1))
     spreads = np.array([period.full.spread for period in periods])
     expected = design.pair_variance(squares * np.array([period.usual for period in periods]))
-    return (
-        (events / size)[:, 0],
-        means,
-        means[:, :, None] - means[:, None, :],
-        design.pair_variance(spreads) / size[..., None] ** 2,
-        expected / size[..., None] ** 2,
-        (design.step_bound * most / shrink / size)[:, 0],
+    return means, PeriodTerms(
+        weights=(events / size)[:, 0],
+        gaps=means[:, :, None] - means[:, None, :],
+        spreads=design.pair_variance(spreads) / size[..., None] ** 2,
+        expected=expected / size[..., None] ** 2,
+        steps=(design.step_bound * most / shrink / size)[:, 0],
     )
 
 
@@ -84,7 +102,8 @@ class Stakes:
         self, design: Design, spreads: Floats, deficits: Floats, margins: Floats | float
     ) -> None:
         assert design.schedule is not None
-        epsilon, full = design.experiment.epsilon, design.schedule.full_weight
+        epsilon = design.experiment.epsilon
+        full = design.schedule.full_weight
         self._chains = design.schedule.chains
         self.log_prior: Floats = np.log(_PRIOR)
         self.room: Floats = np.maximum(deficits - margins, 0)
@@ -101,12 +120,16 @@ class Stakes:
         log_wealth: Floats,
         peak: Floats,
         level: float,
-        terms: Sequence[Floats],
+        terms: PeriodTerms,
         ends: Sequence[int],
     ) -> tuple[Floats, Floats]:
-        """The log wealth after some periods, and the highest log evidence before them and at each
-        of their `ends` of rounds. A null that is settled stays at the `level`, and bets no more."""
-        live, peaks = peak < level, np.full((len(ends) + 1, *peak.shape), level)
+        """Return the log wealth after some periods, and the highest log evidence so far.
+
+        That is given before the periods and at each of their `ends` of rounds. A null that is
+        settled stays at the `level`, and bets no more.
+        """
+        live = peak < level
+        peaks = np.full((len(ends) + 1, *peak.shape), level)
         factors = self.factors(live, terms)
         running = running_sum(log_wealth[live].T, np.log(factors, out=factors))[1:].swapaxes(1, 2)
         priors = np.broadcast_to(self.log_prior, self.sizes.shape)[live]
@@ -116,23 +139,25 @@ class Stakes:
         after[live] = running[-1]
         return np.where(peaks[-1, ..., None] < level, after, 0.0), peaks
 
-    def factors(self, nulls: Flags, terms: Sequence[Floats]) -> Floats:
-        """What each stake's wealth is multiplied by, by period, stake and each of these nulls.
-
-        The `terms` are w, Z, V, V's forecast and b, as from `period_terms`.
-        """
-        (arms, rivals, _), sizes = nulls.nonzero(), np.ascontiguousarray(self.sizes[nulls].T)
+    def factors(self, nulls: Flags, terms: PeriodTerms) -> Floats:
+        """Return what each stake's wealth is multiplied by, by period, stake and null."""
+        arms, rivals, _ = nulls.nonzero()
+        sizes = np.ascontiguousarray(self.sizes[nulls].T)
         room, margins = self._room[nulls], self._margins[nulls]
-        weights, steps = terms[0][:, None, None], terms[-1][:, None, None]
-        gaps, spreads, expected = (table[:, None, arms, rivals] for table in terms[1:-1])
-        worst, allowed = -weights * room, _ALLOWANCE * expected
+        weights, steps = terms.weights[:, None, None], terms.steps[:, None, None]
+        gaps, spreads, expected = (
+            table[:, None, arms, rivals] for table in (terms.gaps, terms.spreads, terms.expected)
+        )
+        worst = -weights * room
+        allowed = _ALLOWANCE * expected
         deep = _DEEP * (np.sqrt(allowed) + 4 * steps)
         slack = np.minimum((1 - LEAST_FACTOR) / sizes + worst, deep)
         lift = _lift(_KEPT * slack, allowed + steps**2, steps)
         rest = (1 - _KEPT) * slack - lift
         # Where the slack is too small for an allowance, all of the spread is paid for.
         allow = (lift < expected / (3 * slack)) & (rest > 2 * steps)
-        lift, margin = lift * allow, np.where(allow, rest, slack) - steps
+        lift = lift * allow
+        margin = np.where(allow, rest, slack) - steps
         price = np.maximum(spreads - allowed * allow, 0) / (2 * np.maximum(margin, 1e-200))
         gains = np.maximum(weights * (gaps + margins) - price - lift, worst - slack)
         # Only a propensity below its floor can use up a slack. That stake then assumes the worst.
@@ -141,7 +166,7 @@ class Stakes:
 
 
 class CalendarStakes(Stakes):
-    """The margin is ε, and there is a null for each of the `gaps`."""
+    """The calendar rule's bets: the margin is ε, and there is a null for each of the `gaps`."""
 
     def __init__(self, design: Design) -> None:
         assert design.schedule is not None
@@ -154,7 +179,7 @@ class CalendarStakes(Stakes):
 
 
 def _lift(slack: Floats, spread: Floats, step: Floats) -> Floats:
-    """A bound on E max(-N - slack, 0), for noise N whose observed spread never exceeds `spread`."""
+    """Bound E max(-N - slack, 0), for noise N whose observed spread never exceeds `spread`."""
     padded = spread + step * slack
     rate = np.minimum((slack + np.sqrt(slack**2 + 4 * padded)) / (2 * padded), 0.5 / step)
     exponent = spread * rate**2 / (2 * (1 - rate * step)) - rate * slack - 1

@@ -1,27 +1,39 @@
 """Signs that the events behind a decision are broken. They are gathered up to it, and then kept."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from ..design import Design
-from ..stats.cells import COUNT, ROWS, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE, Cells
-from ..support.arrays import Floats, first, running_sum
-from ..support.saving import Stateful
+from ..spec.moments import COUNT, ROWS, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE
+from ..stats.cells import Cells
+from ..support.arrays import Flags, Floats, Ints, first, running_sum
+from ..support.saving import Stateful, stored
 
 # A silence is no accident once this many rewards were due in it.
 _DUE = 25
 # Standard deviations at which a swinging split is taken as shown, however often it is looked for.
 _SWING = 5.5
+# A cell shows a swing only if its rarest arm is expected this many times in it.
 _LEAST_EXPECTED = 6
 # The chance that the one look at the split, at the decision, raises a false alarm is below this.
 _LAST_LOOK = 0.001
 
 
+def worth_epsilon(design: Design, excess: Floats | float, events: Ints | float) -> Flags:
+    """Return whether an arm's Σ 1/p is so far from the number of `events` that what is missing
+    could be worth ε, were its rewards extreme."""
+    return np.asarray(4 * excess * design.span >= design.experiment.epsilon * events)
+
+
 class Silence(msgspec.Struct):
-    """Runs of events that brought no reward. `signals` counts those that did."""
+    """The runs of events that brought no reward.
+
+    Of all the `events`, `signals` brought one. `run` is the length of the present silence, and
+    `longest` that of the longest.
+    """
 
     events: float = 0.0
     signals: float = 0.0
@@ -42,30 +54,46 @@ class Silence(msgspec.Struct):
         return self.events > 0 and (not self.signals or mostly or lately)
 
     def add(self, rewarded: bool) -> None:
-        self.events, self.signals = self.events + 1, self.signals + rewarded
+        """Count one more event."""
+        self.events += 1
+        self.signals += rewarded
         self.run = 0.0 if rewarded else self.run + 1
         self.longest = max(self.longest, self.run)
 
     def _improbable(self, run: float) -> bool:
+        """Return whether, at the rate outside this run, many rewards were due in it."""
         return self.signals >= _DUE / 5 and run * self.signals > _DUE * (self.events - run)
 
 
-class DataQualityMonitor(Stateful):
-    """`sums` are the running sums of the last cell that it took.
+class Stoppage(NamedTuple):
+    """An improbable silence that is going on. Its `arm` is None if it is that of all arms."""
 
-    `swinging` is an arm that gets more, or less, than its share whenever rewards are high. Its
-    share may be right on average, and yet its mean is biased.
+    silence: Silence
+    arm: int | None
+
+
+class DataQualityMonitor(Stateful):
+    """Watches the cells up to the decision for silences and for a split that is not as promised.
+
+    Attributes:
+        sums: The running sums of the last cell that it took.
+        silence: The runs without a reward, over all arms.
+        swinging: An arm that gets more, or less, than its share whenever rewards are high. Its
+            share may be right on average, and yet its mean is biased.
     """
 
-    saved = ("sums", "swinging", "_swing", "_peak", "_quiet")
+    saved = stored(
+        sums="sums", swinging="swinging", swing="_swing", peak="_most_excess", quiet="_quiet"
+    )
 
     def __init__(self, design: Design) -> None:
         self._design = design
         self.sums: Floats = np.zeros((ROWS, design.count))
         self.silence = Silence()
         self.swinging: int | None = None
+        # Each arm's bias from a swinging split, and the variance of that.
         self._swing: Floats = np.zeros((2, design.count))
-        self._peak = 0.0
+        self._most_excess = 0.0  # The farthest that any arm's Σ 1/p has been from the events.
         self._quiet: Floats = np.zeros(design.count)  # Each arm's events since its last reward.
 
     def dump(self) -> dict[str, Any]:
@@ -78,38 +106,37 @@ class DataQualityMonitor(Stateful):
     def update(self, cells: Cells, until: int | None) -> None:
         """Take those of the cells that end by event `until`."""
         count = len(cells.running) if until is None else (until - cells.start) // cells.size
-        running, tallies = cells.running[: max(count, 0)], cells.tallies[: max(count, 0)]
-        if len(running):
-            self._listen(tallies, running[-1], cells.size)
-            # A state of format 1 has no sums from before its first new cell.
-            skip = int(self.sums[COUNT].sum() != cells.start)
-            before = np.concatenate([self.sums[None], running[:-1]])
-            if self.swinging is None and len(running) > skip:
-                self._weigh(tallies[skip:], before[skip:], running[skip:], cells.size)
-            excess = running[:, WEIGHT] - running[:, COUNT].sum(axis=1, keepdims=True)
-            self._peak = max(self._peak, float(np.abs(excess[:, self._design.used]).max()))
-            self.sums = running[-1].copy()
+        if count <= 0:
+            return
+        running, tallies = cells.running[:count], cells.tallies[:count]
+        self._track_silences(tallies, running[-1], cells.size)
+        # A state of format 1 has no sums from before its first new cell.
+        skip = 0 if self.sums[COUNT].sum() == cells.start else 1
+        before = np.concatenate([self.sums[None], running[:-1]])
+        if self.swinging is None and len(running) > skip:
+            self._track_swing(tallies[skip:], before[skip:], running[skip:], cells.size)
+        excess = running[:, WEIGHT] - running[:, COUNT].sum(axis=1, keepdims=True)
+        most = float(np.abs(excess[:, self._design.used]).max())
+        self._most_excess = max(self._most_excess, most)
+        self.sums = running[-1].copy()
 
     @property
     def nearly_fair(self) -> bool:
         """Whether the counts never strayed so far that the missing events could be worth ε."""
-        design = self._design
-        return bool(
-            4 * self._peak * design.span < design.experiment.epsilon * self.sums[COUNT].sum()
-        )
+        return not worth_epsilon(self._design, self._most_excess, self.sums[COUNT].sum())
 
-    def stopped(self) -> tuple[int | None, Silence] | None:
-        """An improbable silence that is going on, and its arm unless it is that of all."""
+    def stoppage(self) -> Stoppage | None:
+        """Return an improbable silence that is going on, on all arms or on one."""
         if self.silence.stopped:
-            return None, self.silence
+            return Stoppage(self.silence, None)
         signals = self.sums[TOTAL] ** 2 / np.maximum(self.sums[SQUARE], 1e-300)
         signals = signals * self._design.used
         arm = int((self._quiet * signals / (self.sums[COUNT] - self._quiet).clip(1)).argmax())
         own = Silence(self.sums[COUNT, arm], signals[arm], self._quiet[arm])
-        return (arm, own) if own.stopped else None
+        return Stoppage(own, arm) if own.stopped else None
 
     def lopsided(self) -> int | None:
-        """An arm whose count does not fit its share. One look is keener than a sequential test."""
+        """Return an arm whose count does not fit its share. One look is keener than many."""
         design, sums = self._design, self.sums
         events = sums[COUNT].sum()
         seen = sums[WEIGHT_SQUARE] - 2 * sums[WEIGHT] + events
@@ -117,18 +144,20 @@ class DataQualityMonitor(Stateful):
         level = 2 * math.log(design.count / (4 * _LAST_LOOK))
         return first(design.used & ((sums[WEIGHT] - events) ** 2 > level * variance))
 
-    def _listen(self, tallies: Floats, sums: Floats, size: int) -> None:
-        """Here a reward is anything better than the worst value."""
-        silence, heard = self.silence, np.flatnonzero(tallies[:, TOTAL].any(axis=1))
+    def _track_silences(self, tallies: Floats, sums: Floats, size: int) -> None:
+        """Extend the silences by these cells. A reward is anything above the worst value."""
+        silence = self.silence
+        heard = np.flatnonzero(tallies[:, TOTAL].any(axis=1))
         runs = size * (np.diff(heard, prepend=-1, append=len(tallies)) - 1.0)
         runs[0] += silence.run
-        silence.run, silence.longest = float(runs[-1]), max(silence.longest, float(runs.max()))
+        silence.run = float(runs[-1])
+        silence.longest = max(silence.longest, float(runs.max()))
         since = np.logical_and.accumulate(tallies[::-1, TOTAL] == 0, axis=0)
         self._quiet = self._quiet * since[-1] + (tallies[::-1, COUNT] * since).sum(axis=0)
         silence.events = float(sums[COUNT].sum())
         silence.signals = float(sums[TOTAL].sum() ** 2 / max(sums[SQUARE].sum(), 1e-300))
 
-    def _weigh(self, tallies: Floats, before: Floats, after: Floats, size: int) -> None:
+    def _track_swing(self, tallies: Floats, before: Floats, after: Floats, size: int) -> None:
         """Sum each cell's excess traffic times its level. The level is the plain average of the
         arms' means, so that under the promised split the two are unrelated."""
         used = self._design.used
@@ -142,7 +171,8 @@ class DataQualityMonitor(Stateful):
         weights = after[:, WEIGHT] - before[:, WEIGHT]
         spread = after[:, WEIGHT_SQUARE] - before[:, WEIGHT_SQUARE] - 2 * weights + size
         terms = np.stack([(weights - size) * level[:, None], spread * level[:, None] ** 2], axis=1)
-        bias, variance = (running := running_sum(self._swing, terms * used))[1:].transpose(1, 0, 2)
+        running = running_sum(self._swing, terms * used)
+        bias, variance = running[1:].transpose(1, 0, 2)
         slight = after[:, COUNT].sum(axis=1) * self._design.experiment.epsilon / self._design.span
         shown = (bias**2 > _SWING**2 * variance) & (np.abs(bias) > slight[:, None] / 4)
         place = first(shown.ravel())

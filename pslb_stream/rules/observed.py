@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..design import Design
-from ..stats.cells import COUNT, SCORE, SPREAD, Cells, estimate
+from ..spec.moments import COUNT, SCORE, SPREAD
+from ..stats.cells import Cells, estimate
 from ..support.arrays import Floats, Ints, first
 from .base import ALMOST, CellRule, gaps_to, may_decide, worst_rival
 from .boundary import Boundary
@@ -18,20 +19,23 @@ class Observed(CellRule):
 
     name = "observed"
     target = "observed"
+    undercut_by = frozenset()
 
     def __init__(self, design: Design) -> None:
         super().__init__()
         self._design = design
-        self._epsilon, delta = design.experiment.epsilon, design.experiment.delta
+        self._epsilon = design.experiment.epsilon
+        delta, count = design.experiment.delta, design.count
         # The best stake is (gap + ε)/variance. Aim at a gap of ε and a quarter of the most
         # variance that rewards in this range can have.
         most = design.span**2 / 4 * 2 * design.dimension
-        focus, step, count = 2 * self._epsilon / (most / 4), design.step_bound, design.count
-        self._pairs = Boundary(step, focus, delta / (count * (count - 1)))
-        self._arms = Boundary(step, focus, delta / (2 * count))
+        focus = 2 * self._epsilon / (most / 4)
+        self._pairs = Boundary(design.step_bound, focus, delta / (count * (count - 1)))
+        self._arms = Boundary(design.step_bound, focus, delta / (2 * count))
 
     def update(self, cells: Cells) -> None:
-        design, ends, sums = self._design, cells.ends, cells.running
+        design = self._design
+        ends, sums = cells.ends, cells.running
         leaders = estimate(design, sums).argmax(axis=1)
         averages = design.project(sums[:, SCORE] / ends[:, None])
         totals = (gaps_to(averages, leaders) + self._epsilon) * ends[:, None]
@@ -44,7 +48,7 @@ class Observed(CellRule):
             self._fire(ends[row], leaders[row])
 
     def verdict(self, events: int, sums: Floats, shrink: float) -> tuple[int | None, float]:
-        """The arm that is shown to be ε-best at this moment, if any, and the progress."""
+        """Return the arm that is shown to be ε-best at this moment, if any, and the progress."""
         design = self._design
         if not sums[COUNT, design.used].all():
             return None, 0.0
@@ -57,19 +61,19 @@ class Observed(CellRule):
         return None, round(progress, 6)
 
     def overtaker(self, arm: int, events: int, sums: Floats, shrink: float) -> int | None:
-        """An arm shown to be more than ε ahead of `arm` over the events that `sums` cover."""
+        """Return an arm shown to be over ε ahead of `arm`, in the events that `sums` cover."""
         leader = np.array([arm])
         ratios = self._margins(events, sums, shrink, leader)[0]
         return int(ratios.argmin()) if ratios.min() <= -1 else None
 
     def intervals(self, events: int, sums: Floats, shrink: float) -> tuple[Floats, Floats]:
-        """Bounds on every arm's average value, which hold together with probability 1 - δ."""
+        """Return bounds on every arm's average value, which hold together with chance 1 - δ."""
         centre = self._design.project(sums[SCORE] / events)
         radius = self._arms.radius(self._design.arm_variance(sums[SPREAD]), shrink) / events
         return centre - radius, centre + radius
 
     def _margins(self, events: int, sums: Floats, shrink: float, leader: Ints) -> Floats:
-        """(gap + ε) over the radius of the gap's interval, for each arm against `leader`."""
+        """Return (gap + ε) over the radius of its interval, for each arm against `leader`."""
         gaps = gaps_to(self._design.project(sums[None, SCORE] / events), leader)
         radius = self._pairs.radius(self._design.gap_variance(sums[None, SPREAD], leader), shrink)
         return np.where(self._design.dropped, np.inf, (gaps + self._epsilon) * events / radius)

@@ -3,18 +3,20 @@
 import numpy as np
 
 from ..support.arrays import Floats
-from ..support.saving import Stateful
+from ..support.saving import Stateful, stored
 
 
 class RegimeCounter(Stateful):
-    """Of two adjacent windows of half the shortest segment, one lies inside a segment. So the hull
-    of their confidence boxes holds some regime's means, and disjoint hulls hold different regimes.
+    """Counts the regimes that are certainly different, from a confidence box for each window.
+
+    Of two adjacent windows of half the shortest spell, one lies inside a spell. So the hull of
+    their boxes holds some regime's means, and disjoint hulls hold different regimes.
 
     A box is the lower and the upper bounds of a table: each arm's value on the diagonal, and its
     lead over each other arm beside it. `boxes` are pairwise disjoint, and each holds a regime.
     """
 
-    saved = ("boxes", "_last")
+    saved = stored(boxes="boxes", last="_last")
 
     def __init__(self, arms: int, most: int) -> None:
         self._most = most
@@ -23,27 +25,27 @@ class RegimeCounter(Stateful):
 
     @property
     def complete(self) -> bool:
+        """Whether as many regimes have been told apart as were declared."""
         return len(self.boxes) == self._most
 
     @property
     def refuted(self) -> bool:
+        """Whether there are more."""
         return len(self.boxes) > self._most
 
     @property
     def least(self) -> Floats:
-        """Once it is complete, no regime has a smaller entry."""
+        """The table of lower bounds that hold in every regime, once the count is complete."""
         least: Floats = self.boxes[:, 0].min(axis=0)
         return least
 
     def add(self, box: Floats) -> None:
-        """The next window's."""
+        """Take the next window's box."""
         last, self._last = self._last, box[None].copy()
         if not len(last):
             return
-        hull, boxes = (
-            np.array([np.minimum(last[0, 0], box[0]), np.maximum(last[0, 1], box[1])]),
-            self.boxes,
-        )
+        hull = np.array([np.minimum(last[0, 0], box[0]), np.maximum(last[0, 1], box[1])])
+        boxes = self.boxes
         (met,) = ((boxes[:, 0] <= hull[1]) & (hull[0] <= boxes[:, 1])).all(axis=(1, 2)).nonzero()
         if not len(met):
             self.boxes = np.concatenate([boxes, hull[None]])

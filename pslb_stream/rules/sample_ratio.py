@@ -1,74 +1,114 @@
-"""A sequential sample-ratio test."""
+"""A sequential test for a sample ratio mismatch: arms that do not get their planned traffic."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..design import Design
-from ..stats.cells import COUNT, ROWS, WEIGHT, WEIGHT_SQUARE, Cells
+from ..spec.moments import COUNT, ROWS, WEIGHT, WEIGHT_SQUARE
+from ..stats.cells import Cells
 from ..stats.closed_period import Period
 from ..support.arrays import Flags, Floats, Ints, first, running_sum
-from ..support.saving import Stateful
+from ..support.saving import Stateful, stored
 from .boundary import Boundary
+from .late_mismatch import LateMismatch
 
 # The chance of ever raising a false alarm.
-RISK = 0.001
+_RISK = 0.001
 _CELLS_PER_CHECK = 8
+# After the decision no last look is still to come, so even a short log must get its checks.
+_EVENTS_PER_LATE_CHECK = 256
 
 
 class SampleRatio(Stateful):
-    """Checks that each arm gets the traffic its probabilities promise.
+    """Checks that each arm gets the traffic that its probabilities promise.
 
     If they are right, 1{pulled k}/p - 1 has mean zero at every event, whatever the sampler does.
-    `by_period` checks only whole periods, inside which events may come in any order.
+
+    Attributes:
+        by_period: Whether it checks only whole periods, inside which events may come in any order.
+        flagged: The first arm whose count did not fit, which was at event `flagged_at`.
+        late: What is needed to judge a mismatch that is flagged after the decision.
+        decided_sums: The sums over the periods behind a decision that rests on periods.
     """
 
-    saved = ("flagged",)
-    added = ("flagged_at", "closed", "_shrink")
+    saved = stored(flagged="flagged")
+    added = stored(
+        flagged_at="flagged_at",
+        closed="_closed",
+        shrink="_shrink",
+        late="late",
+        decided_sums="decided_sums",
+    )
 
     def __init__(self, design: Design, by_period: bool) -> None:
-        self.by_period, self._shrink = by_period, 1.0
-        self.closed: Floats = np.zeros((ROWS, design.count))
-        self._used = design.used
-        risk = RISK / (2 * design.count)
-        step = float(design.inverse(design.floors).max())
-        self._too_many, self._too_few = Boundary(1, 0.02, risk), Boundary(step, 0.02, risk)
+        self.by_period = by_period
         self.flagged: int | None = None
         self.flagged_at = 0
+        self.late = LateMismatch(design)
+        self.decided_sums: Floats = np.zeros((ROWS, 0))
+        self._closed: Floats = np.zeros((ROWS, design.count))
+        self._shrink = 1.0
+        self._used = design.used
+        risk = _RISK / (2 * design.count)
+        self._too_many = Boundary(1, 0.02, risk)
+        self._too_few = Boundary(float(design.inverse(design.floors).max()), 0.02, risk)
 
-    def update(self, cells: Cells, every_cell: bool) -> None:
-        rows = np.flatnonzero(every_cell | (cells.ends % (_CELLS_PER_CHECK * cells.size) == 0))
-        if len(rows) and not self.by_period:
-            self._check(cells.ends[rows], cells.running[rows], cells.shrink)
+    def take_cells(self, cells: Cells, every_cell: bool, decided_events: int | None) -> None:
+        """Check at the ends of some of these cells, or of each if they are slices of totals."""
+        if self.by_period:
+            return
+        ends, size = cells.ends, cells.size
+        # The cell in which the decision falls still counts as before it.
+        early = len(ends)
+        if decided_events is not None:
+            early = min(max(-((cells.start - decided_events) // size), 0), early)
+        if early and self.flagged is None:
+            stride = size if every_cell else size * _CELLS_PER_CHECK
+            rows = np.flatnonzero(ends[:early] % stride == 0) if stride > size else slice(early)
+            self._check(ends[rows], cells.running[rows], cells.shrink)
+        if early < len(ends) and self.late.found_at is None:
+            step = 1 if every_cell else max(_EVENTS_PER_LATE_CHECK // size, 1)
+            rows = slice(early + -(int(ends[early]) // size) % step, None, step)
+            self._check(ends[rows], cells.running[rows], cells.shrink)
+            self._watch(ends[rows], cells.running[rows])
 
-    def close(self, periods: Sequence[Period]) -> None:
-        if periods and self.by_period:
-            running = running_sum(self.closed, np.array([period.sums for period in periods]))[1:]
-            self.closed = running[-1].copy()
-            events = np.array([period.covered for period in periods])
-            shrinks = np.minimum.accumulate([self._shrink, *(p.shrink for p in periods)])[1:]
-            for shrink in np.unique(shrinks)[::-1].tolist():
-                self._check(events[shrinks == shrink], running[shrinks == shrink], shrink)
-            self._shrink = float(shrinks[-1])
+    def take_periods(self, periods: Sequence[Period], decided_events: int | None) -> None:
+        """Check at the end of each of these periods, which have just closed."""
+        if not (periods and self.by_period):
+            return
+        running = running_sum(self._closed, np.array([period.sums for period in periods]))[1:]
+        self._closed = running[-1].copy()
+        events = np.array([period.covered for period in periods])
+        shrinks = np.minimum.accumulate([self._shrink, *(p.shrink for p in periods)])[1:]
+        for shrink in np.unique(shrinks)[::-1].tolist():
+            self._check(events[shrinks == shrink], running[shrinks == shrink], shrink)
+        self._shrink = float(shrinks[-1])
+        self._watch(events, running)
+        if decided_events and not self.decided_sums.size and decided_events in events:
+            self.decided_sums = running[np.searchsorted(events, decided_events)].copy()
 
     def suspect(self, events: int, sums: Floats, shrink: float) -> int | None:
-        """An arm whose count does not fit now, or did not at an earlier check."""
-        if self.flagged is not None or self.closed.any():
+        """Return an arm whose count does not fit now, or did not at an earlier check."""
+        if self.flagged is not None or self._closed.any():
             return self.flagged
-        return first(self._wrong(np.full((1, 1), events), sums[None], shrink)[0])
+        return first(self._misfits(np.full((1, 1), events), sums[None], shrink)[0])
 
     def _check(self, events: Ints, sums: Floats, shrink: float) -> None:
-        if self.flagged is None:
-            wrong = self._wrong(events[:, None], sums, shrink)
-            if (place := first(wrong.ravel())) is not None:
-                row, self.flagged = divmod(place, wrong.shape[1])
+        if self.flagged is None and len(events):
+            misfits = self._misfits(events[:, None], sums, shrink)
+            if (place := first(misfits.ravel())) is not None:
+                row, self.flagged = divmod(place, misfits.shape[1])
                 self.flagged_at = int(events[row])
 
-    def _wrong(self, events: Ints, sums: Floats, shrink: float) -> Flags:
+    def _watch(self, events: Ints, sums: Floats) -> None:
+        self.late.watch(events, sums, None if self.flagged is None else self.flagged_at)
+
+    def _misfits(self, events: Ints, sums: Floats, shrink: float) -> Flags:
+        """Return, by check and arm, whether the count is shown not to fit."""
         excess = sums[:, WEIGHT] - events
         spread = sums[:, WEIGHT_SQUARE] - 2 * sums[:, WEIGHT] + events
-        uneven = self._too_many.crossed(excess, spread) | self._too_few.crossed(
-            -excess, spread, shrink
-        )
+        too_many = self._too_many.crossed(excess, spread)
+        too_few = self._too_few.crossed(-excess, spread, shrink)
         impossible = (sums[:, COUNT] > 0) & (sums[:, WEIGHT] == 0)
-        return np.where(self._used, uneven, impossible)
+        return np.where(self._used, too_many | too_few, impossible)

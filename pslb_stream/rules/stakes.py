@@ -21,7 +21,7 @@ _SLACKS = 2 ** np.arange(-4, 12, 0.5)
 
 
 def worst_deficits(design: Design) -> Floats:
-    """The most that arm a can trail arm b, given the range of the means and any features."""
+    """Return the most that arm a can trail arm b, given the means' range and any features."""
     low, high = design.mean_range
     if design.mixing is None:
         return (high - low) * (1 - np.eye(design.count))
@@ -32,8 +32,15 @@ def worst_deficits(design: Design) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """For ordered pairs (a, b): the most that a can trail b in any regime (R), and bounds on the
-    variance and size of the noise in one event's score difference."""
+    """What the declarations bound, for each ordered pair of arms (a, b).
+
+    It is hashed by value, so that the stakes that follow from it can be cached.
+
+    Attributes:
+        deficit: R, the most that a can trail b in any regime.
+        variance: A bound on the variance of the noise in one event's score difference.
+        step: A bound on the size of that noise.
+    """
 
     deficit: Floats
     variance: Floats
@@ -52,6 +59,7 @@ class Pairs:
 
     @classmethod
     def of(cls, design: Design, shrink: float = 1.0) -> "Pairs":
+        """Return the design's pairs, with the propensities' floors lowered by `shrink`."""
         low, high = design.mean_range
         lowest, highest = design.low, design.low + design.span
         # E(y - m)² is linear in the mean and convex in the prediction m, so a corner is the worst.
@@ -73,11 +81,11 @@ class Pairs:
         return cls(deficit, squared_error * variance, 2 * design.span * step)
 
     def distinct(self, epsilon: float) -> tuple["Pairs", Ints]:
-        """The different pairs that need a test, and each pair's place among them (-1 if none)."""
+        """Return the different pairs that need a test, and each pair's place in them or -1."""
         return _distinct(self, epsilon)
 
     def hardest(self) -> "Pairs":
-        """Of distinct pairs, the few that can hide the most. Enough for a forecast."""
+        """Return the few distinct pairs that can hide the most, which will do for a forecast."""
         rows = np.lexsort((self.variance[:, 0], self.deficit[:, 0]))[-32:]
         return Pairs(self.deficit[rows], self.variance[rows], self.step[rows])
 
@@ -93,7 +101,7 @@ def _distinct(pairs: Pairs, epsilon: float) -> tuple[Pairs, Ints]:
 
 
 def lift(slack: Floats, variance: Floats, step: Floats) -> Floats:
-    """A bound on E max(-N - s, 0) for mean-zero noise N: how much a floor raises a block's mean.
+    """Bound E max(-N - s, 0) for mean-zero noise N: how much a floor raises a block's mean.
 
     The first bound uses only the variance. The second uses max(x, 0) ≤ exp(θx - 1)/θ and
     Bernstein's bound on the moment generating function, with increments of at most `step`.
@@ -108,11 +116,12 @@ def lift(slack: Floats, variance: Floats, step: Floats) -> Floats:
 
 @lru_cache(maxsize=64)
 def stakes_for(pairs: Pairs, block: int, epsilon: float) -> tuple[Floats, Floats]:
-    """The stakes λ for each distinct pair, and the lift c that each must give up.
+    """Return the stakes λ for each distinct pair, and the lift c that each must give up.
 
     Each stake floors the block as low as it can afford, so the timid ones give up next to nothing.
     """
-    variance, step, room = pairs.variance / block, pairs.step / block, pairs.deficit - epsilon
+    variance, step = pairs.variance / block, pairs.step / block
+    room = pairs.deficit - epsilon
     slacks = np.sqrt(variance) * _SLACKS
     lifts = lift(slacks, variance, step)
     best = ((2 * epsilon - lifts) / (room + slacks + lifts)).argmax(axis=1)[:, None]
@@ -123,13 +132,13 @@ def stakes_for(pairs: Pairs, block: int, epsilon: float) -> tuple[Floats, Floats
 
 
 def chain_count(max_length: int, block: int) -> int:
-    """m: blocks this far apart cannot share a segment."""
+    """Return m: blocks this far apart cannot share a spell."""
     return math.ceil((max_length - 1) / block) + 1
 
 
 def events_per_nat(pairs: Pairs, block: int, max_length: int, epsilon: float, gap: float) -> float:
-    """Roughly how many events add 1 to the log evidence of the slowest pair, if it is `gap` apart
-    in every regime and the noise is as large as it can be."""
+    """Return roughly how many events add 1 to the log evidence of the slowest pair, if it is `gap`
+    apart in every regime and the noise is as large as it can be."""
     stakes, lifts = stakes_for(pairs, block, epsilon)
     mean = np.maximum(1 + stakes * (gap + epsilon - lifts), LEAST_FACTOR)
     growth = (np.log(mean) - stakes**2 * pairs.variance / block / (2 * mean**2)).max(axis=1)
@@ -138,7 +147,7 @@ def events_per_nat(pairs: Pairs, block: int, max_length: int, epsilon: float, ga
 
 @lru_cache(maxsize=64)
 def choose_block(pairs: Pairs, max_length: int, cell: int, epsilon: float) -> int:
-    """Short blocks waste less of each regime, and long ones average out more noise."""
+    """Return the events in a block. Short ones waste less of a spell; long ones are less noisy."""
     blocks = {cell * math.ceil(max_length / (n * cell)) for n in _BLOCKS_PER_REGIME}
     return min(sorted(blocks), key=lambda b: events_per_nat(pairs, b, max_length, epsilon, epsilon))
 
@@ -148,30 +157,35 @@ class Wealth:
 
     def __init__(self, design: Design, block: int, gaps: Floats | None = None) -> None:
         assert design.max_length is not None
-        self._design, self._block, self._gaps = design, block, gaps
+        self._design = design
+        self._block = block
+        self._gaps = gaps
         self._chains = chain_count(design.max_length, block)
         self.shape = (design.count, design.count, *(() if gaps is None else gaps.shape), len(PRIOR))
-        self._tuning: tuple[float, Floats, Floats] | None = None
+        self._tuned_for: float | None = None  # The `shrink` that the two tables below are for.
+        self._stakes: Floats = np.zeros(0)
+        self._offsets: Floats = np.zeros(0)
 
     def after(self, log_wealth: Floats, gaps: Floats, shrink: float) -> tuple[Floats, Floats]:
-        """The log wealth and the log evidence after each block, given its Z for each pair."""
-        stakes, offsets = self._stakes(shrink)
-        factors = np.maximum(offsets + stakes * gaps[..., None], LEAST_FACTOR)
+        """Return the log wealth and log evidence after each block, given each pair's Z."""
+        if self._tuned_for != shrink:
+            self._tune(shrink)
+        factors = np.maximum(self._offsets + self._stakes * gaps[..., None], LEAST_FACTOR)
         log_wealth = running_sum(log_wealth, np.log(factors))[1:]
         return log_wealth, log_sum_exp(log_wealth / self._chains + np.log(PRIOR))
 
-    def _stakes(self, shrink: float) -> tuple[Floats, Floats]:
-        """λ and 1 + λ(ε - c). An untested pair stakes nothing."""
-        if self._tuning is None or self._tuning[0] != shrink:
-            pairs, epsilon = Pairs.of(self._design, shrink), self._design.experiment.epsilon
-            if self._gaps is not None:
-                deficits = np.minimum(pairs.deficit[..., None], self._gaps)
-                noise = (part[..., None] + 0 * deficits for part in (pairs.variance, pairs.step))
-                pairs = Pairs(deficits, *noise)
-            kinds, places = pairs.distinct(epsilon)
-            stakes, lifts = (
-                np.vstack([table, np.zeros(len(PRIOR))])[places]
-                for table in stakes_for(kinds, self._block, epsilon)
-            )
-            self._tuning = (shrink, stakes, 1 + stakes * (epsilon - lifts))
-        return self._tuning[1:]
+    def _tune(self, shrink: float) -> None:
+        """Work out each stake λ and its offset 1 + λ(ε - c). An untested pair stakes nothing."""
+        epsilon = self._design.experiment.epsilon
+        pairs = Pairs.of(self._design, shrink)
+        if self._gaps is not None:
+            deficits = np.minimum(pairs.deficit[..., None], self._gaps)
+            noise = (part[..., None] + 0 * deficits for part in (pairs.variance, pairs.step))
+            pairs = Pairs(deficits, *noise)
+        kinds, places = pairs.distinct(epsilon)
+        self._stakes, lifts = (
+            np.vstack([table, np.zeros(len(PRIOR))])[places]
+            for table in stakes_for(kinds, self._block, epsilon)
+        )
+        self._offsets = 1 + self._stakes * (epsilon - lifts)
+        self._tuned_for = shrink

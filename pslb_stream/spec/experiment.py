@@ -22,6 +22,7 @@ from ..support.direction import lower_is_better
 from ..support.names import usual_control
 from .declarations import Calendar, Length, Paper, Regimes
 from .metric_table import MetricTable, check_metric, counted_range, read_metric
+from .rule_needs import ALL_REGIME_KEYS, SELECTABLE_RULES
 
 MAX_ARMS = 500
 MAX_FEATURES = 200
@@ -29,7 +30,6 @@ MAX_METRICS = 20
 MIN_EXPOSURE = 1e-4
 
 TARGETS = ("long-run", "observed", "per-regime")
-RULES = ("calendar", "betting", "learned", "psebai", "naive")
 SAMPLERS = ("g-optimal", "xy", "adaptive")
 
 # Tables of the experiment file that configure something other than the statistics.
@@ -370,24 +370,23 @@ def _check_regimes(experiment: Experiment) -> None:
 def _check_rules(experiment: Experiment) -> None:
     rules, regimes = experiment.rules, experiment.regimes
     if isinstance(rules, str):
-        check_choice("rules", rules, ("default", "paper", *RULES))
+        check_choice("rules", rules, ("default", "paper", *SELECTABLE_RULES))
         asked = {"default": (), "paper": ("psebai", "naive")}.get(rules, (rules,))
     else:
         require(0 < len(rules) == len(set(rules)), "rules: list one or more rules, each once.")
         for rule in rules:
-            check_choice("rules", rule, RULES)
+            check_choice("rules", rule, tuple(SELECTABLE_RULES))
         asked = rules
-    require(
-        "calendar" not in asked or experiment.calendar is not None,
-        "The calendar rule needs a [calendar] table. `pslb init` writes an example.",
-    )
-    asked = tuple(rule for rule in asked if rule != "calendar")
-    detection = ("max_length", "min_length", "max_count")
-    needs = {f"The {r} rule": detection[: 3 if r in ("learned", "psebai") else 1] for r in asked}
+    for rule in asked:
+        require(
+            not SELECTABLE_RULES[rule].calendar or experiment.calendar is not None,
+            f"The {rule} rule needs a [calendar] table. `pslb init` writes an example.",
+        )
+    needs = {f"The {rule} rule": SELECTABLE_RULES[rule].regime_keys for rule in asked}
     if experiment.target == "per-regime":
-        needs["The per-regime target"] = detection
+        needs["The per-regime target"] = ALL_REGIME_KEYS
     if regimes.tracker == "paper":
-        needs["The paper tracker"] = detection
+        needs["The paper tracker"] = ALL_REGIME_KEYS
     for who, keys in needs.items():
         missing = [f"regimes.{key}" for key in keys if getattr(regimes, key) is None]
         require(

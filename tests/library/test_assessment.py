@@ -1,6 +1,7 @@
 """The one policy by which findings and rejections are applied to a status."""
 
 import msgspec
+import numpy as np
 import pytest
 
 from helpers import MONDAY, codes, coins, experiment, fed
@@ -82,3 +83,22 @@ def test_losses_keep_their_stored_shape():
     assert msgspec.json.decode(msgspec.json.encode(rejections))["losses"] == {"reward": stored}
     assert msgspec.convert(stored, Losses) == rejections.losses["reward"]
     assert rejections.losses["reward"].arms["a"].events == 2
+
+
+def test_units_that_do_not_count_yet_are_part_of_the_share_in_several_arms():
+    status, declared = decided(events=48)
+    rejections = Rejections({"several_arms": 50, "open_window": 40, "cut_short": 40})
+    assert assess(status, declared, rejections).held == ("lost_rewards",)
+    rejections.waiting_units = 40
+    assert assess(status, declared, rejections).held == ()
+
+
+@pytest.mark.parametrize("keys", [{"reward_range": [0, 4]}, {"threshold": 2}])
+def test_many_losses_at_once_come_to_the_same_as_one_by_one(keys):
+    metric = metrics_of(experiment(**keys))["reward"]
+    pairs = [(None, None), (None, 1.0), (3.0, None), (-7.0, None), (9.0, 1.0), (0.0, 3.0)]
+    singly, at_once = Rejections(), Rejections()
+    for value, counted in pairs:
+        singly.lose("a", metric, value, counted)
+    at_once.lose_many("a", metric, *np.array(pairs, float).T)
+    assert at_once == singly

@@ -9,7 +9,7 @@ from scipy.stats import binom
 from helpers import MONDAY, calendar_world, codes, coins, experiment, fed, timed_stream
 from pslb_stream import ConfigError, Engine
 from pslb_stream.design import Design
-from pslb_stream.rules.calendar_stakes import CalendarStakes
+from pslb_stream.rules.calendar_stakes import CalendarStakes, PeriodTerms
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.ordinary import run_ordinary, run_t_test
 from pslb_stream.simulation.planning import quick_trial
@@ -49,7 +49,7 @@ def test_no_stake_gains_more_than_the_true_gap_allows(events, means, forecast):
         4 * (a + b) / scale**2,
         forecast * 2 * events * sum(means) / scale**2 * ones,
     )
-    terms = (
+    terms = PeriodTerms(
         weight * ones,
         *(np.multiply.outer(v, np.ones((2, 2))) for v in tables),
         2 / scale * ones,

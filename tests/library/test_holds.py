@@ -5,8 +5,9 @@ import pytest
 from scipy.signal import lfilter
 
 from broken import LATENCY, late_conversions, slow_canary
-from helpers import codes, coins, experiment, fed
+from helpers import MONDAY, codes, coins, experiment, fed
 from pslb_stream import ConfigError, Engine, EventError
+from pslb_stream.report.assessment import decision_seconds
 
 
 def assert_held(engine, code):
@@ -97,14 +98,89 @@ def test_disorder_that_has_nothing_to_do_with_rewards_is_harmless():
     assert (engine.decision.arm, engine.status().warnings) == ("b", ())
 
 
-def test_lost_exposures_hold_a_decision_but_a_later_loss_does_not():
+def test_lost_exposures_hold_a_decision():
     declared = experiment(target="observed", min_events=5000)
     assert_held(
         fed(declared, *coins([0.1, 0.2], 6000, shares=[0.56, 0.44])), "sample_ratio_mismatch"
     )
-    engine = fed(declared, *coins([0.1, 0.2], 6000))
-    engine.observe_many(*coins([0.1, 0.2], 9000, shares=[0.7, 0.3]))
-    assert (engine.decision.arm, codes(engine.status())) == ("b", ["sample_ratio_mismatch"])
+
+
+def with_shares(*stretches, rates=(0.1, 0.5), seed=0):
+    """Arms and rewards for consecutive stretches, each of so many events at these shares."""
+    parts = [
+        coins(rates, events, [seed, number], shares)
+        for number, (events, shares) in enumerate(stretches)
+    ]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("share_of_winner", [0.47, 0.53])
+def test_a_mismatch_that_shows_only_after_the_decision_holds_it(share_of_winner, seed):
+    arms, rewards = with_shares((40_000, [1 - share_of_winner, share_of_winner]), seed=seed)
+    engine = fed(experiment(target="observed"), arms[:512], rewards[:512])
+    assert engine.decision.arm == "b"
+    engine.observe_many(arms[512:], rewards[512:])
+    assert_held(engine, "sample_ratio_mismatch")
+    assert "only after the decision" in engine.status().summary
+
+
+@pytest.mark.parametrize("fair_events", [1000, 100_000])
+@pytest.mark.parametrize("share_of_winner", [0.7, 1.0])
+def test_traffic_that_moves_to_the_winner_is_only_a_caveat(fair_events, share_of_winner):
+    moved = 20_000, [1 - share_of_winner, share_of_winner]
+    status = fed(experiment(target="observed"), *with_shares((fair_events, None), moved)).status()
+    assert (status.decision.arm, status.held) == ("b", ())
+    assert status.verdicts.observed.caveats == ("sample_ratio_mismatch",)
+
+
+def test_traffic_that_moves_to_another_arm_holds_the_decision():
+    columns = with_shares((6000, None), (9000, [0.7, 0.3]))
+    assert_held(fed(experiment(target="observed"), *columns), "sample_ratio_mismatch")
+
+
+def test_a_later_mismatch_too_slight_to_be_worth_epsilon_is_only_a_caveat():
+    columns = with_shares((300_000, [0.51, 0.49]))
+    status = fed(experiment(target="observed", epsilon=0.2), *columns).status()
+    assert (status.decision.arm, codes(status)) == ("b", ["sample_ratio_mismatch"])
+
+
+DAILY = {"calendar": {}, "events_per_day": 2000, "regimes": {"max_gap": 0.45}, "baseline": 0.1}
+
+
+@pytest.mark.parametrize("keys", [{"target": "observed"}, {"check_every": 4096, **DAILY}])
+@pytest.mark.parametrize(
+    ("later_shares", "held"), [([0.6, 0.4], ("sample_ratio_mismatch",)), ([0.1, 0.9], ())]
+)
+def test_a_later_mismatch_is_judged_alike_in_any_batches(keys, later_shares, held):
+    arms, rewards = with_shares((30_000, None), (12_000, later_shares))
+    times = MONDAY + 43.2 * np.arange(len(arms))
+    whole = fed(experiment(**keys), arms, rewards, None, times)
+    engine = fed(experiment(**keys), arms[:30_000], rewards[:30_000], None, times[:30_000])
+    assert engine.decision.arm == "b"
+    for begin in range(30_000, len(arms), 300):
+        part = slice(begin, begin + 300)
+        engine.observe_many(arms[part], rewards[part], times=times[part])
+        assert engine.held == engine.status().held
+        if begin % 2100 == 0:
+            engine = Engine.restore(engine.save())
+    assert (whole.held, whole.status()) == (held, engine.status())
+
+
+@pytest.mark.parametrize("seconds_apart", [0.37, 60, 3 * 86_400])
+def test_a_log_cut_at_the_decisions_time_gives_the_same_decision(seconds_apart):
+    declared = experiment(target="observed")
+    arms, rewards = coins([0.2, 0.4], 3000)
+    times = 1e9 + seconds_apart * np.arange(3000)
+    decision = fed(declared, arms, rewards, None, times).decision
+    kept = times <= decision_seconds(decision)
+    assert decision.events <= kept.sum() < decision.events + 4
+    singly = Engine(declared, 0)
+    for number in np.flatnonzero(kept):
+        singly.observe(arms[number], rewards[number], time=times[number])
+        if number % 100 == 0:
+            singly = Engine.restore(singly.save())
+    assert singly.decision == decision
 
 
 def test_a_mismatch_too_slight_to_be_worth_epsilon_is_only_a_warning():

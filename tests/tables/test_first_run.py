@@ -4,11 +4,11 @@ import json
 import subprocess
 import sys
 
-import exports
 import openpyxl
 import pandas as pd
 import pytest
 
+import exports
 from helpers import means, pslb, pslb_json, suggested
 from pslb import PslbError, analyze
 

@@ -1,0 +1,193 @@
+"""Checks on the events' times, and on whether the periods behave as the calendar says.
+
+The tests for correlation and trend are diagnostics, not guarantees.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..design import Design
+from ..findings import Effect, Finding
+from ..rule_set import RuleSet
+from ..rules.calendar import CalendarRule
+from ..spec.moments import COUNT, WEIGHT
+from ..stats.cells import estimate
+from ..stats.clock import NEVER, Clock
+from ..stats.periods import NUMBER, STATE, PeriodTable
+from ..stats.rounds import COUNTED, SPARE
+from ..support.config import DAY
+from ..support.times import iso, spoken
+from .period_series import PeriodSeries
+
+# For each test at one look, shared among the leader's closest rivals.
+_FALSE_ALARM = 0.005
+_RIVALS = 3
+_LEAST_FREEDOM = 3
+# The share of the events beyond `full_weight` that is worth a word in itself.
+_EXCESS = 0.05
+_LONGEST_SILENCE = 31 * DAY
+
+
+def check_calendar(
+    design: Design, rule_set: RuleSet, table: PeriodTable, clock: Clock
+) -> Iterator[Finding]:
+    """Yield what is wrong with the times and the periods."""
+    rule = rule_set.get(CalendarRule)
+    about_times = (
+        *_late_events(design, table, clock, rule_set.takes_totals),
+        *_future_times(design, table, clock),
+        *_empty_periods(table),
+    )
+    if rule is None:  # No verdict rests on the periods.
+        yield from (replace(finding, effect="note") for finding in about_times)
+        return
+    yield from about_times
+    if not rule.traffic:
+        return
+    weighted_means, _ = rule.means()
+    ranking = np.argsort(-weighted_means, kind="stable")
+    leader, *rivals = ranking[~design.dropped[ranking]].tolist()
+    yield from _above_full_weight(design, table, rule, leader, rivals)
+    yield from _length_in_events(design, table, rule)
+    # Of several rivals with one pattern, the closest is named.
+    patterns = list(_patterns(design, table, leader, rivals[:_RIVALS]))
+    yield from {finding.code: finding for finding in reversed(patterns)}.values()
+
+
+def _effect(matters: bool) -> Effect:
+    return "long_run_caveat" if matters else "note"
+
+
+def _effect_of_misplacing(design: Design, table: PeriodTable, events: int) -> Effect:
+    """Misplaced events matter if they could move a gap by a tenth of ε."""
+    reach = events * design.step_bound / max(table.covered, 1)
+    return _effect(reach > design.experiment.epsilon / 10)
+
+
+def _late_events(
+    design: Design, table: PeriodTable, clock: Clock, takes_totals: bool
+) -> Iterator[Finding]:
+    if not table.late:
+        return
+    unit = table.schedule.unit
+    if takes_totals:
+        message = (
+            f"Events whose totals came after their {unit} had closed: {table.late:,}. They "
+            "count in the means, but not in the long-run verdict. Have all senders go through "
+            f"the {unit}s together, or raise calendar.lateness."
+        )
+    else:
+        message = (
+            f"Events that came after their {unit} had closed: {table.late:,}. Each counts in "
+            f"the next open {unit}. Send events in time order, or raise calendar.lateness. If "
+            f"{spoken(iso(max(clock.now, 0), design.zone))} is too late to be the stream's "
+            "time, a run of wrong times moved it there: correct them, and replay the events."
+        )
+    yield Finding("late_events", message, _effect_of_misplacing(design, table, table.late))
+
+
+def _future_times(design: Design, table: PeriodTable, clock: Clock) -> Iterator[Finding]:
+    schedule = table.schedule
+    # After a silence the first events are rightly ahead of the stream, until others follow.
+    latest = min(max(clock.now, clock.last), clock.now + _LONGEST_SILENCE)
+    present = schedule.number(latest) + 1 if clock.now > NEVER else math.inf
+    ahead = sorted(number for number in table.open if number > present)
+    if strays := table.dropped + sum(table.open[number].events for number in ahead):
+        example = f", such as on {spoken(schedule.stamp(ahead[-1]), False)}" if ahead else ""
+        yield Finding(
+            "future_times",
+            f"Events dated well ahead of the rest: {strays:,}{example}. They close no "
+            f"{schedule.unit}, and the long-run verdict lacks them. Check the clock and unit of "
+            "their source.",
+            _effect_of_misplacing(design, table, strays),
+        )
+
+
+def _empty_periods(table: PeriodTable) -> Iterator[Finding]:
+    if not table.rounds.outages:
+        return
+    unit, repeated = table.schedule.unit, table.rounds.unexcused
+    fate = "They are left out as outages, which can delay a decision"
+    if repeated:
+        fate = (
+            f"{repeated:,} of them fell in a slot that had been empty before, and count as "
+            f"{unit}s on which nobody came"
+        )
+    yield Finding(
+        "empty_periods",
+        f"Empty {unit}s where there is usually traffic: {table.rounds.outages:,}. {fate}. "
+        "Look for lost events.",
+        _effect(repeated > 0),
+    )
+
+
+def _above_full_weight(
+    design: Design, table: PeriodTable, rule: CalendarRule, leader: int, rivals: list[int]
+) -> Iterator[Finding]:
+    unit, full_weight = table.schedule.unit, table.schedule.full_weight
+    weighted, plain = rule.means()
+    shifts = plain - plain[leader] - (weighted - weighted[leader])
+    favours_leader = bool(shifts[rivals].max() > design.experiment.epsilon / 2)
+    excess = 1 - rule.weight * full_weight / rule.traffic
+    if favours_leader or excess > _EXCESS:
+        article = "An" if unit == "hour" else "A"
+        bias = ", which favours the leader" if favours_leader else ""
+        yield Finding(
+            "above_full_weight",
+            f"{article} {unit} counts for at most {full_weight:,.0f} events, and {excess:.0%} of "
+            f"the events were beyond that. So busy {unit}s weigh less in the long-run verdict "
+            f"than in the mean per event{bias}. Raise events_per_day or calendar.full_weight.",
+            _effect(favours_leader),
+        )
+
+
+def _length_in_events(design: Design, table: PeriodTable, rule: CalendarRule) -> Iterator[Finding]:
+    longest, chains = design.experiment.regimes.max_length, table.schedule.chains
+    usual = rule.traffic / rule.periods
+    if isinstance(longest, int) and usual * chains < 0.9 * longest:
+        yield Finding(
+            "length_in_events",
+            f"regimes.max_length is taken as {chains:,} of the busiest periods, but its "
+            f"{longest:,} events fill {longest / usual:,.1f} usual ones. Give it as a duration.",
+        )
+
+
+def _patterns(
+    design: Design, table: PeriodTable, leader: int, rivals: list[int]
+) -> Iterator[Finding]:
+    """Test the leader's gap to each rival, over the recent periods, for a trend or for memory."""
+    schedule = table.schedule
+    whole = np.isin(table.labels[:, STATE], (COUNTED, SPARE))
+    whole &= table.recent[:, WEIGHT, design.used].all(axis=1)
+    numbers, sums = table.labels[whole, NUMBER].astype(np.int64), table.recent[whole]
+    weights = np.minimum(sums[:, COUNT].sum(axis=1) / schedule.full_weight, 1)
+    series = PeriodSeries(schedule, numbers, weights)
+    if series.freedom < _LEAST_FREEDOM:
+        return
+    values = estimate(design, sums)
+    chance = _FALSE_ALARM / len(rivals)
+    for rival in rivals:
+        pair = f"The gap between {design.names[leader]} and {design.names[rival]}"
+        gaps = series.residuals(values[:, leader] - values[:, rival])
+        if np.abs(gaps).max() < 1e-9 * design.span:
+            continue
+        if (change := series.trend(gaps, chance)) is not None:
+            yield Finding(
+                "gap_trend",
+                f"{pair} has moved by about {abs(change):.2g} in favour of "
+                f"{design.names[leader if change > 0 else rival]} since "
+                f"{spoken(schedule.stamp(int(numbers[0])))}, as a novelty or learning "
+                "effect would make it. The long-run verdict assumes no trend: wait until the "
+                "gap is level, and judge only the events from then on.",
+            )
+        elif series.correlated(gaps, chance):
+            yield Finding(
+                "serial_correlation",
+                f"{pair} carries over from one {schedule.unit} to later ones, so conditions "
+                "last longer than declared and the long-run verdict is overconfident. Declare "
+                "how long they can last as regimes.max_length, or a calendar.cycle if they "
+                "repeat.",
+            )

@@ -1,0 +1,164 @@
+"""The findings short of a hold that an engine can make from its own sums."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..design import Design
+from ..findings import Finding
+from ..rule_set import RuleSet
+from ..spec.moments import COUNT, SQUARE, TOTAL
+from ..stats.cells import Scorer
+from ..stats.clock import NEVER
+from ..support.arrays import Floats
+from ..support.times import iso, spoken
+from ..timekeeper import Timekeeper
+from ..totals_aggregator import TotalsAggregator
+from .calendar_checks import check_calendar
+from .contradictions import calendar_parts, check_parts, evened, regime_parts
+from .regime_checks import check_breaches, check_detection
+from .silence import rewards_stopped
+from .split_checks import mismatch_message
+
+# An arm's tail is judged once it has this many events.
+_TAIL_EVENTS = 200
+# How many times as widely the leader's values must spread for a heavy tail.
+_TAIL_WIDER = 2.0
+# A usual worst case lies this many standard deviations above the mean.
+_TAIL_DEVIATIONS = 3.0
+
+
+def engine_warnings(
+    design: Design,
+    rule_set: RuleSet,
+    timekeeper: Timekeeper,
+    totals: TotalsAggregator,
+    scorer: Scorer,
+) -> Iterator[Finding]:
+    """Yield them in the order that a status shows. `scorer` has the unfinished cell too."""
+    breaches = list(check_breaches(design, rule_set))
+    finest = rule_set.finest_tracker.findings()
+    if totals.taken:
+        parts = {"over all the events": evened(scorer.sums)}
+    else:
+        parts = regime_parts(design, rule_set, finest)
+    if timekeeper.table is not None:
+        parts |= calendar_parts(design, timekeeper.table)
+
+    yield from _check_events(design, rule_set, scorer)
+    yield from _rules_off(rule_set, breached=bool(breaches))
+    if totals.taken:
+        yield from _totals_waiting(design, totals)
+    yield from check_parts(design, parts)
+    yield from _heavy_tail(design, scorer.sums)
+    yield from breaches
+    yield from check_detection(design, rule_set, finest)
+    if timekeeper.table is not None:
+        yield from check_calendar(design, rule_set, timekeeper.table, timekeeper.clock)
+    yield from _winner_behind(design, rule_set, scorer)
+
+
+def _check_events(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterator[Finding]:
+    """Check how the events were drawn, and that their rewards still come."""
+    arm = rule_set.sample_ratio.suspect(scorer.events, scorer.sums, scorer.shrink)
+    if arm is not None:
+        yield Finding("sample_ratio_mismatch", mismatch_message(design, arm, scorer.sums), "caveat")
+    if stoppage := rule_set.data_quality.stoppage():
+        name = None if stoppage.arm is None else design.names[stoppage.arm]
+        yield rewards_stopped(stoppage.silence, name)
+    tracker = rule_set.spell_tracker
+    if tracker is not None and tracker.correlation.evident:
+        yield Finding(
+            "correlated_events",
+            "Neighbouring events are correlated, so a mean wanders about "
+            f"{tracker.correlation.inflation:.0f} times as much in variance as it otherwise "
+            "would. Changepoints allow for that. The verdicts need only that each event's arm was "
+            "drawn at random.",
+        )
+    if scorer.shrink < 1:
+        yield Finding(
+            "low_propensity",
+            "Some propensities are below what the sampler promises, so the rules use the "
+            "smallest one seen. Declare min_propensity to make the guarantee exact.",
+        )
+
+
+def _rules_off(rule_set: RuleSet, breached: bool) -> Iterator[Finding]:
+    reasons, in_force = [], []
+    for rule in rule_set.rules:
+        if rule.saw_too_many_regimes and rule.miscounts_regimes and not breached:
+            reason = "its own tracker could not match a spell to a regime"
+            reasons.append(f"The {rule.name} rule is off: {reason}.")
+        elif rule.off:
+            reasons.append(f"The {rule.name} rule is off: {rule.off}.")
+        elif not (breached and rule.held_by_breach):
+            in_force.append(rule.name)
+    if reasons:
+        listing = ", ".join(in_force) or "none"
+        yield Finding("rule_off", f"{' '.join(reasons)} Rules still in force: {listing}.")
+
+
+def _totals_waiting(design: Design, totals: TotalsAggregator) -> Iterator[Finding]:
+    slices = totals.incomplete
+    if not slices:
+        return
+    first = slices[0]
+    counts_for_share = first.counts * design.inverse(design.weights)
+    lacking = design.names[int(np.where(design.used, counts_for_share, np.inf).argmin())]
+    when = "" if first.last == NEVER else f" for {spoken(iso(first.last, design.zone))}"
+    yield Finding(
+        "totals_waiting",
+        f"Totals of {lacking} are missing{when}, so {sum(each.events for each in slices):,} "
+        "events are not counted yet, and no decision can come. Send every arm's totals for each "
+        "time, with a count of 0 where it had no events.",
+    )
+
+
+def _heavy_tail(design: Design, sums: Floats) -> Iterator[Finding]:
+    """Warn of an arm whose mean cost is the lowest, though its worst cases are not."""
+    if design.metric.goal != "min":
+        return
+    arms = np.flatnonzero((sums[COUNT] >= _TAIL_EVENTS) & design.used)
+    if len(arms) < 2:
+        return
+    first, second = (sums[row, arms] / sums[COUNT, arms] for row in (TOTAL, SQUARE))
+    if np.allclose(first, second, rtol=1e-9):  # Only the two ends of the range occur.
+        return
+    means = -(design.low + design.span * first)
+    spreads = design.span * np.sqrt(np.maximum(second - first**2, 0))
+    worst = means + _TAIL_DEVIATIONS * spreads
+    leader, rival = int(means.argmin()), int(worst.argmin())
+    if spreads[leader] > _TAIL_WIDER * spreads[rival] and worst[leader] > 1.1 * abs(worst[rival]):
+        limit = float(f"{(worst[rival] + worst[leader]) / 2:.1g}")
+        yield Finding(
+            "heavy_tail",
+            f"{design.names[arms[leader]]} has the lowest mean {design.metric.name}, but its "
+            f"values spread far more widely than {design.names[arms[rival]]}'s: a standard "
+            f"deviation of {spreads[leader]:.3g} against {spreads[rival]:.3g}. So its tail is "
+            "probably worse. If the worst cases matter, count those above a threshold, as with "
+            f"--threshold {limit:g}.",
+        )
+
+
+def _winner_behind(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterator[Finding]:
+    rule = rule_set.decider
+    if rule is None or rule.winner is None:
+        return
+    since = scorer.sums - rule_set.decided_sums
+    events = int(since[COUNT].sum())
+    patience = 0.0
+    if rule.target == "long-run":  # Its winner is expected to lose some regimes, so wait for more.
+        schedule = design.schedule
+        cycle = 0 if schedule is None else schedule.slots * schedule.full_weight
+        patience = max(design.max_length or 0, cycle)
+    # Until the decision's cell has ended, no sums are kept, and all the events seem to follow it.
+    if events <= patience or events == scorer.events:
+        return
+    rival = rule_set.observed.overtaker(rule.winner, events, since, scorer.shrink)
+    if rival is not None:
+        yield Finding(
+            "winner_behind",
+            f"In the {events:,} events since the decision, {design.names[rival]} has been more "
+            f"than epsilon ahead of {design.names[rule.winner]}. A few unusual regimes can do "
+            "that. If it lasts, start a new experiment.",
+        )

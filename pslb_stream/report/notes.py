@@ -1,0 +1,132 @@
+"""The verdicts' notes: why a question is still open, and what would close it sooner."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..design import Design
+from ..paper.per_regime import OPEN, RARE, PerRegime
+from ..rule_set import RuleSet
+from ..rules.base import Rule
+from ..rules.betting import Betting
+from ..rules.learned import Learned, learning_needs, learning_window
+from ..spec.moments import COUNT
+from ..stats.cells import Scorer
+from ..support.arrays import Floats
+
+
+class VerdictNote(NamedTuple):
+    """A verdict's note, and whether it tells how long the wait may be."""
+
+    text: str
+    has_forecast: bool = False
+
+
+NO_EVENTS = VerdictNote("There are no events yet.")
+TOTALS_NEED_CALENDAR = VerdictNote(
+    "Totals give a long-run decision only under a [calendar], with a time for each."
+)
+
+
+def observed_note(design: Design, scorer: Scorer, arm: int | None, progress: float) -> VerdictNote:
+    """Explain the observed verdict, which names `arm` or is still open."""
+    events = scorer.events
+    if arm is not None:
+        return VerdictNote(
+            "This holds for the events so far. It promises nothing about other conditions."
+        )
+    if not events:
+        return NO_EVENTS
+    unseen = np.flatnonzero(design.used & (scorer.sums[COUNT] == 0))
+    if len(unseen):
+        return VerdictNote(f"{design.names[unseen[0]]} has no events yet.")
+    if events < design.min_events:
+        return VerdictNote(f"min_events asks for {design.min_events:,} events first.")
+    text = f"{events:,} events are too few to tell the arms apart to within epsilon."
+    least = float(design.floors[design.used].min()) * scorer.shrink
+    if least < 0.1 / design.count:
+        text += f" Propensities as low as {least:.2g} make each event worth much less."
+    if progress <= 0:
+        return VerdictNote(text)
+    forecast = f"At the present gaps it would take very roughly {_round(events / progress)}."
+    return VerdictNote(f"{text} {forecast}", has_forecast=True)
+
+
+def decided_note(rule: Rule, confirming: Rule | None) -> VerdictNote:
+    """Say which rule gave the long-run verdict, and which has since confirmed it, if one had to."""
+    if rule.needs.calendar:
+        text = f"The {rule.name} rule decided on the first {rule.decided_events:,} events."
+    else:
+        text = f"The {rule.name} rule decided at event {rule.fired_at:,}."
+    if confirming is not None:
+        text += f" It stands on the {confirming.name} rule, from event {confirming.fired_at:,}."
+    return VerdictNote(text)
+
+
+def long_run_note(design: Design, rule_set: RuleSet, events: int, values: Floats) -> VerdictNote:
+    """Explain why the rules that count in events have no long-run verdict yet."""
+    if design.max_length is None:
+        return VerdictNote(
+            "A long-run decision needs to know how long one regime can last: without that, all of "
+            "these events could come from a single unusual spell. Declare a [calendar] if the "
+            "events have times, or else regimes.max_length."
+        )
+    if not any(rule.active for rule in rule_set.rules if rule.target == "long-run"):
+        return VerdictNote(
+            "Every long-run rule is off. The betting rule allows any sampler, ramp or drop."
+        )
+    if not events:
+        return NO_EVENTS
+    text = (
+        f"The events so far span {events / design.max_length:,.1f} times the longest regime, too "
+        "few to rule out a rarer regime in which another arm wins."
+    )
+    regimes, learned = design.experiment.regimes, rule_set.get(Learned)
+    if learned is not None and learned.active:
+        if learned.regimes.complete:
+            return VerdictNote(
+                "Every declared regime has been seen. It is not yet clear how they balance."
+            )
+        text += (
+            f" Declared regimes told apart so far: {len(learned.regimes.boxes)} of "
+            f"{regimes.max_count}. It goes faster once all are, which never happens if there are "
+            "fewer, or if they are too close or too brief for their noise."
+        )
+    # Only the learned rule and the paper's can use these keys, so whoever gave them expects it.
+    expects_learning = design.min_length or regimes.max_count
+    if expects_learning and design.experiment.rules == "default" and not learning_window(design):
+        text += f" {learning_needs(design)}"
+    betting = rule_set.get(Betting)
+    if betting and regimes.max_gap is None and (advice := _max_gap_advice(design, betting, values)):
+        return VerdictNote(f"{text} {advice}", has_forecast=True)
+    return VerdictNote(text)
+
+
+def _max_gap_advice(design: Design, betting: Betting, values: Floats) -> str | None:
+    """Suggest a `max_gap` if that would halve the wait, which is about proportional to it."""
+    values = values[~design.dropped]
+    second, best = np.sort(values)[-2:]
+    example = float(f"{4 * (np.ptp(values) + design.experiment.epsilon):.1g}")
+    now = betting.events_needed(best - second, np.inf)
+    declared = betting.events_needed(best - second, example)
+    if declared > now / 2:
+        return None
+    return (
+        f"Expect roughly {_round(now)} events. If no two arms can ever be more than {example:g} "
+        f"apart, declaring that as regimes.max_gap would make it roughly {_round(declared)}."
+    )
+
+
+def per_regime_note(design: Design, rule: PerRegime) -> VerdictNote:
+    """List the answer for each regime."""
+    if rule.off:
+        return VerdictNote(f"The rule is off: {rule.off}.")
+    words = dict(enumerate(design.names))
+    words |= {OPEN: "open", RARE: f"rarer than {design.experiment.regimes.rare_share:.0%}"}
+    answers = (f"Regime {regime}: {words[answer]}" for regime, answer in enumerate(rule.answers))
+    return VerdictNote("; ".join(answers) + ".")
+
+
+def _round(events: float) -> str:
+    """Write a number of events to two significant digits."""
+    return f"{float(f'{events:.2g}'):,.0f}"
