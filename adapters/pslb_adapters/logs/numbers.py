@@ -110,10 +110,10 @@ class NumberReader:
 
     def _confirm_points(self, values: Floats, where: Callable[[int], str]) -> None:
         """Take a point as the mark, but ask about a column such as 804, 650, 1.103."""
-        finite = np.where(np.isfinite(values), values, 0)
-        dotted = finite != np.floor(finite)
+        dotted = np.floor(values) < values
         if not dotted.any():
             return
+        finite = np.where(np.isfinite(values), values, 0)
         fractions = np.abs(finite[dotted])
         whole = np.abs(finite[~dotted & (finite != 0)])
         could_be_thousands = (

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -84,12 +85,12 @@ class ColumnSample:
     @cached_property
     def filled(self) -> list[str]:
         """Its different cells that are not blank."""
-        return [value for value in self.values if not is_blank(value)]
+        return list(compress(self.values, self._is_filled))
 
     @cached_property
     def present(self) -> Flags:
         """Whether each row is not blank."""
-        return np.array([not is_blank(value) for value in self.values], bool)[self.codes]
+        return np.array(self._is_filled, bool)[self.codes]
 
     @cached_property
     def numbers(self) -> Floats:
@@ -173,6 +174,10 @@ class ColumnSample:
         first = self.values[self.codes[filled.argmax()]]
         is_unix_time = first.replace(".", "").isdecimal() and float(first) > 1e9
         return is_unix_time or any(read_moment(first))
+
+    @cached_property
+    def _is_filled(self) -> list[bool]:
+        return [not is_blank(value) for value in self.values]
 
     @property
     def _a_few_values(self) -> list[str]:

@@ -74,6 +74,9 @@ def has_arm(chooser: RoleChooser) -> bool:
 def arm_score(column: ColumnSample, known_arms: Collection[str]) -> float:
     """Return how much speaks for a column as that of the arms, or -inf if it cannot be."""
     rank = usual_rank("arm", column.name)
+    hopeless = 1.0 if rank == 0 else -np.inf
+    if column.dated:
+        return hopeless
     values = set[str]()
     for value in column.filled:
         values.add(fold(value))
@@ -81,8 +84,8 @@ def arm_score(column: ColumnSample, known_arms: Collection[str]) -> float:
             break
     few = len(values) <= 20 or len(values) <= min(MAX_ARMS, column.row_count / 2)
     measurement = column.measured and not column.whole and len(values) > 5
-    if column.dated or measurement or not few:
-        return 1.0 if rank == 0 else -np.inf
+    if measurement or not few:
+        return hopeless
     if column.row_count and not values:
         return -1.0
 

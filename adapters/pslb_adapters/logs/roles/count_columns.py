@@ -134,6 +134,10 @@ def _count_column(chooser: RoleChooser, reward: ColumnSample) -> ColumnSample | 
     if any(column.row_count != arm.row_count for column in (*times, reward, *others)):
         return None
 
+    # Rewards of 0 and 1 are those of events, unless a column is named like a count.
+    if reward.binary and not size_columns(others):
+        return None
+
     def identify_rows(keys: Sequence[ColumnSample]) -> bool:
         # Events with a time of their own differ too, but totals share their times among the arms.
         return _combinations(keys) == arm.row_count >= 1.5 * _combinations(times)
@@ -154,7 +158,7 @@ def _count_column(chooser: RoleChooser, reward: ColumnSample) -> ColumnSample | 
 
 
 def _combinations(columns: Sequence[ColumnSample]) -> int:
-    return len(set(zip(*(column.codes for column in columns), strict=True)))
+    return len(set(zip(*(column.codes.tolist() for column in columns), strict=True)))
 
 
 def _table_of_each_row(chooser: RoleChooser) -> ColumnSample:
