@@ -26,7 +26,7 @@ from .rules.learned import learning_window
 from .spec.experiment import MIN_EXPOSURE, Experiment, revised
 from .spec.moments import Moments
 from .stats.accumulator import MetricAccumulator
-from .stats.backlog import Backlog, EventColumns
+from .stats.backlog import Backlog, ValidEvents
 from .stats.cells import Scorer, estimate
 from .stats.clock import NEVER
 from .stats.event_validation import EventValidator
@@ -445,7 +445,7 @@ class Engine:
             return "the arms share features"
         return self._rule_set.why_not_drop(arm)
 
-    def _refuse_dropped(self, events: EventColumns) -> None:
+    def _refuse_dropped(self, events: ValidEvents) -> None:
         """Refuse a dropped arm's events, unless they have propensities.
 
         With its propensity, such an event still counts as one that the other arms did not get.
@@ -479,14 +479,14 @@ class Engine:
             events, times = self._backlog.singles.take_timed()
             self._keep_time(self._events - len(times), events, times)
 
-    def _keep_time(self, seen: int, events: EventColumns, times: Floats) -> None:
+    def _keep_time(self, seen: int, events: ValidEvents, times: Floats) -> None:
         closed_a_period = self._timekeeper.add(
             seen, events.arms, events.rewards, events.propensities, times, self._sampler.weights
         )
         if closed_a_period:
             self._holds = None
 
-    def _fill_cells(self, events: EventColumns) -> None:
+    def _fill_cells(self, events: ValidEvents) -> None:
         """Add a batch to the backlog in chunks, and score it whenever enough has gathered."""
         cell = self._design.cell
         size = cell * max(1, min(_CHUNK_CELLS, _CHUNK_EVENTS // cell))
@@ -502,7 +502,7 @@ class Engine:
             else:
                 self._backlog.keep(waiting)
 
-    def _score(self, waiting: EventColumns) -> None:
+    def _score(self, waiting: ValidEvents) -> None:
         """Score the whole cells among all the waiting events, and leave the rest in the backlog."""
         scorer, sampler, cell = self._scorer, self._sampler, self._design.cell
         while size := min(len(waiting) // cell * cell, sampler.revise_at - scorer.events):
@@ -515,7 +515,7 @@ class Engine:
         self._timekeeper.date_findings(scorer.events)
         self._holds = None
 
-    def _update_rules(self, events: EventColumns) -> None:
+    def _update_rules(self, events: ValidEvents) -> None:
         """Pass whole cells, drawn under one allocation, to the rules and the guardrails."""
         design, weights, first = self._design, self._sampler.weights, self._scorer.events
         rewards = design.rescale(events.rewards)
@@ -558,7 +558,7 @@ class Engine:
         return MetricReading(design, scorer.sums, accumulator.transform.cuts, comparison)
 
 
-def _lacks_propensity(events: EventColumns) -> Flags:
+def _lacks_propensity(events: ValidEvents) -> Flags:
     if events.propensities is None:
         return np.ones(len(events), bool)
     return np.isnan(events.propensities)

@@ -8,7 +8,7 @@ from unicodedata import category
 import msgspec
 
 from ..errors import ConfigError
-from ..findings import HOLDS as HOLDS
+from ..findings import HOLDS
 from ..support.checks import (
     MAX_MAGNITUDE,
     check_choice,

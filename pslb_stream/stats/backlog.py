@@ -11,7 +11,7 @@ from ..support.saving import Stateful, stored
 
 
 @dataclass(slots=True)
-class EventColumns:
+class ValidEvents:
     """Consecutive events. Their values are counted ones, which are not yet rescaled.
 
     A propensity that was not given is NaN, and the column may be None if none was. `others` has a
@@ -26,14 +26,14 @@ class EventColumns:
     def __len__(self) -> int:
         return len(self.arms)
 
-    def between(self, begin: int, end: int) -> "EventColumns":
+    def between(self, begin: int, end: int) -> "ValidEvents":
         """Return the events from `begin` up to `end`, without copying them."""
         if not begin and end >= len(self.arms):
             return self
         rows = slice(begin, end)
         propensities = None if self.propensities is None else self.propensities[rows]
         others = [column[rows] for column in self.others]
-        return EventColumns(self.arms[rows], self.rewards[rows], propensities, others)
+        return ValidEvents(self.arms[rows], self.rewards[rows], propensities, others)
 
 
 class SingleEvents:
@@ -52,12 +52,12 @@ class SingleEvents:
         self.others: list[list[float]] = []
         self.times: list[float] = []
 
-    def take_timed(self) -> tuple[EventColumns, Floats]:
+    def take_timed(self) -> tuple[ValidEvents, Floats]:
         """Return the events that have `times`, and those times, which are then forgotten."""
         times = np.array(self.times, float)
         self.times = []
         latest = slice(-len(times), None)
-        events = EventColumns(
+        events = ValidEvents(
             np.array(self.arms[latest], np.intp),
             np.array(self.rewards[latest], float),
             np.array(self.propensities[latest], float),
@@ -87,13 +87,13 @@ class Backlog(Stateful):
         self._gather_singles()
         return super().dump()
 
-    def peek(self) -> EventColumns:
+    def peek(self) -> ValidEvents:
         """Return the waiting events, which go on waiting."""
         self._gather_singles()
         propensities = None if np.isnan(self._propensities).all() else self._propensities
-        return EventColumns(self._arms, self._rewards, propensities, self.others)
+        return ValidEvents(self._arms, self._rewards, propensities, self.others)
 
-    def followed_by(self, events: EventColumns) -> EventColumns:
+    def followed_by(self, events: ValidEvents) -> ValidEvents:
         """Return the waiting events and then these, without keeping these."""
         self._gather_singles()
         if not len(self._arms):
@@ -101,14 +101,14 @@ class Backlog(Stateful):
         propensities = None
         if events.propensities is not None or not np.isnan(self._propensities).all():
             propensities = np.concatenate([self._propensities, _copy_propensities(events)])
-        return EventColumns(
+        return ValidEvents(
             np.concatenate([self._arms, events.arms.astype(np.intp, copy=False)]),
             np.concatenate([self._rewards, events.rewards]),
             propensities,
             [np.concatenate(pair) for pair in zip(self.others, events.others, strict=True)],
         )
 
-    def keep(self, events: EventColumns) -> None:
+    def keep(self, events: ValidEvents) -> None:
         """Replace the waiting events by a copy of these, since the caller may reuse its arrays."""
         self._arms = events.arms.astype(np.intp)
         self._rewards = events.rewards.copy()
@@ -135,6 +135,6 @@ class Backlog(Stateful):
         self.singles = SingleEvents()
 
 
-def _copy_propensities(events: EventColumns) -> Floats:
+def _copy_propensities(events: ValidEvents) -> Floats:
     given = events.propensities
     return np.full(len(events.arms), np.nan) if given is None else given.copy()

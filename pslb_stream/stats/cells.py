@@ -19,16 +19,19 @@ from itertools import pairwise
 import numpy as np
 
 from ..design import ROUNDING, Design
-from ..spec.moments import COUNT as COUNT
-from ..spec.moments import ROWS as ROWS
-from ..spec.moments import SCORE as SCORE
-from ..spec.moments import SPREAD as SPREAD
-from ..spec.moments import SQUARE as SQUARE
-from ..spec.moments import TALLY_ROWS, Moments
-from ..spec.moments import TOTAL as TOTAL
-from ..spec.moments import WEIGHT as WEIGHT
-from ..spec.moments import WEIGHT_SQUARE as WEIGHT_SQUARE
-from ..spec.moments import WEIGHTED as WEIGHTED
+from ..spec.moments import (
+    COUNT,
+    ROWS,
+    SCORE,
+    SPREAD,
+    SQUARE,
+    TALLY_ROWS,
+    TOTAL,
+    WEIGHT,
+    WEIGHT_SQUARE,
+    WEIGHTED,
+    Moments,
+)
 from ..support.arrays import Flags, Floats, Ints, running_sum
 from ..support.saving import Stateful, stored
 from .tallies import bin_numbers, tally_cells

@@ -18,7 +18,7 @@ from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Floats, Ints
 from ..support.config import suggest
 from ..support.times import LIMIT, time_zone, unix
-from .backlog import EventColumns
+from .backlog import ValidEvents
 
 MIN_PROPENSITY = 1e-9
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
@@ -142,7 +142,7 @@ class EventValidator:
 
     def many(
         self, arms: ArrayLike, rewards: ArrayLike, propensities: ArrayLike | None
-    ) -> EventColumns:
+    ) -> ValidEvents:
         """Return a batch's arms, rewards and propensities as arrays."""
         columns: list[Any] = [arms, rewards]
         if propensities is not None:
@@ -157,7 +157,7 @@ class EventValidator:
         chances = None if propensities is None else _numbers(propensities, MIN_PROPENSITY, 1)
         propensities_valid = propensities is None or chances is not None
         if indices is not None and values is not None and propensities_valid:
-            return EventColumns(indices, values, chances)
+            return ValidEvents(indices, values, chances)
         if indices is not None:  # Names cannot be mistaken, as single positions could.
             columns[0] = [self._names[index] for index in indices.tolist()]
         rows = []
@@ -165,7 +165,7 @@ class EventValidator:
             with _blaming(position):
                 rows.append(self.one(*event))
         arm_column, reward_column, propensity_column = np.array(rows).reshape(-1, 3).T
-        return EventColumns(arm_column.astype(np.intp), reward_column, propensity_column)
+        return ValidEvents(arm_column.astype(np.intp), reward_column, propensity_column)
 
     def arm(self, arm: Any) -> int:
         """Return the index of an arm that is given by its name or its position."""

@@ -26,18 +26,18 @@ class Stateful:
     in a later format, and their attributes keep their starting values if a state lacks them.
     """
 
-    saved: ClassVar[Any] = {}
-    added: ClassVar[Any] = {}
+    saved: ClassVar[dict[str, str]] = {}
+    added: ClassVar[dict[str, str]] = {}
 
     def dump(self) -> dict[str, Any]:
         """Return the state as JSON values, by stored key."""
-        attributes = _by_key(self.saved) | _by_key(self.added)
+        attributes = self.saved | self.added
         return {key: _encode(getattr(self, name)) for key, name in attributes.items()}
 
     def load(self, state: dict[str, Any]) -> None:
         """Take over a state that `dump` gave, in this release or an earlier one."""
-        present = {key: name for key, name in _by_key(self.added).items() if key in state}
-        for key, name in (_by_key(self.saved) | present).items():
+        present = {key: name for key, name in self.added.items() if key in state}
+        for key, name in (self.saved | present).items():
             current, value = getattr(self, name), state[key]
             if isinstance(current, Stateful):
                 current.load(value)
@@ -45,10 +45,6 @@ class Stateful:
                 setattr(self, name, decode_array(value, current.dtype))
             else:
                 setattr(self, name, value)
-
-
-def _by_key(names: dict[str, str] | tuple[str, ...]) -> dict[str, str]:
-    return names if isinstance(names, dict) else {name.lstrip("_"): name for name in names}
 
 
 def _encode(value: object) -> Any:

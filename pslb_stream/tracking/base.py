@@ -6,7 +6,7 @@ and a *changepoint* is where one spell gives way to the next.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..stats.cells import Cells
 from ..support.arrays import Floats
@@ -34,7 +34,7 @@ class TrackedRegimes:
     tallies: Floats
     sizes: Floats
     current: int | None
-    changepoints: list[Any]
+    changepoints: list[Change]
     changes: int
 
 

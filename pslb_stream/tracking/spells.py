@@ -93,8 +93,6 @@ class SpellTracker(Tracker):
             return Spell(tallies, 0, 0, self.findings(), self._inflation)
         return self._spell(tallies, self._events - left_out * cell)
 
-    open_segment = open_spell
-
     def _extend(self, cells: Floats, inflations: Floats, size: int) -> int:
         """Add these cells' tallies to the open spell until it ends. Return how many it took."""
         first_new = self._running.shape[2]

@@ -9,7 +9,6 @@ from typing import Any
 from pslb_stream import EventError, Experiment
 from pslb_stream.spec.attribution import CLOCK_SKEW
 from pslb_stream.stats.event_validation import EventValidator
-from pslb_stream.stats.side_metrics import MetricCheck
 from pslb_stream.support.checks import MAX_MAGNITUDE
 from pslb_stream.support.config import DAY, suggest
 from pslb_stream.support.times import unix
@@ -93,7 +92,7 @@ class RecordReader:
         self._experiment, self._fields = experiment, fields or Fields()
         self.arms = ArmNames(experiment.names)
         self._validator = EventValidator(experiment)
-        self._other_metrics = MetricCheck(experiment).checks
+        self._other_metrics = self._validator.others
         self._adaptive = experiment.sampler == "adaptive"
         self._takes_plain_events = not (self._adaptive or self._other_metrics)
         self._low, self._high = experiment.reward_range
