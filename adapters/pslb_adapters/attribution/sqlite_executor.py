@@ -30,7 +30,7 @@ Answer = Literal["accepted", "duplicate", "late", "ignored"]
 _MATURE_AT_ONCE = 5000
 # A unit's lost reports are judged together. Beyond this many, each further one is judged with
 # those and then forgotten, so that a runaway sender cannot slow the service down.
-_MOST_REPORTS = 1000
+_MOST_REPORTS = 100
 # A clock that is further behind an assignment than this is the one that is wrong.
 _MOST_CLOCK_ERROR = 366 * DAY
 
@@ -103,7 +103,8 @@ class SqliteAttribution:
                 self._rejections.count("missing_reward" if outcome.value is None else "bad_reward")
             self._book(assignment, policy, earlier, times=-1)
             self._book(assignment, policy, [*earlier, report])
-            if len(earlier) < _MOST_REPORTS:
+            counts = answer == "accepted" and policy.place(assignment.at, report) == "inside"
+            if counts or len(earlier) < _MOST_REPORTS:
                 self._store(assignment, policy, report)
         if answer == "duplicate" and report.value is not None and policy.accepts(report.value):
             self._counters.count_duplicate("reward")

@@ -3,12 +3,12 @@
 import math
 from datetime import UTC
 
-import msgspec
 from msgspec import UNSET
+from msgspec.structs import replace
 
 from pslb_stream import ConfigError, EventError
 from pslb_stream.spec.attribution import CLOCK_SKEW
-from pslb_stream.spec.steering import SteeringChange
+from pslb_stream.spec.steering import Enrolment, SteeringChange
 from pslb_stream.support.config import suggest
 from pslb_stream.support.times import iso
 
@@ -46,7 +46,7 @@ class SteeringAction:
 
     def ramp(self, share: float) -> None:
         """Let this share of the new units enter."""
-        before = self._lifecycle.current.steering.at(self._time).exposure
+        before = self._in_force().exposure
         if share != before:
             self._steer(SteeringChange(self._time, exposure=share))
             self._record("exposure", f"Exposure went from {100 * before:g}% to {100 * share:g}%.")
@@ -89,7 +89,7 @@ class SteeringAction:
     def _set_state(self, wanted: State) -> None:
         state, text = self._state, _WORDS[wanted]
         if wanted in ("running", "paused"):
-            if wanted == self._lifecycle.current.steering.at(self._time).state and not state.over:
+            if wanted == self._in_force().state and not state.over:
                 return
             state.state = wanted
             self._steer(SteeringChange(self._time, state=wanted))
@@ -117,12 +117,14 @@ class SteeringAction:
         phase.checkpoint()
 
     def _add_change(self, phase: Phase, change: SteeringChange) -> None:
-        now, steering = self._by.time, phase.steering
-        # One that was made while our clock was fast must not come after this one.
-        steering.changes = [
-            msgspec.structs.replace(each, time=min(each.time, now)) for each in steering.changes
-        ]
-        steering.add(msgspec.structs.replace(change, events=phase.engine.events))
+        phase.steering.add(replace(change, events=phase.engine.events))
+
+    def _in_force(self) -> Enrolment:
+        """Return the enrolment just before this change."""
+        steering, now = self._lifecycle.current.steering, self._by.time
+        # A change that was made while our clock was fast must not come after this one.
+        steering.changes = [replace(each, time=min(each.time, now)) for each in steering.changes]
+        return steering.at(self._time)
 
     def _count_closed_windows(self, phase: Phase) -> None:
         """Apply all that was complete at the time of the change."""
