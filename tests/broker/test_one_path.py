@@ -56,4 +56,5 @@ def test_every_source_gives_the_same_answer(seed, direct, address, tmp_path):
     assert answer(export) == expected
     assert answer(log) == expected
     assert rejections(kafka) == rejections(http) == rejections(log)
-    assert export["decision"] == http["decision"]
+    if "calendar" in history.keys:  # Without one, an export's times are not read.
+        assert export["decision"] == log["decision"] == kafka["decision"] == http["decision"]
