@@ -1,8 +1,8 @@
 """The named records that validation makes of the messages of a live stream."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise
 from operator import attrgetter
@@ -17,6 +17,10 @@ from pslb_stream.support.arrays import Flags, Floats, Ints
 
 # An event keeps this much of its unit's hash.
 UNIT_BYTES = 8
+# In storage, an event is four numbers and its other metrics. The first is its arm, plus this if
+# its sender dated it.
+_FIXED_NUMBERS = 4
+_DATED = 0.5
 
 
 class TimeSource(IntEnum):
@@ -84,7 +88,7 @@ class BadRecord(msgspec.Struct, gc=False):
         return cls(error, event.id, names[event.arm], (event.reward, *event.metrics))
 
 
-@dataclass
+@dataclasses.dataclass
 class EventColumns:
     """Many events, with an array for each field of `Event` but the id.
 
@@ -141,6 +145,23 @@ class EventColumns:
             )
 
 
+def rows_of(batch: Batch, rows: slice) -> Batch:
+    """Return some rows of a batch whose columns are arrays or lists."""
+
+    def cut(column: Any) -> Any:
+        return None if column is None else column[rows]
+
+    return dataclasses.replace(
+        batch,
+        arms=cut(batch.arms),
+        rewards=cut(batch.rewards),
+        propensities=cut(batch.propensities),
+        times=cut(batch.times),
+        metrics={name: cut(column) for name, column in (batch.metrics or {}).items()},
+        totals=cut(batch.totals),
+    )
+
+
 def pack_event(event: Event) -> list[float]:
     """Return an event's numbers in the form in which they are stored. docs/state.md has it."""
     arm = event.arm + _DATED if event.is_dated else event.arm
@@ -172,8 +193,3 @@ def unpack_columns(data: bytes, other_metrics: int, units: bytes) -> EventColumn
     return EventColumns(
         arms.astype(np.intp), rewards, propensities, times, is_dated, metrics, units
     )
-
-
-# In storage, this is added to the arm of an event that its sender dated.
-_DATED = 0.5
-_FIXED_NUMBERS = 4

@@ -11,6 +11,8 @@ from pslb_stream.design import Design
 from pslb_stream.spec.steering import Steering, SteeringChange
 from pslb_stream.support.arrays import Flags, Floats, Ints
 
+from .records import rows_of
+
 
 def tell_exposure(engine: Engine, steering: Steering, since: float | None = None) -> None:
     """Tell the engine what share of the traffic entered, from a time on or from the start."""
@@ -62,8 +64,12 @@ class SteeredSource:
                 rows = [self._row_of(change, batch) for change in due]
                 if (row := min(rows)) > _size(batch):
                     break
-                yield _part(batch, slice(row), position, last=False)
-                batch = _part(batch, slice(row, None), batch.position, last=True)
+                # Only a batch's last part moves the position, or says that the stream is complete.
+                before = rows_of(batch, slice(row))
+                yield dataclasses.replace(
+                    before, position=position, complete_until=None, final=False
+                )
+                batch = rows_of(batch, slice(row, None))
                 self._apply(due.pop(rows.index(row)))
             yield batch
             position = batch.position
@@ -99,21 +105,3 @@ def _tell_share(engine: Engine, steering: Steering, change: SteeringChange) -> N
 
 def _size(batch: Batch) -> int:
     return len(batch.totals) or np.size(batch.rewards)
-
-
-def _part(batch: Batch, rows: slice, position: Any, last: bool) -> Batch:
-    """Return some rows of a batch. Only the `last` part says that the stream is complete."""
-
-    def cut(column: Any) -> Any:
-        return None if column is None else column[rows]
-
-    return dataclasses.replace(
-        batch if last else Batch([], []),
-        arms=cut(batch.arms),
-        rewards=cut(batch.rewards),
-        propensities=cut(batch.propensities),
-        times=cut(batch.times),
-        metrics={name: cut(column) for name, column in (batch.metrics or {}).items()},
-        totals=cut(batch.totals),
-        position=position,
-    )

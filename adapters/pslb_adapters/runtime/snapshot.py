@@ -8,7 +8,7 @@ from pslb_stream import Status
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A status, and the facts that depend on a clock or on delivery and so are not part of it."""
+    """A status, with the facts that depend on a clock or on delivery and so are not part of it."""
 
     status: Status
     last_event_at: float = 0.0

@@ -88,9 +88,8 @@ def book_refusals(
 def all_rejections(counters: Counters, experiment: Experiment) -> Rejections:
     """Return the rejections with the refused totals among them, each counted as its events."""
     counts = {cause: count for cause, count in counters.rejected.items() if count > 0}
-    if not counters.refused_totals:
-        return Rejections(counts, counters.losses)
-    rejections = Rejections(counts, copy.deepcopy(counters.losses))
+    losses = copy.deepcopy(counters.losses) if counters.refused_totals else counters.losses
+    rejections = Rejections(counts, losses, waiting_units=counters.assigned - counters.matured)
     for refused in counters.refused_totals.values():
         _count(refused, experiment, rejections)
     return rejections

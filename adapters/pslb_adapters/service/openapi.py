@@ -61,21 +61,42 @@ _DEFINITION = _object(
     {"arms": {"type": ["array", "object"]}, "epsilon": {"type": ["number", "string"]}}
 )
 _FLAG = _object(
-    {"key": _TEXT, "value": _TEXT, "variant": _TEXT, "reason": {"enum": ["SPLIT", "STATIC"]},
-     "metadata": _object({"assignment_id": _TEXT, "propensity": _NUMBER})}
-)  # fmt: skip
+    {
+        "key": _TEXT,
+        "value": _TEXT,
+        "variant": _TEXT,
+        "reason": {"enum": ["SPLIT", "STATIC"]},
+        "metadata": _object({"assignment_id": _TEXT, "propensity": _NUMBER}),
+    }
+)
 _CONTEXT = _object({"context": _object({"targetingKey": _KEY})})
 _ENTRY = _object(
-    {"name": _TEXT, "summary": _TEXT, "events": _COUNT, "leader": {"type": ["string", "null"]},
-     "decision": {"type": ["object", "null"]}, "progress": _NUMBER, "warnings": _list(_TEXT),
-     "recommendation": {"type": "object"}, "held": _list(_TEXT),
-     "state": _TEXT, "exposure": _NUMBER, "phase": _COUNT, "phases": _COUNT,
-     "dropped": _list(_TEXT),
-     "serve": {"type": ["string", "null"]}, "serving": {"type": ["string", "null"]},
-     "rollout": _TEXT, "waiting_events": _COUNT, "safe_gap": _OPTIONAL,
-     "days_left": _OPTIONAL,
-     "pending_rewards": _COUNT, "duplicate_events": _COUNT, "duplicate_rewards": _COUNT}
-)  # fmt: skip
+    {
+        "name": _TEXT,
+        "summary": _TEXT,
+        "events": _COUNT,
+        "leader": {"type": ["string", "null"]},
+        "decision": {"type": ["object", "null"]},
+        "progress": _NUMBER,
+        "warnings": _list(_TEXT),
+        "recommendation": {"type": "object"},
+        "held": _list(_TEXT),
+        "state": _TEXT,
+        "exposure": _NUMBER,
+        "phase": _COUNT,
+        "phases": _COUNT,
+        "dropped": _list(_TEXT),
+        "serve": {"type": ["string", "null"]},
+        "serving": {"type": ["string", "null"]},
+        "rollout": _TEXT,
+        "waiting_events": _COUNT,
+        "safe_gap": _OPTIONAL,
+        "days_left": _OPTIONAL,
+        "pending_rewards": _COUNT,
+        "duplicate_events": _COUNT,
+        "duplicate_rewards": _COUNT,
+    }
+)
 
 
 def _operation(path: str, summary: str, result: Schema | None, body: Schema | None) -> Schema:
@@ -101,6 +122,7 @@ def _operation(path: str, summary: str, result: Schema | None, body: Schema | No
 
 @cache
 def description() -> Schema:
+    """Return the document that `/openapi.json` serves."""
     (status, entry, change), components = msgspec.json.schema_components(
         [Status, AuditEntry, Change], ref_template="#/components/schemas/{name}"
     )
