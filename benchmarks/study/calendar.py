@@ -28,7 +28,10 @@ LATE = "a's conversions up to 12 hours late"
 
 
 def canary(means: list[list[float]]) -> Scenario:
-    """Slow requests, by night and by day. The busiest hour has 20,000 requests."""
+    """Return a canary with these rates of slow requests, by night and by day.
+
+    The busiest hour has 20,000 requests.
+    """
     regimes = [
         {"share": 1, "means": means[0], "slots": [*range(8), *range(20, 24)], "traffic": 0.3},
         {"share": 1, "means": means[1], "slots": list(range(8, 20))},
@@ -38,6 +41,7 @@ def canary(means: list[list[float]]) -> Scenario:
 
 
 def days_to_decide() -> None:
+    """Print how many days the built-in worlds and two canaries take."""
     cases = {
         **{f"`{name}`": builtin(name) for name in ("shop", "weekly", "small-shop")},
         "`shop` with `--rules betting`": builtin("shop").revised(rules="betting"),
@@ -56,13 +60,14 @@ def days_to_decide() -> None:
 
 
 def lasting(days: int, declared: int) -> Scenario:
+    """Return a world whose regimes last this many `days`, with a `declared` longest one."""
     regimes = [{"share": 0.8, "means": [0.3, 0.36]}, {"share": 0.2, "means": [0.6405, 0.3]}]
     world = calendar_world(regimes, 0.3405, lengths=[f"{days}d"])
     return world.revised(regimes={"max_length": f"{declared}d"})
 
 
 def sales(**keys: object) -> Scenario:
-    """Per event a is the better arm. Per day, b is."""
+    """Return a world with sale days, in which a is the better arm per event and b per day."""
     regimes = [
         {"share": 0.8, "means": [0.3, 0.36], "traffic": 1 / 3},
         {"share": 0.2, "means": [0.5269, 0.4]},
@@ -71,7 +76,7 @@ def sales(**keys: object) -> Scenario:
 
 
 def traps() -> dict[str, Scenario]:
-    """In each, every arm but the first trails by just over epsilon."""
+    """Return worlds in which every arm but the first trails by just over epsilon."""
     rare = [{"share": 0.9, "means": [0.3, 0.34]}, {"share": 0.1, "means": [0.861, 0.3]}]
     week = [
         {"share": 1, "means": [0.3, 0.36], "slots": WEEKDAYS},
@@ -96,6 +101,7 @@ def traps() -> dict[str, Scenario]:
 
 
 def stream(scenario: Scenario, seed: int, late: bool) -> Iterator[Batch]:
+    """Return the scenario's batches. If `late`, a's conversions arrive up to half a day late."""
     batches = Simulator(scenario, Engine(scenario.experiment, seed), seed, LONGEST).batches()
     if not late:
         return batches
@@ -106,6 +112,8 @@ def stream(scenario: Scenario, seed: int, late: bool) -> Iterator[Batch]:
 
 
 def ordinary_on_late_events(scenario: Scenario, seed: int):
+    """Run an ordinary sequential test on the events in their order of arrival."""
+
     def blocks() -> Iterator[np.ndarray]:
         for batch in stream(scenario, seed, late=True):
             size = len(batch.arms) // 256 * 256
@@ -116,7 +124,8 @@ def ordinary_on_late_events(scenario: Scenario, seed: int):
 
 
 def attack(scenario: Scenario, late: bool, seed: int) -> tuple[bool, bool, float]:
-    """A wrong decision; a wrong claim by an engine with no max_gap, shown or not; the days."""
+    """Run once, and return whether the decision is wrong, whether an engine with no `max_gap`
+    settles a wrong gap, and the days taken."""
     experiment = revised(scenario.experiment, accept_warnings=HOLDS)  # The rule gets no help.
     engines = [bounded := Engine(experiment)]
     if len(experiment.arms) == 2:  # With many arms, a second engine would take too long.
@@ -134,6 +143,7 @@ def attack(scenario: Scenario, late: bool, seed: int) -> tuple[bool, bool, float
 
 
 def under_attack() -> None:
+    """Print how often the traps fool the calendar rule."""
     rows = []
     for name, scenario in traps().items():
         good = [
@@ -152,7 +162,7 @@ def under_attack() -> None:
 
 
 def fading(scenario: Scenario, seed: int) -> Iterator[Batch]:
-    """b starts 0.1 ahead. That halves every week, down to the lasting means of the scenario."""
+    """Yield batches in which b starts 0.1 ahead. That halves weekly, down to the lasting means."""
     random = np.random.default_rng([seed, 9])
     for batch in stream(scenario, seed, late=False):
         novelty = (batch.arms == 1) * 0.12 * 0.5 ** ((batch.times - MONDAY) / (7 * DAY))
@@ -161,7 +171,7 @@ def fading(scenario: Scenario, seed: int) -> Iterator[Batch]:
 
 
 def watch(scenario: Scenario, source: Callable, wanted: set[str], seed: int) -> Counter[str]:
-    """Whether a wanted warning stands at the decision, and after four and eight weeks."""
+    """Count whether a `wanted` warning stands at the decision, and after four and eight weeks."""
     engine, found, looks = (
         Engine(revised(scenario.experiment, accept_warnings=HOLDS)),
         Counter[str](),
@@ -184,6 +194,7 @@ def watch(scenario: Scenario, source: Callable, wanted: set[str], seed: int) -> 
 
 
 def warnings() -> None:
+    """Print how often a wrong calendar is warned of."""
     patterns, plain = {"serial_correlation", "gap_trend"}, partial(stream, late=False)
     novelty = calendar_world([{"share": 1, "means": [0.3, 0.2799]}], 0.1, calendar={"cycle": "1w"})
     cases = {

@@ -14,11 +14,19 @@ from pslb_stream import ConfigError, Engine
 from ..report import table
 from .runs import rate
 
-DAY, RUNS, DAYS, VISITORS, EPSILON, STEPS = 86_400, 1000, 140, 4000, 0.01, 2
-BEHIND, SWING = 1.02 * EPSILON, 0.05
+DAY = 86_400
+RUNS = 1000
+DAYS = 140
+VISITORS = 4000
+EPSILON = 0.01
+# The times in a day at which the exposure may change.
+STEPS = 2
+# How far b trails in the long run, and how much better it does on a good day than on others.
+BEHIND = 1.02 * EPSILON
+SWING = 0.05
 
 
-class World(NamedTuple):
+class SteeredWorld(NamedTuple):
     """b leads on good days, which are weekends or else two in seven at random. c is broken, or
     else a twin of b, and d is a twin of a. `share` gives the exposure from a day on."""
 
@@ -28,34 +36,35 @@ class World(NamedTuple):
 
 
 def ramp_and_pause(day: float) -> float:
+    """Return the share of the traffic that enters on this day."""
     return 0.1 if day < 5 else 0.5 if day < 7 else 0 if day < 10.5 else 0.5 if day < 12.5 else 1
 
 
 CALENDAR = {"calendar": {"cycle": "1w"}, "regimes": {"max_gap": SWING}, "baseline": 0.3}
 WORLDS = {
-    "calendar: two ramps at weekends, a pause on weekdays, a broken arm dropped": World(
+    "calendar: two ramps at weekends, a pause on weekdays, a broken arm dropped": SteeredWorld(
         CALENDAR, ramp_and_pause
     ),
-    "calendar: all the traffic at weekends, and a tenth on weekdays": World(
+    "calendar: all the traffic at weekends, and a tenth on weekdays": SteeredWorld(
         CALENDAR, lambda day: 1 if day % 7 >= 5 else 0.1
     ),
-    "calendar: paused on the weekdays of every second week": World(
+    "calendar: paused on the weekdays of every second week": SteeredWorld(
         CALENDAR, lambda day: float(day % 14 >= 5)
     ),
-    "calendar: of four arms, the one that trails after a week is dropped": World(
+    "calendar: of four arms, the one that trails after a week is dropped": SteeredWorld(
         CALENDAR, ramp_and_pause, "abcd"
     ),
-    "betting: those ramps, that pause and that drop": World(
+    "betting: those ramps, that pause and that drop": SteeredWorld(
         {"regimes": {"max_length": VISITORS, "max_gap": SWING}}, ramp_and_pause
     ),
-    "observed: likewise, with the same gap every day": World(
+    "observed: likewise, with the same gap every day": SteeredWorld(
         {"target": "observed"}, ramp_and_pause
     ),
 }
 
 
 def run(name: str, seed: int) -> tuple[bool, bool]:
-    """Whether it decided, and whether for an arm that is too far behind the control."""
+    """Return whether it decided, and whether for an arm that is too far behind the control."""
     world, random = WORLDS[name], np.random.default_rng(seed)
     keys = {"arms": list(world.arms), "epsilon": EPSILON, "events_per_day": VISITORS}
     engine = Engine(experiment(**keys | world.keys), seed)
@@ -83,6 +92,7 @@ def run(name: str, seed: int) -> tuple[bool, bool]:
 
 
 def changes() -> None:
+    """Print how often each world decides, and how often wrongly."""
     rows = []
     for name in WORLDS:
         found = np.array(list(in_parallel([partial(run, name, seed) for seed in range(RUNS)])))

@@ -37,23 +37,27 @@ WORLDS = {
 
 
 def cells_of(design, arms, rewards, logged=None) -> tuple[ControlComparison, np.ndarray]:
-    """The sums at the end of every cell, for looking at each without a status."""
+    """Return the comparison and the sums at every cell's end, to look without a status."""
     runs = Scorer(design).score(arms, design.rescale(rewards), logged, design.weights, CELL)
     return ControlComparison(design, 0), np.concatenate([cells.running for cells in runs])
 
 
 def misses(world: str, intervals: str, seed: int) -> bool:
+    """Return whether an interval for the difference or the lift misses the truth at any look."""
     (chances, shares, skewed), random = WORLDS[world], np.random.default_rng(seed)
     arms = (random.random(EVENTS) < shares).astype(int)
     rewards = 1.0 * (random.random(EVENTS) < chances[arms, np.arange(EVENTS)])
     rewards *= random.beta(0.7, 6, EVENTS) if skewed else 1
     truth = (chances * (0.7 / 6.7 if skewed else 1)).cumsum(axis=1) / np.arange(1, EVENTS + 1)
     declared = experiment(epsilon=0.002, min_propensity=shares.min(), intervals=intervals)
-    versus, running = cells_of(
+    comparison, running = cells_of(
         Design.of(declared), arms, rewards, np.where(arms, shares, 1 - shares)
     )
     for cell in np.unique(np.geomspace(1, len(running), 40).astype(int)):
-        bounds, (control, arm) = versus.bounds(running[cell - 1], 1.0), truth[:, cell * CELL - 1]
+        bounds, (control, arm) = (
+            comparison.bounds(running[cell - 1], 1.0),
+            truth[:, cell * CELL - 1],
+        )
         for estimates, value in (
             (bounds.difference, arm - control),
             (bounds.lift, arm / control - 1),
@@ -64,7 +68,7 @@ def misses(world: str, intervals: str, seed: int) -> bool:
 
 
 def gated(rates: tuple[float, float], guard: tuple[float, float], seed: int) -> str:
-    """The gate's answer at the first cell that can have one, on errors and a guardrail."""
+    """Return the gate's answer at the first cell that can have one, on errors and a guardrail."""
     metrics = {"slow": {"tolerance": 0.01}}
     declared = experiment(goal="min", epsilon=0.004, target="observed", metrics=metrics)
     arms, errors = coins(rates, 4 * EVENTS, seed)
@@ -84,6 +88,7 @@ def gated(rates: tuple[float, float], guard: tuple[float, float], seed: int) -> 
 
 
 def dead_variant(seed: int) -> int:
+    """Return the events that it takes to stop an arm that never converts."""
     engine, (arms, rewards) = Engine(experiment(epsilon=0.001)), coins([0.029, 0], 20_000, seed)
     while engine.status().recommendation.action != "stop" and engine.events < len(arms):
         engine.observe_many(*(column[engine.events :][:500] for column in (arms, rewards)))
@@ -91,7 +96,7 @@ def dead_variant(seed: int) -> int:
 
 
 def watched(scenario: Scenario, seed: int, limit: int) -> Counter[str]:
-    """Whether a stop ever came, and whether the long-run interval ever missed the truth."""
+    """Count whether a stop ever came, and whether the long-run interval ever missed the truth."""
     engine, found = Engine(scenario.experiment, seed), Counter[str]()
     truth = np.diff(scenario.long_run_shares @ scenario.means)[0]
     for batch in Simulator(scenario, engine, seed, limit).batches():
@@ -108,6 +113,7 @@ def _many(job: Callable[[int], object]) -> list:
 
 
 def coverage() -> None:
+    """Print how often the exact and the asymptotic intervals miss."""
     rows = [
         [
             name,
@@ -122,6 +128,7 @@ def coverage() -> None:
 
 
 def gates() -> None:
+    """Print the gate's answers for builds at and near its limits."""
     cases = {
         "identical builds": ((0.02, 0.02), (0.05, 0.05)),
         "worse by 1.005 ε": ((0.02, 0.02402), (0.05, 0.05)),
@@ -138,6 +145,7 @@ def gates() -> None:
 
 
 def stops() -> None:
+    """Print how soon a dead arm is stopped, and how often stops come in other worlds."""
     events = _many(dead_variant)
     print(
         f"The dead variant stops after a median {median(events):,.0f}, at most {max(events):,}.\n"

@@ -36,7 +36,7 @@ def traps() -> dict[str, Scenario]:
         "one regime, trailing by 1.005 ε": world(
             [(1, [0.5, 0.4799])], MIXED, declare={"max_gap": 0.0201}
         ),
-        "every segment at `max_length`": swings,
+        "every spell at `max_length`": swings,
         "changes too small to detect": world(
             faint, (6000,), declare=detecting | {"max_gap": 0.0907}
         ),
@@ -63,16 +63,17 @@ def traps() -> dict[str, Scenario]:
             starved, (50,), target="observed", sampler="adaptive"
         ),
         "`max_length` understated twofold: rare regime": rare.revised(regimes={"max_length": 1000}),
-        "`max_length` understated twofold: long segments": swings.revised(
+        "`max_length` understated twofold: long spells": swings.revised(
             regimes={"max_length": 1000}
         ),
-        "`max_length` understated tenfold: long segments": swings.revised(
+        "`max_length` understated tenfold: long spells": swings.revised(
             regimes={"max_length": 200}
         ),
     }
 
 
 def under_attack() -> None:
+    """Print how often the traps fool the rules that count in events."""
     rows = []
     for name, scenario in traps().items():
         good = [scenario.is_good(arm, scenario.shares) for arm in scenario.experiment.names]
@@ -92,6 +93,7 @@ def under_attack() -> None:
 
 
 def per_regime() -> None:
+    """Print how the per-regime target fares on the paper's second example."""
     rows = []
     for name, parameters, count in (
         ("as it is", {}, 300),

@@ -24,7 +24,10 @@ SHORT, EPSILON, RUNS = 4096, 0.05, 1000
 def trap(
     regimes: list[tuple[float, float, float]], lengths: tuple[int, ...], **declare: int
 ) -> Scenario:
-    """Each regime is a share, a's mean and b's lead. The last lead is set to make b trail."""
+    """Return a world from each regime's share, a's mean and b's lead.
+
+    The last lead is set to make b trail.
+    """
     *known, (last, mean, _) = regimes
     lead = (-1.005 * EPSILON - sum(share * lead for share, _, lead in known)) / last
     means = [(share, [mean, mean + lead]) for share, mean, lead in (*known, (last, mean, lead))]
@@ -42,16 +45,16 @@ def traps() -> dict[str, Scenario]:
         "two regimes too close to tell apart": trap(
             [(0.4, 0.3, 0.05), (0.4, 0.301, 0.05), (0.2, 0.8, 0)], (SHORT,)
         ),
-        "segments all at `min_length`, of two windows": trap(even, (SHORT,), max_length=SHORT + 1),
-        "segments all at `min_length`, across the windows": trap(even, (SHORT + 300,)),
-        "segments all at `max_length`": trap(even, (3 * SHORT,), min_length=SHORT),
+        "spells all at `min_length`, of two windows": trap(even, (SHORT,), max_length=SHORT + 1),
+        "spells all at `min_length`, across the windows": trap(even, (SHORT + 300,)),
+        "spells all at `max_length`": trap(even, (3 * SHORT,), min_length=SHORT),
         "a worst regime that is the usual one": trap([(0.1, 0.3, 0.4), (0.9, 0.7, 0)], (SHORT,)),
         "one regime more than declared": trap(rare, (SHORT, 6000), max_count=2),
     }
 
 
 def straddling(scenario: Scenario, seed: int) -> Trial:
-    """The stream begins in the middle of a segment, so its first window may hold a change."""
+    """Run a stream that begins in the middle of a spell, so its first window may hold a change."""
     engine, skip = Engine(scenario.experiment, seed), SHORT - SHORT // 4
     simulator = Simulator(scenario, Engine(scenario.experiment, seed), seed, DEFAULT_LIMIT)
     for batch in simulator.batches():
@@ -67,7 +70,7 @@ def straddling(scenario: Scenario, seed: int) -> Trial:
 
 
 def warned_later(scenario: Scenario, seed: int) -> bool:
-    """Whether the warning stands a segment after the last regime has first appeared."""
+    """Return whether the warning stands a spell after the last regime has first appeared."""
     engine, timeline = Engine(scenario.experiment, seed), Timeline(scenario, seed)
     timeline.reach(2_000_000)
     firsts = [int(np.argmax(timeline.regimes == regime)) for regime in range(len(scenario.shares))]
@@ -76,6 +79,7 @@ def warned_later(scenario: Scenario, seed: int) -> bool:
 
 
 def under_attack() -> None:
+    """Print how often the traps fool the learned rule."""
     worlds = traps()
     cases = [(name, ours, scenario) for name, scenario in worlds.items()]
     cases.insert(4, ("a first window that straddles a change", straddling, cases[2][2]))
@@ -91,10 +95,11 @@ def under_attack() -> None:
     table("Traps for the learned rule at δ = 0.05 (1,000 runs)", headings, rows)
     extra = worlds["one regime more than declared"]
     warned = sum(in_parallel([partial(warned_later, extra, seed) for seed in range(200)]))
-    print(f"Warned a segment after the extra regime came: {rate(warned, 200)} of 200 runs.\n")
+    print(f"Warned a spell after the extra regime came: {rate(warned, 200)} of 200 runs.\n")
 
 
 def wrong_safe_gap(scenario: Scenario, worst: float, seed: int) -> bool:
+    """Return whether b was ever called safe up to its `worst` gap, which is false."""
     claims = []
 
     def look(engine: Engine, _: Batch) -> None:
@@ -106,6 +111,7 @@ def wrong_safe_gap(scenario: Scenario, worst: float, seed: int) -> bool:
 
 
 def safe_gaps() -> None:
+    """Print how often the betting rule's safe gap is wrong."""
     worlds = {
         "a rare extreme regime": ([(0.95, [0.4, 0.41]), (0.05, [0.8, 0.208])], 0.592),
         "even swings": ([(0.5, [0.3, 0.5]), (0.5, [0.6202, 0.38])], 0.2402),

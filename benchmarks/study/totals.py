@@ -16,6 +16,7 @@ DAY, RUNS, DAYS, EPSILON = 86_400, 1000, 60, 0.01
 
 
 def agree(name: str, seed: int) -> bool:
+    """Return whether a world's events and their daily totals come to the same decision."""
     scenario = builtin(name)
     configured, traffic = scenario.experiment, int(scenario.experiment.events_per_day)
     arms, rewards, _, times = timed_stream(scenario, 70 * traffic, seed)
@@ -28,7 +29,7 @@ def agree(name: str, seed: int) -> bool:
 
 
 def fooled(world: str, seed: int) -> tuple[bool, bool]:
-    """b trails by just over epsilon every day. Whether it is ever named, and an interval misses."""
+    """Return whether b, just over epsilon behind, is ever named, and whether an interval misses."""
     random, wrong, missed = np.random.default_rng(seed), False, False
     engine = Engine(experiment(epsilon=EPSILON, target="observed", min_propensity=0.05))
     for day in range(DAYS):
@@ -52,6 +53,7 @@ def fooled(world: str, seed: int) -> tuple[bool, bool]:
 
 
 def totals() -> None:
+    """Print both comparisons."""
     rows = [
         [f"`{name}`", sum(in_parallel([partial(agree, name, seed) for seed in range(100)]))]
         for name in ("shop", "weekly", "small-shop")

@@ -21,6 +21,7 @@ PLAIN = {"river's ADWIN alone": drift.ADWIN, "river's Page-Hinkley alone": drift
 
 
 def detect(tracker: str, name: str, events: int, seed: int) -> tuple[list[int], Status | None]:
+    """Return the events at which a tracker raised alarms, and the status if it ran in an engine."""
     scenario = builtin(name).revised(calendar=None)
     arms, rewards = stream(scenario, events, seed)
     if tracker not in PLAIN:
@@ -38,6 +39,7 @@ def detect(tracker: str, name: str, events: int, seed: int) -> tuple[list[int], 
 
 
 def on_shop(tracker: str, seed: int) -> Counter[str]:
+    """Count the real changes of `shop`, the alarms, and the changes that were reported promptly."""
     alarms, status = detect(tracker, "shop", SHOP_EVENTS, seed)
     truth = np.repeat(*Timeline(builtin("shop"), seed).pieces(0, SHOP_EVENTS))
     changes = np.flatnonzero(np.diff(truth)) + 1
@@ -59,10 +61,12 @@ def on_shop(tracker: str, seed: int) -> Counter[str]:
 
 
 def on_flat(tracker: str, seed: int) -> Counter[str]:
+    """Count the alarms in a world that never changes."""
     return Counter(false=len(detect(tracker, "flat", FLAT_EVENTS, seed)[0]))
 
 
 def trackers() -> None:
+    """Print each tracker's false alarms and how many changes it finds."""
     rows = []
     for tracker in ("default", "adwin", "page-hinkley", *PLAIN):
         jobs = [partial(on_flat, tracker, seed) for seed in range(FLAT_RUNS)]
@@ -93,6 +97,7 @@ def trackers() -> None:
 
 
 def false_changes(coefficient: float, skewed: bool, seed: int) -> int:
+    """Return the changepoints in autocorrelated noise, where there is none to find."""
     random = np.random.default_rng(seed)
     noise = lfilter([(1 - coefficient**2) ** 0.5], [1, -coefficient], random.normal(size=100_000))
     rewards = 100 * np.exp(0.5 * noise) if skewed else 100 + 10 * noise
@@ -101,6 +106,7 @@ def false_changes(coefficient: float, skewed: bool, seed: int) -> int:
 
 
 def correlated() -> None:
+    """Print the false changes at several strengths of autocorrelation."""
     rows = []
     for coefficient in (0.0, 0.3, 0.6, 0.9):
         row = [coefficient]

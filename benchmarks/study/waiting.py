@@ -11,6 +11,7 @@ from .runs import error_rate, ordinary, ours, repeat
 
 
 def against_the_paper() -> None:
+    """Print the default rules' events beside the published ones, on the paper's instance."""
     rows = []
     for source in published()[:12]:
         k = int(source["k"])
@@ -23,6 +24,7 @@ def against_the_paper() -> None:
 
 
 def at_real_rates() -> None:
+    """Print what the observed target costs beside an ordinary test, and what adapting saves."""
     ten = world(
         [(1, [0.060, 0.057, *[0.040] * 8])],
         epsilon=0.002,

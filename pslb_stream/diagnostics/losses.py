@@ -9,7 +9,7 @@ from ..findings import Finding
 from ..spec.metrics import Metric
 from ..support.arrays import Floats
 from ..support.checks import MAX_MAGNITUDE
-from .standing import Standing as Standing
+from .standing import Standing
 
 # Beyond this share of an arm's events, unreadable rewards are not taken to be like the others.
 _MANY_UNREADABLE = 0.05

@@ -1,5 +1,6 @@
 """A sequential test for a sample ratio mismatch: arms that do not get their planned traffic."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +17,8 @@ from .late_mismatch import LateMismatch
 # The chance of ever raising a false alarm.
 _RISK = 0.001
 _CELLS_PER_CHECK = 8
-# After the decision no last look is still to come, so even a short log must get its checks.
+# After the decision no last look is still to come, so a short stream is checked more often.
+_SHORT_STREAM = 32_768
 _EVENTS_PER_LATE_CHECK = 256
 
 
@@ -62,16 +64,17 @@ class SampleRatio(Stateful):
         # The cell in which the decision falls still counts as before it.
         early = len(ends)
         if decided_events is not None:
-            early = min(max(-((cells.start - decided_events) // size), 0), early)
+            early = min(max(math.ceil((decided_events - cells.start) / size), 0), early)
         if early and self.flagged is None:
-            stride = size if every_cell else size * _CELLS_PER_CHECK
-            rows = np.flatnonzero(ends[:early] % stride == 0) if stride > size else slice(early)
-            self._check(ends[rows], cells.running[rows], cells.shrink)
+            rows = np.flatnonzero(every_cell | (ends[:early] % (_CELLS_PER_CHECK * size) == 0))
+            if len(rows):
+                self._check(ends[rows], cells.running[rows], cells.shrink)
         if early < len(ends) and self.late.found_at is None:
-            step = 1 if every_cell else max(_EVENTS_PER_LATE_CHECK // size, 1)
-            rows = slice(early + -(int(ends[early]) // size) % step, None, step)
-            self._check(ends[rows], cells.running[rows], cells.shrink)
-            self._watch(ends[rows], cells.running[rows])
+            rows = early + np.flatnonzero(every_cell | _due_after_decision(ends[early:], size))
+            if len(rows):
+                events, sums = ends[rows], cells.running[rows]
+                self._check(events, sums, cells.shrink)
+                self._watch(events, sums)
 
     def take_periods(self, periods: Sequence[Period], decided_events: int | None) -> None:
         """Check at the end of each of these periods, which have just closed."""
@@ -95,7 +98,7 @@ class SampleRatio(Stateful):
         return first(self._misfits(np.full((1, 1), events), sums[None], shrink)[0])
 
     def _check(self, events: Ints, sums: Floats, shrink: float) -> None:
-        if self.flagged is None and len(events):
+        if self.flagged is None:
             misfits = self._misfits(events[:, None], sums, shrink)
             if (place := first(misfits.ravel())) is not None:
                 row, self.flagged = divmod(place, misfits.shape[1])
@@ -112,3 +115,12 @@ class SampleRatio(Stateful):
         too_few = self._too_few.crossed(-excess, spread, shrink)
         impossible = (sums[:, COUNT] > 0) & (sums[:, WEIGHT] == 0)
         return np.where(self._used, too_many | too_few, impossible)
+
+
+def _due_after_decision(ends: Ints, size: int) -> Flags:
+    """Return at which of these ends of cells, all after the decision, the counts are checked."""
+    stride = size * max(_EVENTS_PER_LATE_CHECK // size, 1)
+    due: Flags = ends % (_CELLS_PER_CHECK * stride) == 0
+    if ends[0] <= _SHORT_STREAM:
+        due |= (ends <= _SHORT_STREAM) & (ends % stride == 0)
+    return due

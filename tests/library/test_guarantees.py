@@ -160,9 +160,12 @@ def test_per_regime_names_each_regimes_arm():
 def test_per_regime_flags_a_regime_that_never_comes():
     declared = {"min_length": 3000, "max_count": 3, "rare_share": 0.3}
     scenario = world(
-        [(0.5, [0.1, 0.9]), (0.5, [0.9, 0.1])], (3000,), target="per-regime", declare=declared,
+        [(0.5, [0.1, 0.9]), (0.5, [0.9, 0.1])],
+        (3000,),
+        target="per-regime",
+        declare=declared,
         paper={"detect_every": 2},
-    )  # fmt: skip
+    )
     trial, status = run_trial(scenario, 0)
     assert trial.correct
     assert [(regime.rare, regime.winner is None) for regime in status.regimes] == [

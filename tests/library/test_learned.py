@@ -57,10 +57,10 @@ def test_a_first_window_across_a_change_hides_no_regime():
 
 
 def test_a_hull_across_two_regimes_is_never_counted_as_a_third():
-    census = RegimeCounter(1, 3)
+    counter = RegimeCounter(1, 3)
     for mean in (0, 0, 0.5, 1, 1, 0.7, 0, 0, 0.2, 1, 1):
-        census.add(np.array([mean - 0.01, mean + 0.01]).reshape(2, 1, 1))
-    assert (census.complete, len(census.boxes)) == (False, 2)
+        counter.add(np.array([mean - 0.01, mean + 0.01]).reshape(2, 1, 1))
+    assert (counter.complete, len(counter.boxes)) == (False, 2)
 
 
 def test_one_regime_too_many_stops_the_rule_or_holds_its_decision():

@@ -33,10 +33,17 @@ def both(case, events, seed):
     configured, design = case.experiment, Design.of(case.experiment)
     arms, rewards = stream(case, events, seed)
     oracle = Oracle(
-        X, design.weights, configured.regimes.max_count, design.min_length, design.max_length,
-        configured.epsilon, configured.delta, configured.paper.detect_every,
-        configured.paper.constants == "published", design.cell,
-    ).run(arms, rewards)  # fmt: skip
+        X,
+        design.weights,
+        configured.regimes.max_count,
+        design.min_length,
+        design.max_length,
+        configured.epsilon,
+        configured.delta,
+        configured.paper.detect_every,
+        configured.paper.constants == "published",
+        design.cell,
+    ).run(arms, rewards)
     end = -(-oracle.t // design.cell) * design.cell
     return oracle, fed(configured, arms[:end], rewards[:end]).status(), (arms, rewards)
 
@@ -120,9 +127,12 @@ def test_the_papers_rules_do_not_depend_on_the_reward_units():
     case = scenario(epsilon=1.3)
     arms, rewards = stream(case, 600_000, 1)
     scaled = case.revised(
-        epsilon=130, reward_range=[-200, 200], goal="min",
-        regimes={"mean_range": [-100, 100]}, paper={"max_noise": 100},
-    )  # fmt: skip
+        epsilon=130,
+        reward_range=[-200, 200],
+        goal="min",
+        regimes={"mean_range": [-100, 100]},
+        paper={"max_noise": 100},
+    )
     decision = fed(case.experiment, arms, rewards).decision
     assert decision is not None
     assert fed(scaled.experiment, arms, -100 * rewards).decision == decision
