@@ -20,7 +20,7 @@ DECLARED = {"min_length": LENGTH, "max_length": LENGTH, "max_count": 2}
 LOW, HIGH, THIRD = [0.3, 0.2], [0.8, 0.7], [0.05, 0.95]
 
 
-def segments(*regimes, lengths=None):
+def spells(*regimes, lengths=None):
     means, random = np.repeat(regimes, lengths or LENGTH, axis=0), np.random.default_rng(0)
     arms = random.integers(means.shape[1], size=len(means))
     rewards = random.random(len(means)) < means[np.arange(len(means)), arms]
@@ -30,7 +30,7 @@ def segments(*regimes, lengths=None):
 def through(*means, lengths=None, **keys):
     """An engine that has had a segment of each of these regimes."""
     declared = experiment(**{"epsilon": 0.1, "regimes": DECLARED} | keys)
-    return fed(declared, *segments(*means, lengths=lengths))
+    return fed(declared, *spells(*means, lengths=lengths))
 
 
 def states(engine):
@@ -90,7 +90,7 @@ def test_a_breach_is_remembered_when_its_changepoints_are_forgotten():
 
 def test_a_regime_that_only_the_tracker_can_tell_apart_stops_the_rule_in_any_batches():
     near = [LOW[0] + 0.06, LOW[1] + 0.06]
-    columns, keys = segments(*[LOW, near, HIGH] + [LOW, HIGH] * 3), {"min_events": 6 * LENGTH}
+    columns, keys = spells(*[LOW, near, HIGH] + [LOW, HIGH] * 3), {"min_events": 6 * LENGTH}
     whole, pieces = (Engine(experiment(epsilon=0.1, regimes=DECLARED, **keys), 0) for _ in "12")
     whole.observe_many(*columns)
     for piece in zip(*(np.array_split(column, 37) for column in columns), strict=True):
@@ -104,7 +104,7 @@ def test_a_regime_that_only_the_tracker_can_tell_apart_stops_the_rule_in_any_bat
 @pytest.mark.parametrize(("later", "held"), [(LOW, ()), (THIRD, ("too_many_regimes",))])
 def test_the_betting_rule_lifts_the_hold_only_by_naming_the_same_arm(tmp_path, later, held):
     keys = {"epsilon": 0.1, "regimes": DECLARED | {"max_gap": 0.95}}
-    columns = segments(LOW, HIGH, THIRD, *[later] * 120)
+    columns = spells(LOW, HIGH, THIRD, *[later] * 120)
     engine, rig = Engine(experiment(**keys)), Rig(tmp_path, **keys)
     for part, expected in (
         (slice(4 * LENGTH), ("too_many_regimes",)),
@@ -112,10 +112,10 @@ def test_the_betting_rule_lifts_the_hold_only_by_naming_the_same_arm(tmp_path, l
     ):
         arms, rewards = (column[part] for column in columns)
         engine.observe_many(arms, rewards)
-        intake = rig.running.intake("test")
-        intake.replay(np.column_stack([arms, rewards, np.nan * rewards, 0 * rewards]), False)
-        intake.settle(0)
-        assert engine.held == intake.snapshot().status.held == expected
+        ingestor = rig.live.lifecycle.current.ingestor
+        ingestor.engine.observe_many(arms, rewards)
+        ingestor.settle(0)
+        assert engine.held == ingestor.status().held == expected
     status = engine.status()
     assert (states(engine)["betting"], "too_many_regimes" in codes(status)) == ("fired", True)
     assert (status.decision is None, status.verdicts.long_run.approximate) == (bool(held),) * 2
@@ -131,7 +131,7 @@ def test_true_declarations_raise_no_warning_at_any_cell():
     declared = {"min_length": 16_000, "max_length": 20_000, "max_count": 2}
     for means in ([[0.2, 0.3, 0.1], [0.6, 0.66, 0.5]], [[0.1, 0.2], [0.8, 0.9]]):
         engine = Engine(experiment(arms=list("abc")[: len(means[0])], regimes=declared))
-        columns = segments(*means * 20, lengths=18_000)
+        columns = spells(*means * 20, lengths=18_000)
         for piece in zip(*(np.array_split(column, 2500) for column in columns), strict=True):
             engine.observe_many(*piece)
             assert not engine.held
@@ -158,14 +158,14 @@ def test_a_short_spell_counts_if_it_ended_before_a_ramp_or_a_pause(shares, since
         engine.set_exposure(share)
     for means in (HIGH, LOW, HIGH):
         engine = Engine.restore(engine.save())
-        engine.observe_many(*segments(means))
+        engine.observe_many(*spells(means))
         assert engine.held == held
 
 
 def test_spells_that_a_ramp_has_thinned_hold_nothing():
     engine = through(LOW, HIGH, LOW)
     engine.set_exposure(0.25)
-    engine.observe_many(*segments(*[HIGH, LOW] * 4, lengths=LENGTH // 4))
+    engine.observe_many(*spells(*[HIGH, LOW] * 4, lengths=LENGTH // 4))
     assert (engine.decision.rule, engine.status().changepoint_count > 8) == ("learned", True)
 
 
