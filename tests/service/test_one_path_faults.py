@@ -194,7 +194,7 @@ def test_a_backfill_can_date_its_ramp(tmp_path):
     export(tmp_path, None, None, out := io.BytesIO())
     rows = csv.DictReader(io.StringIO(out.getvalue().decode()))
     assert [row["pslb_steering"] for row in rows if row["pslb_steering"]] == [
-        "start state=running exposure=0.1 2024-01-15T00:00:00+00:00 exposure=1 events=0"
+        "start state=running exposure=0.1 2024-01-15T00:00:00+00:00 exposure=1.0 events=0"
     ]
     (log := tmp_path / "log.csv").write_bytes(out.getvalue())
     keys = {"name": "test", "arms": ["a", "b"], "epsilon": 0.02} | DAILY

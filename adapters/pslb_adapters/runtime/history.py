@@ -44,10 +44,9 @@ class _Point(NamedTuple):
     @classmethod
     def of_saved(cls, row: list[Any]) -> "_Point":
         """A saved row ends with a list of its time and lifts, except in format 1."""
-        numbers, (time, *lifts) = (
-            (row[:-1], row[-1]) if isinstance(row[-1], list) else (row, [None])
-        )
-        return cls(int(numbers[0]), np.array(numbers[1:], float), time, lifts)
+        events, *means = row
+        ending: list[Any] = means.pop() if isinstance(means[-1], list) else [None]
+        return cls(int(events), np.array(means, float), ending[0], ending[1:])
 
     def row(self) -> list[float | None]:
         means = (None if math.isnan(value) else value for value in self.means.tolist())
