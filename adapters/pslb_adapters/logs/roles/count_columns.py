@@ -135,7 +135,8 @@ def _count_column(chooser: RoleChooser, reward: ColumnSample) -> ColumnSample | 
         return None
 
     # Rewards of 0 and 1 are those of events, unless a column is named like a count.
-    if reward.binary and not size_columns(others):
+    sizes = size_columns([*others, reward])
+    if reward.binary and not sizes:
         return None
 
     def identify_rows(keys: Sequence[ColumnSample]) -> bool:
@@ -147,7 +148,7 @@ def _count_column(chooser: RoleChooser, reward: ColumnSample) -> ColumnSample | 
     segments = [c for c in others if _could_divide_totals(c) and 2 * len(c.values) <= arm.row_count]
     one_row_each = identify_rows(keys)
     like_totals = identify_rows(keys + segments) or _is_balanced(arm)
-    for column in size_columns([*others, reward]):
+    for column in sizes:
         large = np.nanmedian(column.numbers) >= _LARGE and not reward.binary
         if column is not reward and (one_row_each or (large and like_totals)):
             return column
