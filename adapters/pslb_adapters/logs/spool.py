@@ -28,14 +28,27 @@ def join(chunks: list[Chunk]) -> Chunk:
     return {role: np.concatenate([chunk[role] for chunk in chunks]) for role in chunks[0]}
 
 
+class _Packing(NamedTuple):
+    """How to get a column of type `dtype` back: it is `origin` plus `unit` times what is stored."""
+
+    dtype: np.dtype[Any]
+    origin: int = 0
+    unit: int = 1
+
+
 class _StoredColumn(NamedTuple):
     offset: int
     rows: int
     dtype: np.dtype[Any]
+    packing: _Packing
 
 
 class Spool:
-    """A list of chunks on disk, which can be read any number of times."""
+    """A list of chunks on disk, which can be read any number of times.
+
+    Writing is the slowest thing that a replay does itself, so columns are packed where that is
+    quick and loses nothing.
+    """
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -55,8 +68,9 @@ class Spool:
         self._file.seek(self._end)
         stored = {}
         for role, column in chunk.items():
-            stored[role] = _StoredColumn(self._end, len(column), column.dtype)
-            self._end += self._file.write(np.ascontiguousarray(column).data)
+            packed, packing = _pack_times(column) if role == "time" else _pack(column)
+            stored[role] = _StoredColumn(self._end, len(packed), packed.dtype, packing)
+            self._end += self._file.write(np.ascontiguousarray(packed).data)
         self._chunks.append(stored)
 
     def chunks(self) -> Iterator[Chunk]:
@@ -67,4 +81,33 @@ class Spool:
         column = np.empty(stored.rows, stored.dtype)
         self._file.seek(stored.offset)
         self._file.readinto(column.data)
+        dtype, origin, unit = stored.packing
+        column = column.astype(dtype, copy=False)
+        if unit != 1:
+            column *= unit
+        if origin:
+            column += origin
         return column
+
+
+def _pack(column: NDArray[Any]) -> tuple[NDArray[Any], _Packing]:
+    """Return small whole numbers, such as arms and conversions, in one byte each."""
+    with np.errstate(invalid="ignore"):
+        first_rows_fit = (column[:64].astype(np.int8) == column[:64]).all()
+        if first_rows_fit and ((packed := column.astype(np.int8)) == column).all():
+            return packed, _Packing(column.dtype)
+    return column, _Packing(column.dtype)
+
+
+def _pack_times(times: NDArray[Any]) -> tuple[NDArray[Any], _Packing]:
+    """Return times in four bytes each, as whole seconds or smaller units after the earliest."""
+    origin = int(times.min())
+    span = int(times.max()) - origin
+    for unit in (1, 1_000, 1_000_000):
+        if span // unit < 2**32:
+            offsets = times - origin
+            steps = offsets // unit
+            if (steps * unit == offsets).all():
+                return steps.astype(np.uint32), _Packing(times.dtype, origin, unit)
+            break
+    return times, _Packing(times.dtype)
