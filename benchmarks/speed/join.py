@@ -38,28 +38,28 @@ JOIN_ALONE = """
 
 
 def write_tables(folder: Path) -> None:
+    """Write four weeks of exposures, and orders that come an hour later on average."""
     random = np.random.default_rng(0)
     times = MONDAY + np.sort(random.integers(0, 28 * 86_400, EXPOSURES))
     users, buyers = random.permutation(EXPOSURES), random.integers(0, EXPOSURES, OUTCOMES)
-    tables = {
-        "exposures": (
-            users,
-            times,
-            {"variant": pa.array(["a", "b"]).take(random.integers(2, size=EXPOSURES))},
-        ),
-        "outcomes": (
-            users[buyers],
-            times[buyers] + random.exponential(3600, OUTCOMES).astype(int),
-            {"revenue": random.uniform(5, 100, OUTCOMES).round(2)},
-        ),
+    exposures = {
+        "user_id": users,
+        "timestamp": pa.array(times, pa.timestamp("s")),
+        "variant": pa.array(["a", "b"]).take(random.integers(2, size=EXPOSURES)),
     }
-    for name, (ids, moments, rest) in tables.items():
-        columns = {"user_id": ids, "timestamp": pa.array(moments, pa.timestamp("s")), **rest}
-        options = pa.csv.WriteOptions(quoting_style="none")
+    delays = random.exponential(3600, OUTCOMES).astype(int)
+    outcomes = {
+        "user_id": users[buyers],
+        "timestamp": pa.array(times[buyers] + delays, pa.timestamp("s")),
+        "revenue": random.uniform(5, 100, OUTCOMES).round(2),
+    }
+    options = pa.csv.WriteOptions(quoting_style="none")
+    for name, columns in {"exposures": exposures, "outcomes": outcomes}.items():
         pa.csv.write_csv(pa.table(columns), folder / f"{name}.csv", options)
 
 
 def run(command: list[str], folder: str, peaks: list[float]) -> None:
+    """Run a command, and add to `peaks` its peak memory while it runs."""
     with tempfile.TemporaryFile() as out:
         process = subprocess.Popen(command, cwd=folder, stdout=out, stderr=subprocess.DEVNULL)
         while process.poll() is None:
@@ -69,7 +69,8 @@ def run(command: list[str], folder: str, peaks: list[float]) -> None:
         assert json.loads(out.read())["events"] > 0.9 * EXPOSURES
 
 
-def bare(query: str) -> list[str]:
+def duckdb_command(query: str) -> list[str]:
+    """Return the command that runs a query whose third column counts events."""
     script = """import duckdb, json, sys
 duckdb.execute("SET enable_progress_bar = false")
 print(json.dumps({"events": sum(row[2] for row in duckdb.sql(sys.argv[1]).fetchall())}))"""
@@ -80,8 +81,8 @@ def against_duckdb() -> None:
     flags = ["--outcomes", "outcomes.csv", "--reward", "revenue", "--window", "1d", "--json"]
     commands = {
         "`pslb replay --outcomes --window`": [*PSLB, "replay", "exposures.csv", *flags],
-        "DuckDB, with first exposures, mixed units and the window": bare(SAME_WORK),
-        "DuckDB, the join alone": bare(JOIN_ALONE),
+        "DuckDB, with first exposures, mixed units and the window": duckdb_command(SAME_WORK),
+        "DuckDB, the join alone": duckdb_command(JOIN_ALONE),
     }
     peaks: dict[str, list[float]] = {name: [] for name in commands}
     with tempfile.TemporaryDirectory() as folder:

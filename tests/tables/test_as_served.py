@@ -11,7 +11,7 @@ from helpers import codes, means
 from pslb import PslbError, analyze
 from pslb_adapters.logs.options import LogOptions
 from pslb_adapters.tasks.replay import Analysis
-from pslb_stream import run
+from pslb_stream import Batch, run
 
 START = pd.Timestamp("2026-03-02")
 SECOND, HOUR, DAY = pd.Timedelta("1s"), pd.Timedelta("1h"), pd.Timedelta("1D")
@@ -185,20 +185,18 @@ def test_corrected_ids_replace_their_first_values_among_the_losses(random):
 
 
 def test_a_hold_on_a_decision_outlasts_any_amount_of_good_data(random):
-    log = events(random, 150_000, a=0.3, b=0.32).astype({"reward": float})
-    log[1000:] = events(random, 150_000, a=0.1, b=0.7)[1000:]
-    early_wins = (log.index < 1000) & (log.arm == "a") & (log.reward == 1)
-    log.loc[early_wins, "reward"] = 1.5
+    log = events(random, 150_000, a=0.1, b=0.7).assign(id=range(150_000))
+    failures = log[(log.arm == "a") & (log.reward == 0)]
 
-    def held(rows):
-        return analyze(rows, config=FILE | {"reward_range": [0, 1], "sampler": [1, 1]}).status.held
+    def held(corrected):
+        rows = pd.concat([log, corrected.assign(reward=1)])
+        return analyze(rows, config=FILE | {"service": {}}).status.held
 
-    assert held(log) == ("lost_rewards",)
-    lost_later = log.assign(time=log.time.where(~early_wins, log.time + 17 * DAY))
-    assert held(lost_later) == ()
+    assert held(failures[:450]) == ("lost_rewards",)
+    assert held(failures[-450:]) == ()
 
 
-@pytest.mark.parametrize("keys", [WEEKLY], ids=["calendar"])
+@pytest.mark.parametrize("keys", [FILE, WEEKLY], ids=["observed", "calendar"])
 def test_tables_cut_at_the_date_of_the_decision_give_it_again(random, keys):
     units = exposures(random, 50_000, every=30 * SECOND)
     bought = buyers(random, units, a=0.3, b=0.4)
@@ -314,3 +312,26 @@ def test_a_status_with_losses_can_be_read_once_the_temporary_files_are_gone(rand
         analysis = Analysis([units], options, {}, stack)
         run(analysis.source, analysis.engine)
     assert analysis.status().rejected["late_reward"] == 500
+
+
+def test_a_plug_in_source_is_steered_and_keeps_its_own_rejections(random, monkeypatch):
+    log = events(random, 6000, a=0.3, b=0.3, c=0.3)
+
+    class Warehouse:
+        def __init__(self):
+            self.rejected = {"malformed": 2}
+
+        def batches(self, position=None):
+            for begin in range(0, len(log), 1000):
+                rows = log[begin : begin + 1000]
+                times = [time.to_pydatetime() for time in rows.time]
+                yield Batch(list(rows.arm), list(rows.reward), times=times)
+
+    monkeypatch.setattr("pslb_adapters.tasks.replay._plug_in", lambda *_: Warehouse())
+    steering = [f"{log.time[5400]} drop=c", f"{log.time[5500]} state=ended"]
+
+    result = analyze("warehouse://", config=FILE | {"arms": ["a", "b", "c"]}, steering=steering)
+
+    too_late = (log.arm[5400:5500] == "c").sum()
+    assert result.status.rejected == {"malformed": 2, "arm_dropped": too_late, "cut_short": 500}
+    assert (result.status.events, result.status.dropped) == (5500 - too_late, ("c",))

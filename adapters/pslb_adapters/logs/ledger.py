@@ -6,26 +6,23 @@ may be inferred only after the read. So they are kept, and added up when they ar
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pslb_stream import Experiment
 from pslb_stream.diagnostics.rejections import Rejections
-from pslb_stream.spec.metrics import Metric, metrics_of
+from pslb_stream.spec.metrics import metrics_of
 from pslb_stream.support.arrays import Floats, Ints
 
 from ..ingest.arm_names import ArmNames
 from ..ingest.deduplicator import IdConflict, book_conflict
-from .spool import Chunk, Spool, join, keep
+from .spool import Chunk, Spool, keep
 
 if TYPE_CHECKING:
     from ..attribution.duckdb_executor import AttributedUnits
-
-_ROWS_AT_ONCE = 500_000
 
 
 class Places(NamedTuple):
@@ -100,27 +97,18 @@ class LossLedger:
             text: known.names[arm] for text in self._arms if (arm := known.find(text)) is not None
         }
         texts, reading = list(self._arms), "day_first" if self.day_first else "usual"
-        for lost in self._gathered(reading, until):
-            for place, code in product(range(len(metrics)), np.unique(lost["arm"]).tolist()):
+        for chunk in self._spool.chunks():
+            metric = metrics[chunk["metric"][0]]
+            lost = keep(chunk, chunk[reading] <= until)
+            for code in np.unique(lost["arm"]).tolist():
                 if texts[code] in names:
-                    own = keep(lost, (lost["metric"] == place) & (lost["arm"] == code))
-                    _book(rejections, names[texts[code]], metrics[place], own)
+                    own = keep(lost, lost["arm"] == code)
+                    counted = own["counted"].clip(*metric.reported_range)
+                    rejections.lose_many(names[texts[code]], metric, own["value"], counted)
         for place, text, conflict, reward in self._corrections:
             if text in names and getattr(place, reading)[0] <= until:
                 book_conflict(rejections, metrics, names[text], conflict, reward)
         return rejections
-
-    def _gathered(self, reading: str, until: float) -> Iterator[Chunk]:
-        """Yield the losses up to a place, in chunks so large that many values in each are equal."""
-        gathered, rows = [], 0
-        for chunk in self._spool.chunks():
-            gathered.append(keep(chunk, chunk[reading] <= until))
-            rows += len(gathered[-1]["arm"])
-            if rows >= _ROWS_AT_ONCE:
-                yield join(gathered)
-                gathered, rows = [], 0
-        if rows:
-            yield join(gathered)
 
     def _codes(self, arms: Sequence[str]) -> Ints:
         return np.array([self._arms.setdefault(arm, len(self._arms)) for arm in arms], np.int32)
@@ -130,18 +118,3 @@ class LossLedger:
     ) -> None:
         chunk: Chunk = {"arm": arms, "value": values, "counted": counted}
         self._spool.append(chunk | places._asdict() | {"metric": np.full(len(arms), metric, "i1")})
-
-
-def _book(rejections: Rejections, arm: str, metric: Metric, lost: Chunk) -> None:
-    """Book one arm's losses on one metric, with one call for all that are alike."""
-    if not len(lost["arm"]):
-        return
-    order = np.lexsort([lost["value"], lost["counted"]])
-    pairs = np.stack([lost["value"][order], lost["counted"][order]], axis=1)
-    alike = (pairs[1:] == pairs[:-1]) | (np.isnan(pairs[1:]) & np.isnan(pairs[:-1]))
-    starts = np.flatnonzero(np.append(True, ~alike.all(axis=1)))
-    sizes = np.diff(starts, append=len(pairs))
-    for (value, counted), times in zip(pairs[starts].tolist(), sizes.tolist(), strict=True):
-        known = None if math.isnan(value) else value
-        instead = None if math.isnan(counted) else metric.clip(counted)
-        rejections.lose(arm, metric, known, instead, times)
