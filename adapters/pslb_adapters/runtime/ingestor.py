@@ -3,6 +3,7 @@
 The service, the scale-out workers and the replay of a topic all use it.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -170,8 +171,8 @@ class Ingestor:
         return [
             BadRecord(dropped_already(names[record.arm]), record.id)
             if isinstance(record, Event)
-            and np.isnan(record.propensity)
-            and record.time >= drops.get(names[record.arm], np.inf)
+            and math.isnan(record.propensity)
+            and record.time >= drops.get(names[record.arm], math.inf)
             else record
             for record in records
         ]
