@@ -87,10 +87,7 @@ def killed_worker(topic, folder):
         worker.reaches(200)
         topic.produce(events(200, 300), key="test", partition=1)
         worker.reaches(300)
-        unfinished = topic.librdkafka(transactional_id="unfinished")
-        unfinished.init_transactions(20)
-        unfinished.begin_transaction()
-        topic.produce(events(900, 901), unfinished, key="test", partition=1)
+        unfinished = topic.begin_transaction(events(900, 901), key="test", partition=1)
         topic.produce(events(300, 400), key="test", partition=0)
         eventually(lambda: topic.committed(2) == 401)
         assert worker.status()["events"] == 300

@@ -3,7 +3,6 @@
 import random
 import signal
 import threading
-import time
 from itertools import count
 
 from servers import eventually
@@ -112,15 +111,21 @@ def survive(service, kills, clients, steps):
         except BaseException as error:
             failures.append(error)
 
+    def let_them_make(calls):
+        goal = calls + sum(model.calls for model in models)
+        eventually(lambda: failures or sum(model.calls for model in models) >= goal, 300, 0.01)
+
     threads = [threading.Thread(target=drive, args=[model]) for model in models]
     for thread in threads:
         thread.start()
     chance = random.Random(0)
-    for _ in range(kills):
-        time.sleep(chance.uniform(0.1, 0.6))
-        service.stop(signal.SIGKILL)
-        service.start()
-    over.set()
+    try:
+        for _ in range(kills):
+            let_them_make(chance.randint(100, 600))
+            service.stop(signal.SIGKILL)
+            service.start()
+    finally:
+        over.set()
     for thread in threads:
         thread.join()
     if failures:

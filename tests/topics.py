@@ -55,6 +55,17 @@ class Topic:
             producer.produce(self.name, value if plain else json.dumps(value), **options)
         assert producer.flush(30) == 0
 
+    def begin_transaction(self, values, **options):
+        """Send values in a transaction, and return the producer that is to commit or abort it.
+
+        Until then nothing behind them can be read, and their partition is never taken for idle.
+        """
+        producer = self.librdkafka(transactional_id=self.name, transaction_timeout_ms=600_000)
+        producer.init_transactions(20)
+        producer.begin_transaction()
+        self.produce(values, producer, **options)
+        return producer
+
     def letters(self):
         """The dead letters, each as its value and its headers."""
         return [(letter.value, dict(letter.headers)) for letter in self.read(".dead-letter")]

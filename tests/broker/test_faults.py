@@ -32,10 +32,7 @@ def with_state(mode, folder):
 
 
 def test_an_open_transaction_is_not_idleness(topic, tmp_path):
-    slow, plain = topic.librdkafka(transactional_id=topic.name), topic.librdkafka()
-    slow.init_transactions(20)
-    slow.begin_transaction()
-    topic.produce([A] * 20, slow, partition=0)
+    slow, plain = topic.begin_transaction([A] * 20, partition=0), topic.librdkafka()
     with Service(write_experiment(tmp_path), *topic.flags, *QUICK) as service:
 
         def has_read(junk):

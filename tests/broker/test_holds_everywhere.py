@@ -50,6 +50,9 @@ def test_http_and_replay(code, tmp_path):
 
 @pytest.mark.parametrize("mode", [["--lateness", "100ms"], ["--scale-out"]])
 def test_kafka_announces_the_hold_and_no_decision(address, mode, tmp_path):
+    def announced_as_held():
+        return {m["experiment"] for m in news(topic, "hold") if m["held"]}
+
     files = [write_experiment(tmp_path, code, **keys) for code, (keys, _) in CASES.items()]
     files.append(write_experiment(tmp_path, "capped", **KEYS, out_of_range="cap"))
     streams = {code: events for code, (_, events) in CASES.items()}
@@ -60,9 +63,10 @@ def test_kafka_announces_the_hold_and_no_decision(address, mode, tmp_path):
         with Service(*files, *topic.flags, *mode) as service:
             eventually(lambda: topic.committed(1) == sum(map(len, streams.values())))
             assert [code in service.status(code)["held"] for code in CASES] == [True] * 3
-            decisions = eventually(lambda: news(topic, "decision"))
+            eventually(lambda: news(topic, "decision") and len(announced_as_held()) >= len(CASES))
+        decisions = news(topic, "decision")
         assert [(m["experiment"], m["arm"]) for m in decisions] == [("capped", "b")]
-        assert {m["experiment"] for m in news(topic, "hold") if m["held"]} == set(CASES)
+        assert announced_as_held() == set(CASES)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from kafka import KafkaProducer, TopicPartition
 
 from helpers import MONDAY, ROOT, as_events, codes, pslb_json, write_experiment
-from servers import Service, eventually
+from servers import Service, eventually, with_startup_code
 from topics import Topic
 
 WORKER = ["--scale-out", "--checkpoint-every", "200ms", "--takeover-after", "6s"]
@@ -68,6 +68,24 @@ def test_partitions_can_be_added(address, tmp_path):
             assert worker.stop() == 0
 
 
+# A new shard gives the others a moment to say what they hold. Here its clock stands still until one
+# has, so that the moment is long enough however slow the other worker is.
+UNHURRIED_SHARDS = """
+import time, types
+from pslb_adapters.kafka import shard
+
+shard.time = types.SimpleNamespace(monotonic=lambda: 0.0, time=time.time)
+real = shard.Shard.take
+
+def take(self, *arguments):
+    if self._ownership.other_partitions:
+        shard.time = time
+    real(self, *arguments)
+
+shard.Shard.take = take
+"""
+
+
 def test_a_backlog_in_two_partitions_gives_the_result_of_one(address, tmp_path):
     """The smaller part would crown b. The workers are killed while messages wait."""
     file, random = write_experiment(tmp_path, target="observed"), np.random.default_rng(0)
@@ -78,7 +96,8 @@ def test_a_backlog_in_two_partitions_gives_the_result_of_one(address, tmp_path):
         for partition in (0, 1):
             topic.produce(compress(events, small != partition), key="test", partition=partition)
         flags = [file, *topic.flags, *WORKER, "--instance-id"]
-        workers = [stack.enter_context(Service(*flags, name)) for name in ("one", "two")]
+        env = with_startup_code(tmp_path, UNHURRIED_SHARDS)
+        workers = [stack.enter_context(Service(*flags, name, env=env)) for name in ("one", "two")]
         eventually(lambda: topic.committed(2))
         for worker in workers:
             worker.stop(signal.SIGKILL)

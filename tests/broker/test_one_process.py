@@ -10,7 +10,7 @@ import pytest
 from kafka import KafkaProducer, TopicPartition
 
 from helpers import as_events, codes, coins, pslb_json, write_experiment
-from servers import Service, eventually
+from servers import Service, eventually, with_startup_code
 from topics import Topic
 
 QUICK = ["--lateness", "1s"]
@@ -41,11 +41,14 @@ def by_csv(tmp_path, file, events):
 
 def test_kafka_and_csv_give_the_same_status_through_kills(topic, tmp_path):
     file = write_experiment(tmp_path, sampler=[1, 1], regimes={"max_length": 300})
-    events = timed()
-    for partition in range(3):  # The fourth stays idle.
-        topic.send(events[partition:20_000:3], partition)
+    # No disorder crosses a thousand, so it is all one whether a kill finds the last ones waiting.
+    events = sorted(timed(), key=lambda event: (event["time"] - START) // 100)
     with Service(file, "--state", tmp_path / "state", *topic.flags, *QUICK) as service:
-        service.reaches(1)
+        eventually(lambda: service.http.get("/readyz").is_success and topic.news("allocation"))
+        service.stop(signal.SIGKILL)
+        for partition in range(3):  # The fourth stays idle.
+            topic.send(events[partition:20_000:3], partition)
+        service.start().reaches(1)
         for begin in range(20_000, 24_000, 1000):
             service.stop(signal.SIGKILL)
             for partition in range(3):
@@ -56,6 +59,7 @@ def test_kafka_and_csv_give_the_same_status_through_kills(topic, tmp_path):
         eventually(
             lambda: service.metric("pslb_consumer_lag_messages") == 0
         )  # Set after the commit.
+        eventually(lambda: topic.news("decision") and topic.news("changepoint"))
         assert service.stop() == 0
     assert (status["changepoint_count"], status["decision"]["arm"]) == (1, "b")
     assert status == by_csv(tmp_path, file, events)
@@ -134,12 +138,12 @@ def test_bad_messages_go_to_the_dead_letter_topic_and_aborted_ones_nowhere(topic
 
 @pytest.mark.parametrize("start", ["latest", "time"])
 def test_a_starting_point(topic, tmp_path, start):
-    topic.send([{"arm": "a", "reward": 0}] * 5)
-    time.sleep(1.1)
-    where = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()) if start == "time" else start
+    moment = int(time.time()) - 600
+    topic.produce([{"arm": "a", "reward": 0}] * 5, partition=0, timestamp=1000 * (moment - 1))
+    where = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(moment)) if start == "time" else start
     with Service(write_experiment(tmp_path), *topic.flags, *QUICK, "--start", where) as service:
         eventually(lambda: service.http.get("/readyz").is_success)
-        topic.send([{"arm": "b", "reward": 1}] * 3)
+        topic.send([{"arm": "b", "reward": 1}] * 3, 0)
         assert [arm["events"] for arm in service.reaches(3)["arms"]] == [0, 3]
 
 
@@ -165,15 +169,23 @@ def test_an_outage_shows_and_is_outlived(own_broker, tmp_path):
         Topic(own_broker.address, 2) as topic,
         Service(write_experiment(tmp_path), *topic.flags, *QUICK) as service,
     ):
-        topic.send([{"arm": "a", "reward": 1}] * 10)
+        # All have one time, so that none is late however long its partition takes.
+        topic.send([{"arm": "a", "reward": 1, "time": START}] * 10)
         service.reaches(10)
         own_broker.stop()
         eventually(lambda: service.http.get("/readyz").status_code == 503)
         assert (service.metric("pslb_consumer_up"), service.status()["events"]) == (0, 10)
         own_broker.start()
-        topic.send([{"arm": "b", "reward": 1}] * 10)
+        topic.send([{"arm": "b", "reward": 1, "time": START}] * 10)
         assert service.reaches(20)["events"] == 20
         eventually(lambda: service.http.get("/readyz").is_success)
+
+
+# Otherwise it could send all that the decision needs before a slow service has adapted the split.
+SIMULATOR_STAYS_CLOSE = """
+from pslb_adapters.kafka import application
+application._MOST_UNREPORTED = 8000
+"""
 
 
 def test_the_simulator_closes_the_loop(address, tmp_path):
@@ -188,7 +200,8 @@ def test_the_simulator_closes_the_loop(address, tmp_path):
     )
     with Topic(address, 1) as topic, Service(file, *topic.flags, "--lateness", "100ms") as service:
         eventually(lambda: service.http.get("/readyz").is_success)
-        (trial,) = pslb_json("simulate", file, *topic.flags[:4])["trials"]
+        env = with_startup_code(tmp_path, SIMULATOR_STAYS_CLOSE)
+        (trial,) = pslb_json("simulate", file, *topic.flags[:4], env=env)["trials"]
         status = service.status()
     assert (trial["arm"], trial["correct"], trial["events"]) == (
         "b",

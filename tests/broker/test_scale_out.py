@@ -3,7 +3,6 @@
 import json
 import random
 import signal
-import time
 from collections import Counter
 from contextlib import ExitStack, closing
 
@@ -147,11 +146,10 @@ def test_a_group_settles_though_every_join_ends_between_two_polls(topic, monkeyp
     poll, hurried = KafkaConsumer.poll, []
 
     def brief_poll(client, timeout_ms):
-        hurried.append(client._cluster.request_update())
+        hurried.append(update := client._cluster.request_update())
         poll(client, 0)
         task = client._coordinator._join_task
-        eventually(lambda: task is None or task.is_done)
-        time.sleep(0.05)
+        eventually(lambda: update.is_done and (task is None or task.is_done))
 
     with closing(Membership(settings)) as leader:
         leader.commit(dict.fromkeys(eventually(leader.assigned), 1))
@@ -160,7 +158,7 @@ def test_a_group_settles_though_every_join_ends_between_two_polls(topic, monkeyp
         eventually(lambda: hurried)
         with topic.admin() as admin:
             admin.create_partitions({topic.name: 6})
-        eventually(lambda: leader.assigned() == set(range(6)), 30)
+        eventually(lambda: leader.assigned() == set(range(6)))
 
 
 def test_a_worker_is_not_ready_while_its_group_does_not_settle(topic, tmp_path):

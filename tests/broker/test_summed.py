@@ -61,16 +61,22 @@ def test_totals_from_many_producers_across_kills(topic, tmp_path, mode, expected
         [topic.librdkafka(linger_ms=0) for _ in range(PRODUCERS)],
     )
     state = ["--state", tmp_path / "state"] * (mode is ALONE)
-    with Service(file, *topic.flags, *mode, *state) as service:
-        for day in range(DAYS):
+
+    def send(days):
+        for day in days:
             for sender, producer in enumerate(producers):
                 messages = list(totals(day, sender))
                 messages = [messages] if sender % 2 else messages * 2  # A list, or a retry.
                 topic.produce(messages, producer, key=f"job {sender}" if mode is ALONE else "test")
-            if day % 8 == 6:
-                service.reaches((day - 2) * EACH_DAY)
-                service.stop(signal.SIGKILL)
-                service.start()
+
+    # They are sent while it is down, so no partition is taken for idle between two of its totals.
+    send(range(7))
+    with Service(file, *topic.flags, *mode, *state) as service:
+        for day in range(7, DAYS, 8):
+            service.reaches((day - 3) * EACH_DAY)
+            service.stop(signal.SIGKILL)
+            send(range(day, min(day + 8, DAYS)))
+            service.start()
         status = service.reaches(len(TIMES))
         eventually(lambda: topic.news("decision"))
     assert outcome(status) == outcome(expected)
@@ -86,9 +92,13 @@ def test_lists_that_overlap_are_merged_event_by_event_across_kills(topic, tmp_pa
     events = [{"arm": "ab"[a], "reward": r, "time": t, "refunded": f} for a, r, t, f in columns]
     for partition in range(4):
         own, size = events[partition::4], 170 + 100 * partition
-        topic.send([own[at : at + size] for at in range(0, len(own), size)], partition)
+        *lists, last = (own[at : at + size] for at in range(0, len(own), size))
+        topic.send(lists if partition == 3 else [*lists, last], partition)
+    unfinished = topic.begin_transaction([last], partition=3)
     flags = [*topic.flags, "--lateness", "2s", "--state", tmp_path / "state"]
     with Service(write_experiment(tmp_path, **KEYS), *flags) as service:
-        assert service.reaches(1)["events"] < len(TIMES)  # Some lists are only partly in.
+        # All wait for the last partition, so some lists are only partly in.
+        assert service.reaches(1)["events"] < len(TIMES) - len(last)
         service.stop(signal.SIGKILL)
+        unfinished.commit_transaction(20)
         assert service.start().reaches(len(TIMES)) == expected

@@ -3,7 +3,6 @@ import resource
 import signal
 import sqlite3
 import threading
-import time
 from contextlib import closing
 
 import pytest
@@ -40,17 +39,24 @@ def test_twenty_kills_lose_nothing_and_count_nothing_twice(tmp_path):
         write_experiment(tmp_path, regimes={"max_length": 500}, min_events=10**9),
         random.Random(0),
     )
+    begun = []
     with Service(file, "--state", tmp_path / "disturbed") as service:
 
+        def keep_going(turn):
+            begun.append(turn)
+            return killer.is_alive() or turn < 150
+
         def kill_often():
+            """It polls, so that a kill can come at any point of a request."""
             for _ in range(20):
-                time.sleep(chance.uniform(0.05, 0.4))
+                goal = len(begun) + chance.randint(3, 30)
+                eventually(lambda goal=goal: len(begun) >= goal, longest_pause=0.01)
                 service.stop(signal.SIGKILL)
                 service.start()
 
         killer = threading.Thread(target=kill_often)
         killer.start()
-        rounds = shop(service, lambda turn: killer.is_alive() or turn < 150)
+        rounds = shop(service, keep_going)
         killer.join()
         disturbed = history(service)
         assert service.log.count("Serving") == 21

@@ -3,23 +3,38 @@
 import json
 import os
 import signal
-import socket
 import threading
-import time
 from base64 import b64encode
+from contextlib import closing
+from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import httpx
 import pytest
 from standardwebhooks import Webhook
 
 from helpers import as_events, codes, coins, pslb, pslb_json, write_experiment
-from servers import Service, eventually
+from servers import Service, eventually, with_startup_code
 
-FAST_TIMERS = """
-import uvloop
+# SIGUSR1 runs the timers that are due within two minutes, and SIGUSR2 those within an hour.
+SKIPPING_TIME = """
+import signal, uvloop
 class Loop(uvloop.Loop):
-    def call_later(self, delay, *arguments, **options):
-        return super().call_later(delay / 100, *arguments, **options)
+    def __init__(self):
+        super().__init__()
+        self.timers = []
+        signal.signal(signal.SIGUSR1, lambda *_: self.call_soon_threadsafe(self.skip, 120))
+        signal.signal(signal.SIGUSR2, lambda *_: self.call_soon_threadsafe(self.skip, 3600))
+    def call_later(self, delay, *call, **options):
+        timer = super().call_later(delay, *call, **options)
+        self.timers.append((self.time() + delay, timer, call))
+        return timer
+    def skip(self, seconds):
+        for due, timer, call in self.timers:
+            if 0 < due - self.time() <= seconds and not timer.cancelled():
+                timer.cancel()
+                self.call_soon(*call)
+        self.call_soon(lambda: print("Skipped", seconds, flush=True))
 uvloop.Loop = Loop
 """
 PATH = "/v1/experiments/test"
@@ -132,7 +147,9 @@ def test_the_etag_changes_only_with_the_flags(tmp_path):
 def receiver():
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            body = self.rfile.read(int(self.headers["content-length"]))
+            body = self.rfile.read(length := int(self.headers["content-length"]))
+            if len(body) < length:  # The sender was killed.
+                return
             server.calls.append((status := server.status, body, dict(self.headers)))
             self.send_response(status)
             self.end_headers()
@@ -155,6 +172,7 @@ def test_webhooks_are_signed_retried_and_outlast_a_kill(tmp_path, receiver):
         service.post("events", as_events(*coins([0, 0], 5000)), "silent")
         eventually(lambda: len(receiver.calls) > 1 and service.metric("pslb_unsent_webhooks") == 3)
         service.stop(signal.SIGKILL)
+        httpx.get(url, trust_env=False, timeout=30)  # It is answered after any call under way.
         receiver.status = 200
         service.start()
         eventually(lambda: sum(status == 200 for status, *_ in receiver.calls) == 3)
@@ -168,20 +186,23 @@ def test_webhooks_are_signed_retried_and_outlast_a_kill(tmp_path, receiver):
 
 
 def test_an_idle_connection_outlasts_a_load_balancers_minute(tmp_path):
-    """The server's clock runs a hundred times as fast, so that nobody need wait."""
-    (tmp_path / "sitecustomize.py").write_text(FAST_TIMERS)
-    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    def ask():
+        connection.request("GET", "/healthz")
+        with connection.getresponse() as answer:
+            answer.read()
+            return answer.status
+
     with (
-        Service(env=env) as service,
-        socket.create_connection(("127.0.0.1", service.port), 30) as connection,
+        Service(env=with_startup_code(tmp_path, SKIPPING_TIME)) as service,
+        closing(HTTPConnection("127.0.0.1", service.port, timeout=30)) as connection,
     ):
-        for pause in (1.2, 0):
-            connection.sendall(b"GET /healthz HTTP/1.1\r\nhost: localhost\r\n\r\n")
-            time.sleep(pause)
-        received = b""
-        while more := connection.recv(4096):  # It is closed in the end, so the timer does run.
-            received += more
-        assert received.count(b"200 OK") == 2
+        assert ask() == 200
+        first = connection.sock
+        service.process.send_signal(signal.SIGUSR1)
+        eventually(lambda: "Skipped 120" in service.log)
+        assert (ask(), connection.sock) == (200, first)
+        service.process.send_signal(signal.SIGUSR2)
+        assert first.recv(1) == b""  # It is closed in the end, so skipping does reach its timer.
 
 
 def test_ending_says_how_many_assignments_it_leaves_out():
