@@ -29,15 +29,20 @@ NEVER = 2**62
 
 _ROWS_AT_ONCE = 131_072
 _CAUSES = (
-    "late_reward",
     "before_exposure",
     "reward_out_of_range",
+    "late_reward",
     "repeated_reward",
     "conflicting_id",
 )
 
+# What becomes of a report. Of the causes that copies of one report can have, the earliest copy's
+# comes first here.
+_FATES = (*_CAUSES, "harmless", "counted", "unrelated", "unreadable")
+
 # A total is rounded so that a full refund leaves exactly 0. A large one has no such digits.
-_MACROS = """
+_MACROS = f"""
+    CREATE TYPE fate AS ENUM {_FATES};
     CREATE MACRO clamp(x, low, high) AS least(greatest(x, low), high);
     CREATE MACRO rounded(total, terms) AS if(terms > 1 AND abs(total) < 9e6, round(total, 9), total)
 """
@@ -106,15 +111,15 @@ _RESULTS = f"""
             WHEN NOT accepted THEN 'reward_out_of_range'
             WHEN age > $window THEN 'late_reward'
             ELSE 'counted'
-        END AS fate
+        END::fate AS fate
         FROM ({_GIVEN}) AS given LEFT JOIN repeated_ids USING (unit, id)
         WHERE first_row IS NULL OR row = first_row OR NOT accepted
     ), counted AS (
         SELECT unit, any_value(unit_counts) AS unit_counts,
-            count(*) FILTER (fate = 'counted') AS kept_count,
-            {{aggregate}} FILTER (fate = 'counted') AS kept,
-            min(time) FILTER (fate = 'counted' AND value <> 0) AS converted_at,
-            bool_or(fate = 'unreadable') AS any_unreadable
+            count(*) FILTER (fate = 'counted'::fate) AS kept_count,
+            {{aggregate}} FILTER (fate = 'counted'::fate) AS kept,
+            min(time) FILTER (fate = 'counted'::fate AND value <> 0) AS converted_at,
+            bool_or(fate = 'unreadable'::fate) AS any_unreadable
         FROM judged GROUP BY unit
     ), lost AS (
         SELECT unit, count(*) AS lost_count, fsum(value) AS lost_sum, max(value) AS lost_max,
@@ -138,13 +143,12 @@ _RESULTS = f"""
 # Each lost report counts once, under the cause of its earliest copy. Refused values are retries if
 # they are equal. Others are told apart by their ids, or unless only the first counts, by time.
 _LOST = """
-    SELECT unit, value, arg_min(cause, (time, row)) AS cause
+    SELECT unit, value, min(cause::fate) AS cause
     FROM ({with_causes}) WHERE cause IS NOT NULL
     GROUP BY unit, value, if(accepted, id, NULL),
         if(accepted AND id IS NULL AND NOT $first_is_final, time, NULL)"""
 _CAUSES_OF_ALL = """
-    SELECT *, nullif(fate, 'counted') AS cause FROM judged
-    WHERE fate NOT IN ('unrelated', 'unreadable')"""
+    SELECT *, fate AS cause FROM judged WHERE fate NOT IN ('counted', 'unrelated', 'unreadable')"""
 # What follows a final report is a repeat. An equal one is a retry unless it has an id, and even
 # then it is harmless if it can add nothing.
 _CAUSES_BESIDE_FIRST = """
@@ -358,7 +362,7 @@ class DuckDbAttribution:
         query = _RESULTS.format(
             place=place,
             lost_reports=_LOST.format(with_causes=with_causes),
-            by_cause=", ".join(f"count(*) FILTER (cause = '{c}') AS {c}" for c in _CAUSES),
+            by_cause=", ".join(f"count(*) FILTER (cause = '{c}'::fate) AS {c}" for c in _CAUSES),
             causes=", ".join(_CAUSES),
             **_COMBINATIONS[policy.combine]._asdict(),
         )
