@@ -17,7 +17,8 @@ from pslb_adapters.monitoring import families
 from pslb_adapters.runtime.definition import Definition
 from pslb_stream.diagnostics import rejections
 from pslb_stream.findings import HOLDS, LIVE_CODES, REGISTRY
-from pslb_stream.simulation.scenario import Scenario, World
+from pslb_stream.simulation.scenario import Scenario
+from pslb_stream.simulation.world import World
 from pslb_stream.spec.declarations import Calendar, Paper, Regimes
 from pslb_stream.spec.experiment import Experiment
 from servers import Service

@@ -1,24 +1,27 @@
-"""The findings short of a hold that an engine can make from its own sums."""
+"""The findings short of a hold that an engine can make from its own sums and its status."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..design import Design
-from ..findings import Finding
+from ..findings import Effect, Finding
 from ..rule_set import RuleSet
+from ..rules.data_quality import rewards_stopped
+from ..spec.experiment import Experiment
 from ..spec.moments import COUNT, SQUARE, TOTAL
 from ..stats.cells import Scorer
 from ..stats.clock import NEVER
+from ..status import Status
 from ..support.arrays import Floats
 from ..support.times import iso, spoken
 from ..timekeeper import Timekeeper
 from ..totals_aggregator import TotalsAggregator
 from .calendar_checks import check_calendar
 from .contradictions import calendar_parts, check_parts, evened, regime_parts
+from .engine_holds import mismatch_message
 from .regime_checks import check_breaches, check_detection
-from .silence import rewards_stopped
-from .split_checks import mismatch_message
+from .standing import Standing
 
 # An arm's tail is judged once it has this many events.
 _TAIL_EVENTS = 200
@@ -26,6 +29,7 @@ _TAIL_EVENTS = 200
 _TAIL_WIDER = 2.0
 # A usual worst case lies this many standard deviations above the mean.
 _TAIL_DEVIATIONS = 3.0
+_LISTED = 4
 
 
 def engine_warnings(
@@ -162,3 +166,31 @@ def _winner_behind(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterato
             f"than epsilon ahead of {design.names[rule.winner]}. A few unusual regimes can do "
             "that. If it lasts, start a new experiment.",
         )
+
+
+def check_capping(status: Status, experiment: Experiment) -> list[Finding]:
+    """Return `capped` if any value was: a caveat if that could change the answer, else a note."""
+    sentences = []
+    effect: Effect = "note"
+    capped = sorted((arm for arm in status.arms if arm.capped), key=lambda arm: -arm.capped)
+    if capped and (standing := Standing.of(status, experiment)):
+        counts = [f"{a.capped:,} of {a.name}'s ({a.capped / a.events:.2%})" for a in capped]
+        if len(counts) > _LISTED:
+            counts[_LISTED:] = ["..."]
+        sentences.append(
+            f"Rewards were capped to {list(experiment.reward_range)}: {', '.join(counts)}. "
+            "The answers are about capped rewards."
+        )
+        moves = np.array(
+            [(a.uncapped_mean or 0) - (a.mean or 0) if a.capped else 0 for a in status.arms]
+        )
+        if (rival := standing.threat(moves, 0.0)) is not None:
+            effect = "caveat"
+            sentences.append(
+                f"Uncapped, {standing.contrast(rival, moves)}: widen reward_range if that matters."
+            )
+    if others := [f"{m.capped:,} of {m.name}" for m in status.metrics[1:] if m.capped]:
+        sentences.append(
+            f"Values of other metrics were capped to their ranges: {', '.join(others)}."
+        )
+    return [Finding("capped", " ".join(sentences), effect)] if sentences else []

@@ -8,7 +8,7 @@ import numpy as np
 from ..findings import Finding
 from ..spec.metrics import Metric
 from ..support.arrays import Floats
-from ..support.checks import MAX_MAGNITUDE
+from ..support.config import MAX_MAGNITUDE
 from .standing import Standing
 
 # Beyond this share of an arm's events, unreadable rewards are not taken to be like the others.

@@ -11,7 +11,7 @@ from ..stats.cells import Cells
 from ..stats.tallies import tally
 from ..support.arrays import Floats, Ints, first, running_sum
 from ..support.saving import stored
-from ..tracking.base import KEPT_CHANGEPOINTS, Change, TrackedRegimes, Tracker
+from ..tracking.base import KEPT_CHANGEPOINTS, TrackedChange, TrackedRegimes, Tracker
 from .scale import PaperConstants
 
 OFF_DESIGN = "its proof needs one fixed split of the traffic, and these events have another"
@@ -88,7 +88,7 @@ class PaperTracker(Tracker):
         tallies = self._tallies[: len(self._signatures)]
         current = None if self.off or not len(tallies) else self._current
         sizes = tallies[:, COUNT].sum(axis=1)
-        changepoints = [Change(*point) for point in self._changepoints]
+        changepoints = [TrackedChange(*point) for point in self._changepoints]
         return TrackedRegimes(tallies, sizes, current, changepoints, self.changes)
 
     def update(self, cells: Cells) -> None:

@@ -13,8 +13,7 @@ from ..rules.base import ALMOST
 from ..spec.experiment import Experiment
 from ..status import Decision, Notice, Status, Verdict, Verdicts
 from ..support.times import iso, time_zone
-from .recommendation import recommend
-from .summary import summarise
+from .recommendation import recommend, summarise
 
 V = TypeVar("V", bound=Verdict)
 

@@ -6,17 +6,15 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..design import Design
-from ..diagnostics.capping import check_capping
 from ..diagnostics.engine_holds import engine_holds
-from ..diagnostics.engine_warnings import engine_warnings
+from ..diagnostics.engine_warnings import check_capping, engine_warnings
 from ..diagnostics.regime_checks import confirming_rule
 from ..diagnostics.rejections import Rejections
-from ..diagnostics.silence import no_rewards
 from ..findings import BOUNDS, BREACHES, Finding
 from ..paper.per_regime import RARE, PerRegime
 from ..rule_set import RuleSet
 from ..rules.calendar import CalendarRule
-from ..rules.data_quality import Silence
+from ..rules.data_quality import Silence, no_rewards
 from ..spec.experiment import Experiment
 from ..spec.moments import COUNT, TOTAL, WEIGHT
 from ..stats.accumulator import CAPPED, CUT_OFF
@@ -29,12 +27,10 @@ from ..support.times import iso
 from ..timekeeper import Timekeeper
 from ..totals_aggregator import TotalsAggregator
 from .assessment import assess, decision_stamp, with_warnings
-from .calendar_notes import calendar_days_left
-from .calendar_tables import read_calendar
-from .comparisons import MetricReading, compare, harm_of, read_metric
+from .comparisons import MetricReading, compare, harm_of, read_gates, read_metric
 from .dropped import Dropped
-from .gates import read_gates
-from .means import arm_means, shown
+from .means import arm_means, read_calendar, shown
+from .notes import calendar_days_left
 from .verdicts import VerdictReader
 
 

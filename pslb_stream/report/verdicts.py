@@ -15,10 +15,10 @@ from ..stats.cells import Scorer
 from ..stats.periods import PeriodTable
 from ..status import QUESTIONS, LongRunVerdict, Verdict, Verdicts
 from ..support.arrays import Floats
-from .calendar_notes import calendar_note
 from .notes import (
     TOTALS_NEED_CALENDAR,
     VerdictNote,
+    calendar_note,
     decided_note,
     long_run_note,
     observed_note,

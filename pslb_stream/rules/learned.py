@@ -11,10 +11,9 @@ from ..spec.moments import SCORE, SPREAD
 from ..spec.rule_needs import ALL_REGIME_KEYS, Needs
 from ..stats.cells import Cells, estimate
 from ..support.arrays import Floats, Ints, log_sum_exp
-from ..support.saving import stored
+from ..support.saving import Stateful, stored
 from .base import SHORTENED_BY_RAMP, TOO_MANY, CellRule, Rule, may_decide
 from .boundary import Boundary
-from .regime_counter import RegimeCounter
 
 # With more, the boxes would cost more time than they could save.
 _MOST_ARMS = 32
@@ -181,3 +180,58 @@ class Learned(CellRule):
         along = (leads[:, None] + rooms) / (tops + rooms)
         chords = (1 - along) * np.log1p(-_LOSSES) + along * np.log1p(_LOSSES * tops / rooms)
         return log_sum_exp(chords * (events / self._design.max_length)) - math.log(len(_LOSSES))
+
+
+class RegimeCounter(Stateful):
+    """Counts the regimes that are certainly different, from a confidence box for each window.
+
+    Of two adjacent windows of half the shortest spell, one lies inside a spell. So the hull of
+    their boxes holds some regime's means, and disjoint hulls hold different regimes.
+
+    A box is the lower and the upper bounds of a table: each arm's value on the diagonal, and its
+    lead over each other arm beside it. `boxes` are pairwise disjoint, and each holds a regime.
+    """
+
+    saved = stored(boxes="boxes", last="_last")
+
+    def __init__(self, arms: int, most: int) -> None:
+        self._most = most
+        self.boxes: Floats = np.zeros((0, 2, arms, arms))
+        self._last: Floats = np.zeros((0, 2, arms, arms))
+
+    @property
+    def complete(self) -> bool:
+        """Whether as many regimes have been told apart as were declared."""
+        return len(self.boxes) == self._most
+
+    @property
+    def refuted(self) -> bool:
+        """Whether there are more."""
+        return len(self.boxes) > self._most
+
+    @property
+    def least(self) -> Floats:
+        """The table of lower bounds that hold in every regime, once the count is complete."""
+        least: Floats = self.boxes[:, 0].min(axis=0)
+        return least
+
+    def add(self, box: Floats) -> None:
+        """Take the next window's box."""
+        last, self._last = self._last, box[None].copy()
+        if not len(last):
+            return
+        hull = np.array([np.minimum(last[0, 0], box[0]), np.maximum(last[0, 1], box[1])])
+        boxes = self.boxes
+        (met,) = ((boxes[:, 0] <= hull[1]) & (hull[0] <= boxes[:, 1])).all(axis=(1, 2)).nonzero()
+        if not len(met):
+            self.boxes = np.concatenate([boxes, hull[None]])
+        elif len(met) == 1 and self.complete:  # No other regime is left that it could hold.
+            known = boxes[met[0]]
+            known[:] = np.maximum(known[0], hull[0]), np.minimum(known[1], hull[1])
+        elif len(met) == 1 and _box_size(hull) < _box_size(boxes[met[0]]):
+            # A hull across a change holds two regimes, and would hide the second.
+            boxes[met[0]] = hull
+
+
+def _box_size(box: Floats) -> float:
+    return float((box[1] - box[0]).sum())

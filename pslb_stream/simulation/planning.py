@@ -15,8 +15,7 @@ from ..rules.calendar import CalendarRule
 from ..rules.learned import Learned
 from ..rules.observed import Observed
 from ..spec.experiment import Experiment, daily_traffic, revised
-from ..support.checks import MAX_EVENTS
-from ..support.config import require
+from ..support.config import MAX_EVENTS, require
 from .by_sums import run_by_periods, run_by_sums
 from .scenario import CLIP, Scenario
 from .trials import Trial

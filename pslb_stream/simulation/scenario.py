@@ -11,11 +11,8 @@ from ..rule_set import risk_shares
 from ..spec.declarations import MAX_SLOTS
 from ..spec.experiment import Experiment, daily_traffic, in_events, revised
 from ..support.arrays import Floats
-from ..support.checks import MAX_EVENTS
-from ..support.config import DAY, read_table, require, seconds
-from .almanac import Almanac
-from .world import RegimeSpec, as_shares
-from .world import World as World
+from ..support.config import DAY, MAX_EVENTS, read_table, require, seconds
+from .world import Almanac, RegimeSpec, World, as_shares
 
 # Gaussian noise is clipped to this many standard deviations, as in the paper's runs.
 CLIP = 3.0

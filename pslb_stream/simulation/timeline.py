@@ -5,8 +5,8 @@ import numpy as np
 from ..design import Design
 from ..design.sampler import choose
 from ..support.arrays import Floats, Ints
-from .almanac import Almanac
 from .scenario import Scenario
+from .world import Almanac
 
 _SPELLS_AT_ONCE = 1024
 

@@ -9,19 +9,31 @@ import msgspec
 
 from ..errors import ConfigError
 from ..findings import HOLDS
-from ..support.checks import (
+from ..support.config import (
+    DAY,
     MAX_MAGNITUDE,
+    ConfigTable,
     check_choice,
     check_length,
     check_name,
     check_positive,
     in_units,
+    read_table,
+    require,
+    seconds,
+    suggest,
 )
-from ..support.config import DAY, ConfigTable, read_table, require, seconds, suggest
-from ..support.direction import lower_is_better
-from ..support.names import usual_control
-from .declarations import Calendar, Length, Paper, Regimes
-from .metric_table import MetricTable, check_metric, counted_range, read_metric
+from ..support.names import lower_is_better, usual_control
+from .declarations import (
+    Calendar,
+    Length,
+    MetricTable,
+    Paper,
+    Regimes,
+    check_metric,
+    counted_range,
+    read_metric,
+)
 from .rule_needs import ALL_REGIME_KEYS, SELECTABLE_RULES
 
 MAX_ARMS = 500

@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 
 from ..support.arrays import Floats
-from ..support.checks import MAX_MAGNITUDE
+from ..support.config import MAX_MAGNITUDE
+from .declarations import UNBOUNDED, MetricTable, counted_range
 from .experiment import Experiment
-from .metric_table import UNBOUNDED, MetricTable, counted_range
 from .moments import Moments
 
 Role = Literal["main", "guardrail", "shown"]

@@ -14,8 +14,7 @@ from .closed_period import FullTraffic, Period, score_periods
 from .extremes import Extremes
 from .last_period import Extent, SlotHistory, last_real_period
 from .open_period import OpenPeriod
-from .ramps import RampHistory
-from .rounds import Rounds
+from .rounds import RampHistory, Rounds
 from .tallies import hit_flags
 from .total_validation import Total
 

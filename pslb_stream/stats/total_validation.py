@@ -13,8 +13,7 @@ from ..design import Design
 from ..errors import EventError
 from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Floats
-from ..support.checks import MAX_EVENTS, MAX_MAGNITUDE
-from ..support.config import suggest
+from ..support.config import MAX_EVENTS, MAX_MAGNITUDE, suggest
 from .event_validation import EventValidator
 
 KEYS = ("id", "time", "arm", "count", "sum", "squares", "propensity", "metrics")

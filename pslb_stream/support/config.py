@@ -1,8 +1,12 @@
-"""Reading configuration tables, with messages that name the key and the remedy."""
+"""Reading and checking configuration, with messages that name the key and the remedy.
+
+Each `check_` function raises a `ConfigError`, and lets None pass as a value that was left out.
+"""
 
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
@@ -14,6 +18,11 @@ T = TypeVar("T", bound=msgspec.Struct)
 _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d|w)\s*", re.IGNORECASE)
 DAY = 86_400.0
 _SECONDS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": DAY, "w": 7 * DAY}
+MAX_NAME = 200
+MAX_EVENTS = 10**15
+MAX_MAGNITUDE = 1e30
+
+_PERCENT = re.compile(r"\s*(\d*\.?\d+)\s*%\s*")
 
 
 class ConfigTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -96,3 +105,60 @@ def _check_keys(data: object, kind: type[msgspec.Struct], prefix: str) -> None:
         require(
             name in data or not field.required, f"The key {prefix + name!r} is missing. Add it."
         )
+
+
+def check_choice(key: str, value: str, known: tuple[str, ...]) -> None:
+    if value not in known:
+        raise ConfigError(f"{key}: {value!r} is not known. {suggest(value, known)}")
+
+
+def check_positive(key: str, value: float | None) -> None:
+    require(
+        value is None or 1 / MAX_MAGNITUDE < value < MAX_MAGNITUDE,
+        f"{key} must be a positive number, not {value}.",
+    )
+
+
+def check_range(key: str, bounds: tuple[float, float] | None) -> None:
+    require(
+        bounds is None or -MAX_MAGNITUDE < bounds[0] < bounds[1] < MAX_MAGNITUDE,
+        f"{key} must be [low, high], both finite and low below high, not {list(bounds or ())}.",
+    )
+
+
+def check_length(key: str, length: int | str | None, least: int = 1) -> None:
+    """Check a length that is a number of events or a duration."""
+    if isinstance(length, str):
+        seconds(length, key)
+    elif length is not None:
+        require(
+            least <= length <= MAX_EVENTS,
+            f'{key} must be a number of events from {least} to 10^15, or a duration such as "1d".',
+        )
+
+
+def check_name(key: str, name: str) -> None:
+    has_surrogate = any("\ud800" <= c <= "\udfff" for c in name)  # UTF-8 cannot encode one.
+    require(
+        bool(name.strip()) and len(name) <= MAX_NAME and not has_surrogate,
+        f"{key}: a name must be text of 1 to {MAX_NAME} characters, not {name[:40]!r}.",
+    )
+
+
+def in_units(amount: Any, baseline: Any, key: str) -> Any:
+    """Return a percentage of the baseline in reward units, and any other amount as it is.
+
+    >>> in_units("3%", 0.03, "epsilon")
+    0.0009
+    """
+    if not (isinstance(amount, str) and "%" in amount):
+        return amount
+    match = _PERCENT.fullmatch(amount)
+    if match is None:
+        raise ConfigError(f'{key}: {amount!r:.40} is not a percentage. Write one such as "2.5%".')
+    require(
+        isinstance(baseline, Real) and 0 < abs(float(baseline)) < MAX_MAGNITUDE,
+        f"{key} is {amount.strip()} of the baseline, so baseline must be a number other than 0: "
+        f"the control's usual mean. Declare it, or give {key} in reward units.",
+    )
+    return float(f"{float(match[1]) / 100 * abs(baseline):.12g}")

@@ -15,7 +15,7 @@ from ..support.saving import Stateful
 KEPT_CHANGEPOINTS = 200
 
 
-class Change(NamedTuple):
+class TrackedChange(NamedTuple):
     """A changepoint: the first `event` of a spell, when it was detected, and the spell's regime."""
 
     event: int
@@ -34,7 +34,7 @@ class TrackedRegimes:
     tallies: Floats
     sizes: Floats
     current: int | None
-    changepoints: list[Change]
+    changepoints: list[TrackedChange]
     changes: int
 
 

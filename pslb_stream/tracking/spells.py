@@ -9,7 +9,7 @@ from ..spec.moments import COUNT, TALLY_ROWS
 from ..stats.cells import Cells
 from ..support.arrays import Floats, Ints
 from ..support.saving import stored
-from .base import KEPT_CHANGEPOINTS, Change, TrackedRegimes, Tracker
+from .base import KEPT_CHANGEPOINTS, TrackedChange, TrackedRegimes, Tracker
 from .breaches import Breaches, Spell
 from .contrast import chi_square_level, contrast
 from .correlation import Correlation
@@ -55,12 +55,12 @@ class SpellTracker(Tracker):
         # The closed spells.
         self._regime_tallies: Floats = np.zeros((0, TALLY_ROWS, arms))
         self._regime_sizes: Floats = np.zeros(0)
-        self._changepoints: list[Change] = []
+        self._changepoints: list[TrackedChange] = []
         self.changes = 0
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
-        self._changepoints = [Change(*point) for point in self._changepoints]
+        self._changepoints = [TrackedChange(*point) for point in self._changepoints]
 
     def reach(self, cell: int) -> int:
         return (MEMORY + LEAD_IN + _PATIENCE) * cell
@@ -128,7 +128,7 @@ class SpellTracker(Tracker):
         self._regime_tallies = closed.findings.tallies
         self._regime_sizes = closed.findings.sizes
         # The new spell's regime is filled in whenever it is matched.
-        change = Change(end + 1, self._events, regime=0)
+        change = TrackedChange(end + 1, self._events, regime=0)
         self._changepoints = [*closed.findings.changepoints, change][-KEPT_CHANGEPOINTS:]
         self.changes += 1
         self._spell_start = end

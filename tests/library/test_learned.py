@@ -8,8 +8,7 @@ import pytest
 from helpers import codes, experiment, fed, stream, world
 from pslb_stream import ConfigError, Engine
 from pslb_stream.design import Design
-from pslb_stream.rules.learned import Learned
-from pslb_stream.rules.regime_counter import RegimeCounter
+from pslb_stream.rules.learned import Learned, RegimeCounter
 from pslb_stream.simulation.by_sums import run_by_sums
 from pslb_stream.simulation.catalog import builtin, paper_epsilon
 from pslb_stream.simulation.trials import run_trial

@@ -5,9 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from pslb_stream import Status
-from pslb_stream.diagnostics.engine_holds import no_rewards, rewards_stopped
 from pslb_stream.findings import Finding
-from pslb_stream.rules.data_quality import Silence
+from pslb_stream.rules.data_quality import Silence, no_rewards, rewards_stopped
 from pslb_stream.spec.attribution import MetricAttribution
 from pslb_stream.status import has_answer
 

@@ -12,11 +12,17 @@ from pslb_stream.spec.attribution import (
     SeveralArms,
     Treatment,
 )
+from pslb_stream.spec.declarations import COMBINE_CHOICES
 from pslb_stream.spec.experiment import MIN_EXPOSURE
-from pslb_stream.spec.metric_table import COMBINE_CHOICES
 from pslb_stream.spec.metrics import Metric, metrics_of
-from pslb_stream.support.checks import check_choice
-from pslb_stream.support.config import ConfigTable, read_table, require, seconds, suggest
+from pslb_stream.support.config import (
+    ConfigTable,
+    check_choice,
+    read_table,
+    require,
+    seconds,
+    suggest,
+)
 
 _CHOICES = {
     "combine": COMBINE_CHOICES,

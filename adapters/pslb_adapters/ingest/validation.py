@@ -9,8 +9,7 @@ from typing import Any
 from pslb_stream import EventError, Experiment
 from pslb_stream.spec.attribution import CLOCK_SKEW
 from pslb_stream.stats.event_validation import EventValidator
-from pslb_stream.support.checks import MAX_MAGNITUDE
-from pslb_stream.support.config import DAY, suggest
+from pslb_stream.support.config import DAY, MAX_MAGNITUDE, suggest
 from pslb_stream.support.times import unix
 
 from ..formats.timestamps import LIMIT, MICROS, epoch_unit

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from pslb_stream.spec.experiment import MAX_ARMS
-from pslb_stream.support.checks import MAX_NAME
+from pslb_stream.support.config import MAX_NAME
 
 from ..errors import InputError
 from ..ingest.arm_names import ArmNames, cause_of_no_arm, fold, tidy

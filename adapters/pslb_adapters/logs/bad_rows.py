@@ -8,7 +8,7 @@ from scipy.special import bdtrc
 
 from pslb_stream.findings import Finding
 from pslb_stream.spec.experiment import MAX_ARMS
-from pslb_stream.support.checks import MAX_NAME
+from pslb_stream.support.config import MAX_NAME
 
 from ..errors import InputError
 from ..formats.csv_log import csv_line

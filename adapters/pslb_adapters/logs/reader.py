@@ -11,7 +11,7 @@ import pyarrow as pa
 from pslb_stream.spec.metrics import Metric
 from pslb_stream.stats.event_validation import MIN_PROPENSITY
 from pslb_stream.support.arrays import Flags, Ints
-from pslb_stream.support.checks import MAX_EVENTS, MAX_MAGNITUDE
+from pslb_stream.support.config import MAX_EVENTS, MAX_MAGNITUDE
 
 from ..formats.timestamps import time_of_day
 from ..ingest.arm_names import fold

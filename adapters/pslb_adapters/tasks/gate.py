@@ -13,7 +13,7 @@ from pslb_stream import Batch, Status, run
 from pslb_stream.report.recommendation import explain_gate
 from pslb_stream.status import Gate
 from pslb_stream.support.config import suggest
-from pslb_stream.support.direction import has_plain_direction
+from pslb_stream.support.names import has_plain_direction
 
 from ..errors import InputError
 from ..ingest.arm_names import fold

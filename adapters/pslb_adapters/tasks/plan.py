@@ -16,8 +16,7 @@ from pslb_stream.simulation.planning import (
 )
 from pslb_stream.simulation.scenario import Scenario, simulated
 from pslb_stream.spec.experiment import daily_traffic, revised
-from pslb_stream.support.checks import in_units
-from pslb_stream.support.config import require
+from pslb_stream.support.config import in_units, require
 
 from .parallel import Track
 

@@ -7,7 +7,7 @@ from typing import Any
 from pslb_stream import Experiment
 from pslb_stream.spec.experiment import with_amounts
 from pslb_stream.spec.metrics import Metric, metrics_of
-from pslb_stream.support.direction import lower_is_better
+from pslb_stream.support.names import lower_is_better
 
 from ...formats.csv_log import EXPORTED_TIME
 from ..commentary import Commentary

@@ -10,8 +10,7 @@ from pslb_stream.findings import Finding
 from pslb_stream.spec.experiment import revised, with_amounts
 from pslb_stream.spec.steering import Steering
 from pslb_stream.support.config import seconds
-from pslb_stream.support.direction import lower_is_better
-from pslb_stream.support.names import usual_control
+from pslb_stream.support.names import lower_is_better, usual_control
 
 from ...errors import InputError
 from ...formats.timestamps import MICROS

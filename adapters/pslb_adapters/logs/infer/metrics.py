@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pslb_stream.support.direction import lower_is_better
+from pslb_stream.support.names import lower_is_better
 
 from ..commentary import Commentary
 from ..names import metric_role

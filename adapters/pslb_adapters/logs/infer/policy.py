@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from pslb_stream import Experiment
 from pslb_stream.spec.attribution import AttributionPolicy, MetricAttribution
 from pslb_stream.support.config import seconds
-from pslb_stream.support.direction import lower_is_better
+from pslb_stream.support.names import lower_is_better
 
 from ...ingest.settings import ServiceSettings
 from ..commentary import Commentary

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pslb_stream.support.direction import lower_is_better
-from pslb_stream.support.names import words
+from pslb_stream.support.names import lower_is_better, words
 
 from ...errors import InputError
 from ..arms import is_summary

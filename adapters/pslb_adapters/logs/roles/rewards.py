@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from pslb_stream.support.direction import has_plain_direction
+from pslb_stream.support.names import has_plain_direction
 
 from ...errors import Question, as_flags
 from ..names import ANY, metric_role, plain, usual_rank, word_set

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pslb_stream.findings import Finding
-from pslb_stream.support.direction import lower_is_better
+from pslb_stream.support.names import lower_is_better
 
 from ...errors import as_flags
 from ..names import word_set
