@@ -26,14 +26,15 @@ Treatment = Literal["hold", "ignore"]
 class Report(NamedTuple):
     """One value that was reported for a unit.
 
-    The `value` is None if it could not be read. A report without a `time` lies inside the window.
-    One that `missed` its unit came after the unit had been counted, which only a stream knows.
+    It is an outcome that has found its unit. The `value` is None if it could not be read. A report
+    without a `time` lies inside the window. One that is `after_count` arrived when its unit had
+    been counted already, which can happen only in a stream.
     """
 
     value: float | None
     time: float | None = None
     id: str | None = None
-    missed: bool = False
+    after_count: bool = False
 
 
 class _Lost(NamedTuple):
@@ -45,8 +46,9 @@ class _Lost(NamedTuple):
 class Attribution:
     """What one unit's reports of one metric come to.
 
-    `value` is what the engine gets, and `reported` says that it is not the default. `intended` is
-    what the unit would have had with the reports that were lost, or None if that changes nothing.
+    `value` is what the engine gets, and will cap if the metric is capped. `reported` says that it
+    is not the default. `intended` is our best guess at what the unit would have had with the
+    reports that were lost, or None if they change nothing.
     `clipped` says that a total lay outside the range, and `unreadable` that a report which may
     have mattered could not be read. `rejected` counts the lost reports by cause.
     """
@@ -96,7 +98,8 @@ class MetricAttribution:
         (20.0, 70.0, {'late_reward': 1})
         """
         originals, corrections = self._without_repeated_ids(reports)
-        if all(report.time is not None or report.missed for report in originals):
+        # What came after the count must not reorder those by which the unit was counted.
+        if all(report.time is not None or report.after_count for report in originals):
             originals.sort(key=lambda report: math.inf if report.time is None else report.time)
         counted: list[Report] = []
         lost: list[_Lost] = []
@@ -119,17 +122,19 @@ class MetricAttribution:
                 lost.append(_Lost(report, place))
 
         if self.combine == "first" and counted:
-            lost, unreadable = self._lost_beside(counted[0], lost), False
+            lost = self._lost_beside(counted[0], lost)
+            unreadable = False  # It was most likely a garbled copy of the one that counts.
         return self._result(counted, self._without_retries(lost), corrections, unreadable)
 
     def place(self, exposed_at: float, report: Report) -> str:
-        """Return "inside" the window, "unrelated" to the exposure, or the cause of its loss."""
+        """Return where a report lies: "inside" the window, just "before_exposure", after it as a
+        "late_reward", or where the policy takes it to be "unrelated" to the exposure."""
         age = 0.0 if report.time is None else report.time - exposed_at
         if age < 0:
             return "before_exposure" if age >= -CLOCK_SKEW else "unrelated"
         if age > self.window:
             return "late_reward" if self.late_outcomes == "hold" else "unrelated"
-        return "late_reward" if report.missed else "inside"
+        return "late_reward" if report.after_count else "inside"
 
     def _without_repeated_ids(
         self, reports: Sequence[Report]
@@ -160,7 +165,8 @@ class MetricAttribution:
             return [_Lost(later, "repeated_reward")]
         if later.id is None:
             return []
-        adds_nothing = self._first_with(first.value, [first.value]) == self.metric.clip(first.value)
+        twice = self._meant_together(first.value, [first.value])
+        adds_nothing = twice == self.metric.clip(first.value)
         return [_Lost(later, _HARMLESS if adds_nothing else "repeated_reward")]
 
     def _lost_beside(self, first: Report, lost: list[_Lost]) -> list[_Lost]:
@@ -182,16 +188,19 @@ class MetricAttribution:
         A sender retries what is refused, perhaps under a new id. Other equal values are told apart
         by their ids, or unless only the first counts, by their times.
         """
-        distinct: dict[object, _Lost] = {}
+        distinct: dict[tuple[object, ...], _Lost] = {}
         for position, each in enumerate(lost):
             value, time, report_id, _ = each.report
+            identity: tuple[object, ...]
             if value is None or not self.accepts(value):
-                mark: object = None
+                identity = (value, "refused")
             elif report_id is not None or self.combine == "first":
-                mark = report_id
-            else:
-                mark = ("undated", position) if time is None else time
-            distinct.setdefault((value, mark), each)
+                identity = (value, "id", report_id)
+            elif time is not None:
+                identity = (value, "time", time)
+            else:  # Nothing shows that it is a retry.
+                identity = (value, "position", position)
+            distinct.setdefault(identity, each)
         return list(distinct.values())
 
     def _result(
@@ -214,7 +223,7 @@ class MetricAttribution:
         kept = _values(counted, corrections)
         extra = _values([report for report, _ in lost], corrections)
         if self.combine == "first":
-            intended = self._first_with(kept[0] if kept else None, extra)
+            intended = self._meant_together(kept[0] if kept else None, extra)
         else:
             intended = self._combined(kept + extra) if kept or extra else self.default
         if metric.caps:
@@ -232,10 +241,12 @@ class MetricAttribution:
         total = _total(values)
         return total if self.combine == "sum" else total / len(values)
 
-    def _first_with(self, first: float | None, extra: list[float]) -> float:
-        """Return what a first value and further ones may have meant together.
+    def _meant_together(self, first: float | None, extra: list[float]) -> float:
+        """Guess what a sender meant by several values, where only the first was expected.
 
-        They add up, and a 0 takes the first back. Under a threshold, the largest stands.
+        The guess only decides whether the answer is held. The values are taken as instalments that
+        add up, except that a 0 among the `extra` ones cancels the `first`. Under a threshold each
+        is a measurement of its own, so the largest stands.
         """
         metric = self.metric
         if first is None and len(extra) == 1:
@@ -280,11 +291,13 @@ def decision_known_at(evidence_end: float, window: float) -> float:
 
 def _values(reports: list[Report], corrections: Mapping[str, list[float]]) -> list[float]:
     """Return the reports' values, with the latest correction in the place of each that has one."""
-    return [
-        corrections.get(report.id or "", [report.value])[-1]
-        for report in reports
-        if report.value is not None
-    ]
+    values = []
+    for report in reports:
+        if report.id is not None and report.id in corrections:
+            values.append(corrections[report.id][-1])
+        elif report.value is not None:
+            values.append(report.value)
+    return values
 
 
 def _total(values: list[float]) -> float:

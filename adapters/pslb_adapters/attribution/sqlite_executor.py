@@ -1,10 +1,12 @@
 """The attribution policy carried out on a live stream, with its state in SQLite.
 
-Every report is stored, and the policy is asked what a unit's reports come to whenever that matters.
-So the result does not depend on the order in which they arrive.
+Reports are stored as they come, and the policy is asked what a unit's reports come to whenever
+that matters. When a new one changes what a unit has lost, the old account is taken out of the
+counters and the new one put in. So dated reports give the same result in any order of arrival.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -28,8 +30,8 @@ from .watermark import Deadlines
 Answer = Literal["accepted", "duplicate", "late", "ignored"]
 
 _MATURE_AT_ONCE = 5000
-# A unit's lost reports are judged together. Beyond this many, each further one is judged with
-# those and then forgotten, so that a runaway sender cannot slow the service down.
+# Once a unit has this many reports of a metric, further ones that do not count are booked as lost
+# but not stored, so that a runaway sender cannot slow the service down.
 _MOST_REPORTS = 100
 # A clock that is further behind an assignment than this is the one that is wrong.
 _MOST_CLOCK_ERROR = 366 * DAY
@@ -66,9 +68,8 @@ class SqliteAttribution:
     ) -> Assignment:
         """Open a new assignment's window."""
         number = self._counters.assigned
-        assignment = Assignment(
-            number, arm, propensity, time, int(source), unit and unit[:UNIT_BYTES]
-        )
+        short_hash = None if unit is None else unit[:UNIT_BYTES]  # It is enough for an export.
+        assignment = Assignment(number, arm, propensity, time, int(source), short_hash)
         self.table.add(assignment)
         self._counters.assigned += 1
         self._latest_time = max(self._latest_time, time)
@@ -83,11 +84,13 @@ class SqliteAttribution:
     def report(self, assignment: Assignment, outcome: Outcome, waited: bool = False) -> Answer:
         """Add an outcome to its assignment, and return what became of it.
 
-        A value that the policy does not accept is recorded as lost. The caller says why.
+        A value that the policy does not accept is booked as lost. The caller raises its error.
         """
         if assignment.left_out:
             return "ignored"
-        if outcome.id and self.table.has_older_id(assignment.number, outcome.metric, outcome.id):
+        if outcome.id and self.table.had_id_before_upgrade(
+            assignment.number, outcome.metric, outcome.id
+        ):
             self._counters.count_duplicate("reward")
             return "duplicate"
         policy = self.policy.metrics[outcome.metric]
@@ -96,8 +99,9 @@ class SqliteAttribution:
             self._store(assignment, policy, report)
             return "accepted"
         earlier = self.table.reports(assignment.number, outcome.metric)
-        dated = outcome.time_source != TimeSource.ARRIVAL
-        answer = _answer(policy, assignment.at, earlier, report, dated)
+        has_own_time = outcome.time_source != TimeSource.ARRIVAL
+        answer = _answer(policy, assignment.at, earlier, report, has_own_time)
+        # A "duplicate" that is no mere retry, such as a correction, is still a lost reward.
         if not _is_retry(policy, assignment.at, earlier, report):
             if report.value is None:
                 self._rejections.count("missing_reward" if outcome.value is None else "bad_reward")
@@ -123,9 +127,9 @@ class SqliteAttribution:
         moved = assignment._replace(at=time)
         self._book_all(assignment, times=-1)
         if not self.waits(assignment):
-            self.table.mark_missed(assignment.number, before=assignment.at)
-            if assignment.counted_at is None:
-                moved = moved._replace(counted_at=assignment.at)
+            self.table.mark_after_count(assignment.number, before=assignment.at)
+            if assignment.time_when_counted is None:
+                moved = moved._replace(time_when_counted=assignment.at)
         self.table.add(moved)
         self._book_all(moved)
 
@@ -187,25 +191,25 @@ class SqliteAttribution:
         self._latest_time = now
 
     def _as_report(self, assignment: Assignment, outcome: Outcome, waited: bool) -> Report:
-        """Return an outcome with the time that it is judged by.
+        """Return an outcome as the policy is to see it. One that `waited` came before its unit.
 
-        Times from different clocks cannot show which came first, so the window then reaches back
-        as far as it reaches forward.
+        Only two times from the sender can be compared exactly. Others cannot show which of the two
+        came first, so for them the window reaches as far back as forward.
         """
-        time: float | None = outcome.time
         at, window = assignment.at, self.policy.metrics[outcome.metric].window
-        missed = not self.waits(assignment)
-        one_clock = outcome.time_source == assignment.time_source == TimeSource.SENDER
-        if outcome.time_source == TimeSource.ARRIVAL:
-            if assignment.time_source != TimeSource.ARRIVAL:
-                time = None
-            elif outcome.time >= at + window:
-                missed = True
-            elif not waited or outcome.time >= at - window:
-                time = None
-        elif not one_clock and at - window <= outcome.time < at:
-            time = at
-        return Report(as_number(outcome.value), time, outcome.id, missed)
+        report = Report(
+            as_number(outcome.value), outcome.time, outcome.id, not self.waits(assignment)
+        )
+        somewhere_inside = report._replace(time=None)
+        if outcome.time_source == assignment.time_source == TimeSource.SENDER:
+            return report
+        if outcome.time_source != TimeSource.ARRIVAL:
+            return report._replace(time=at) if at - window <= outcome.time < at else report
+        if assignment.time_source != TimeSource.ARRIVAL:
+            return somewhere_inside  # Its arrival says nothing about an exposure of another time.
+        if outcome.time >= at + window:  # The unit is due, whether or not it has been counted yet.
+            return report._replace(after_count=True)
+        return report if waited and outcome.time < at - window else somewhere_inside
 
     def _simply_adds(self, assignment: Assignment, policy: MetricAttribution, new: Report) -> bool:
         """Return whether a report counts whatever came before it, which then need not be read."""
@@ -266,10 +270,13 @@ class SqliteAttribution:
         return events
 
     def _take_outcomes_from_before(self, assignment: Assignment, unit: bytes) -> None:
-        """Store the outcomes that came before `assign` was called. They never count."""
+        """Store the outcomes that arrived before pslb gave a unit its arm, as dated before it.
+
+        Unlike those that an exposure takes, they cannot have followed the arm, and never count.
+        """
         for outcome in self.early.take(unit):
             if (policy := self.policy.metrics.get(outcome.metric)) is not None:
-                time = min(outcome.time, assignment.at - 1e-3)
+                time = min(outcome.time, math.nextafter(assignment.at, -math.inf))
                 self._store(assignment, policy, Report(outcome.value, time, outcome.id))
 
     def _final_value(self, assignment: Assignment, policy: MetricAttribution) -> float:
@@ -290,7 +297,9 @@ class SqliteAttribution:
         self.table.leave_out(numbers)
 
     def _book_all(self, assignment: Assignment, times: int = 1) -> None:
-        for name, policy in () if assignment.left_out else self.policy.metrics.items():
+        if assignment.left_out:
+            return
+        for name, policy in self.policy.metrics.items():
             self._book(assignment, policy, self.table.reports(assignment.number, name), times)
 
     def _book(
@@ -311,8 +320,8 @@ class SqliteAttribution:
         for cause, count in result.rejected.items():
             if not (waits and cause == "before_exposure"):
                 self._rejections.count(cause, count * times)
-        if assignment.counted_at is not None:
-            result = _against_counted(policy, assignment.counted_at, assignment.at, reports)
+        if assignment.time_when_counted is not None:
+            result = _against_counted(policy, assignment.time_when_counted, assignment.at, reports)
         if not waits:
             self._book_losses(assignment, policy, result, times)
 
@@ -331,11 +340,15 @@ def _is_closed(assignment: Assignment, deadlines: Deadlines) -> bool:
 
 
 def _against_counted(
-    policy: MetricAttribution, counted_at: float, at: float, reports: list[Report]
+    policy: MetricAttribution, time_when_counted: float, at: float, reports: list[Report]
 ) -> Attribution:
-    """Return the losses of a unit whose window moved to `at` after it had been counted."""
-    counted = policy.attribute(counted_at, reports)
-    due = policy.attribute(at, [report._replace(missed=False) for report in reports])
+    """Return the losses of a unit whose window moved to `at` after it had been counted.
+
+    If it should have been counted with another value, that error is its loss, since it is certain.
+    Otherwise it has the usual guess at its lost reports.
+    """
+    counted = policy.attribute(time_when_counted, reports)
+    due = policy.attribute(at, [report._replace(after_count=False) for report in reports])
     intended = due.intended if due.value == counted.value else policy.metric.clip(due.value)
     return dataclasses.replace(counted, intended=intended)
 
@@ -352,11 +365,12 @@ def _is_retry(policy: MetricAttribution, at: float, earlier: list[Report], new: 
 
 
 def _answer(
-    policy: MetricAttribution, at: float, earlier: list[Report], new: Report, dated: bool
+    policy: MetricAttribution, at: float, earlier: list[Report], new: Report, has_own_time: bool
 ) -> Answer:
     """Return what a sender is told about a report that is to join the `earlier` ones.
 
-    One that was `dated` after its window is late however often it comes.
+    It is "accepted" if it counts or may yet, and a "duplicate" if its id or, under `first`, another
+    report has taken its place. Otherwise it is "late": each time, if it `has_own_time` to show it.
     """
     place, before = policy.place(at, new), policy.attribute(at, earlier)
     same_id = [
@@ -377,5 +391,5 @@ def _answer(
     if place == "unrelated":
         return "ignored"
     repeats_a_late_one = same_id or (policy.combine == "first" and "late_reward" in before.rejected)
-    dated_after_window = dated and new.time is not None and new.time > at + policy.window
+    dated_after_window = has_own_time and new.time is not None and new.time > at + policy.window
     return "duplicate" if repeats_a_late_one and not dated_after_window else "late"

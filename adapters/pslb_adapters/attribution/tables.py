@@ -13,7 +13,7 @@ class Assignment(NamedTuple):
     """One unit's place in the experiment. Its row stays for a while after it has matured.
 
     `at` is the time of its first exposure. If an earlier one came after it had been counted,
-    `counted_at` is the time that it was counted with. One that is `left_out` never counts.
+    `time_when_counted` is what `at` was then. One that is `left_out` never counts.
     """
 
     number: int
@@ -24,7 +24,7 @@ class Assignment(NamedTuple):
     unit: bytes | None
     several_arms: bool = False
     left_out: bool = False
-    counted_at: float | None = None
+    time_when_counted: float | None = None
 
 
 _SELECT = """
@@ -84,7 +84,7 @@ class AssignmentTable:
 
     def reports(self, number: int, metric: str) -> list[Report]:
         """Return an assignment's reports of one metric, in the order of their arrival."""
-        query = """SELECT value, time, id, missed FROM reports
+        query = """SELECT value, time, id, after_count FROM reports
             WHERE experiment = ? AND number = ? AND metric = ? ORDER BY sequence"""
         return [Report(*row) for row in self._db.execute(query, (self._key, number, metric))]
 
@@ -96,16 +96,17 @@ class AssignmentTable:
         values = self._key, number, metric, report_id
         return self._db.execute(query, values).fetchone() is not None
 
-    def has_older_id(self, number: int, metric: str, report_id: str) -> bool:
-        """Return whether an id came before the upgrade from format 2, without its value."""
+    def had_id_before_upgrade(self, number: int, metric: str, report_id: str) -> bool:
+        """Return whether format 2 had seen this id. It did not keep the value."""
         query = """SELECT 1 FROM older_ids
             WHERE experiment = ? AND number = ? AND metric = ? AND id = ?"""
         values = self._key, number, metric, report_id
         return self._db.execute(query, values).fetchone() is not None
 
-    def mark_missed(self, number: int, before: float) -> None:
+    def mark_after_count(self, number: int, before: float) -> None:
         """Record that an assignment was counted without its reports from before a time."""
-        query = "UPDATE reports SET missed = 1 WHERE experiment = ? AND number = ? AND time < ?"
+        query = """UPDATE reports SET after_count = 1
+            WHERE experiment = ? AND number = ? AND time < ?"""
         self._db.execute(query, (self._key, number, before))
 
 

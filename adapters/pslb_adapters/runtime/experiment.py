@@ -105,7 +105,7 @@ class LiveExperiment:
         outcome = Outcome(
             "", phase.reader.metric(metric), reward, reward_id, now, TimeSource.ARRIVAL
         )
-        answer = self._joiner.reward(target, outcome, now)
+        answer = self._joiner.add_to(target, outcome, now)
         if target.number == phase.counters.matured:  # It may have been all that held the queue up.
             self.lifecycle.mature(phase, now)
         return answer
@@ -193,7 +193,7 @@ class LiveExperiment:
                 if isinstance(record, Exposure):
                     answers[self._joiner.expose(record)] += 1
                 else:
-                    answers[self._joiner.report(record, now)] += 1
+                    answers[self._joiner.add_outcome(record, now)] += 1
             except EventError as error:
                 errors[position] = error
         self._joiner.forget_old_early_outcomes(now)

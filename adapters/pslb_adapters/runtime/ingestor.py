@@ -158,7 +158,7 @@ class Ingestor:
     def status(self, findings: Iterable[Finding] = ()) -> Status:
         """Return the status, with the `findings` of the caller beside this one's own."""
         status = self.engine.status()
-        found = [*findings, *self._findings(status, after_decision=self.has_decided)]
+        found = [*findings, *self._findings(status, with_silence=not self.has_decided)]
         rejections = all_rejections(self.counters, self._experiment)
         lasting, known_at = self.counters.held, self._decision_known_at(status)
         return assess(status, self._experiment, rejections, found, lasting, known_at)
@@ -166,7 +166,10 @@ class Ingestor:
     def _without_dropped_arms(
         self, records: Sequence[Event | BadRecord]
     ) -> list[Event | BadRecord]:
-        """Refuse the events that claim an arm had been drawn after it was dropped."""
+        """Refuse the events of an arm that had been dropped by their time.
+
+        One with a propensity stays: it shows a draw that the other arms did not get.
+        """
         names, drops = self._experiment.names, self._steering.drops
         return [
             BadRecord(dropped_already(names[record.arm]), record.id)
@@ -230,7 +233,8 @@ class Ingestor:
             return
         rejections = all_rejections(counters, self._experiment)
         guarded = any(metric.role == "guardrail" for metric in self._metrics)
-        summary = repr(
+        # Working out the holds is slow, so it is done only when what they rest on changes.
+        fingerprint = repr(
             (
                 sum(rejections.counts.values()),
                 counters.loss_revisions,
@@ -240,19 +244,21 @@ class Ingestor:
                 guarded and engine.status().recommendation.action,
             )
         )
-        if summary == counters.reviewed:
+        if fingerprint == counters.reviewed:
             return
-        if not counters.reviewed:
+        is_first_review = not counters.reviewed
+        if is_first_review:
             counters.decided_at = now
         status = engine.status()
-        findings = self._findings(status, after_decision=bool(counters.reviewed))
+        findings = self._findings(status, with_silence=is_first_review)
         holds = lasting_holds(status, self._experiment, rejections, findings)
-        if counters.reviewed and "no_rewards" in status.held:
-            holds.pop("no_rewards", None)  # Silence after the decision does not count against it.
-        counters.held = holds | counters.held
-        counters.reviewed = summary
+        # Silence after the decision does not count against it, whoever notices it.
+        if not is_first_review and "no_rewards" in status.held:
+            holds.pop("no_rewards", None)
+        counters.held = holds | counters.held  # A hold keeps its first message.
+        counters.reviewed = fingerprint
 
-    def _findings(self, status: Status, after_decision: bool) -> Iterator[Finding]:
+    def _findings(self, status: Status, with_silence: bool) -> Iterator[Finding]:
         counters, definition = self.counters, self.definition
         if counters.bulk_enrolled:
             yield Finding(
@@ -262,7 +268,7 @@ class Ingestor:
                 'effect. Set service.enrol = "exposure", and report exposures.',
             )
         yield from topic_findings(counters, self._experiment, status.events)
-        if not after_decision:
+        if with_silence:
             main = definition.policy.metrics[self._experiment.metric]
             yield from missing_rewards(status, main, counters.silence, self.has_decided)
         declared = definition.settings.default_metrics

@@ -35,25 +35,23 @@ class Joiner:
         if self._state.over:
             return "duplicate" if known and known.record.status == "enrolled" else "ignored"
         if phase.engine.takes_totals:
-            raise _counted(phase, not_both("totals"))
+            raise _reject(phase, not_both("totals"))
         if known is not None and known.record.status == "enrolled":
             self._expose_again(exposure, unit, known)
             return "duplicate"
-        arm = exposure.arm or (known and known.arm)
-        if not (
-            self._admits(arm or None, exposure.time) and self._may_enter(exposure, unit, known)
-        ):
+        arm = known.arm if exposure.arm is None and known is not None else exposure.arm
+        if not (self._admits(arm, exposure.time) and self._may_enter(exposure, unit, known)):
             return "ignored"
-        if not arm:
+        if arm is None:
             message = "The exposure has no arm, and pslb gave this unit none."
-            raise _counted(phase, EventError("missing_arm", message))
+            raise _reject(phase, EventError("missing_arm", message))
 
         index = phase.names.index(arm)
         propensity = exposure.propensity or self._propensity(phase, index, exposure.time, known)
         assignment = phase.attribution.enrol(
             index, propensity, exposure.time, exposure.time_source, unit
         )
-        held_back = self._rollout.winner is not None
+        held_back = self._rollout.winner is not None  # Whoever enters in a rollout explores.
         phase.units.put(
             unit, UnitRecord("enrolled", index, propensity, held_back, assignment.number)
         )
@@ -61,7 +59,7 @@ class Joiner:
         phase.mark_changed()
         return "accepted"
 
-    def report(self, outcome: Outcome, now: float) -> Answer:
+    def add_outcome(self, outcome: Outcome, now: float) -> Answer:
         """Add an outcome to its unit's assignment, or let it wait for one."""
         unit = self._router.hash_of(outcome.unit)
         known = self._router.known(unit)
@@ -71,17 +69,17 @@ class Joiner:
             target = RewardTarget(known.phase, unit=unit)
         else:
             target = RewardTarget(known.phase, known.record.number)
-        answer = self.reward(target, outcome, now)
+        answer = self.add_to(target, outcome, now)
         if answer == "late":
             raise EventError(
                 "late_reward",
                 "It is outside its unit's attribution window, or came after that had closed. "
-                "In a backfill, send the outcomes before the exposures.",
+                "In a backfill, send the outcomes first, and the exposures within a day.",
             )
         return answer
 
-    def reward(self, target: RewardTarget, outcome: Outcome, now: float) -> Answer:
-        """Add an outcome to what it is for."""
+    def add_to(self, target: RewardTarget, outcome: Outcome, now: float) -> Answer:
+        """Add an outcome to an assignment, or keep it for a unit that has none yet."""
         phase, value = target.phase, as_number(outcome.value)
         if self._state.over:
             return "ignored"
@@ -93,7 +91,7 @@ class Joiner:
 
         phase.attribution.correct_clock(now)
         assignment = None if target.number is None else phase.attribution.table.find(target.number)
-        followed = assignment is not None and not assignment.left_out
+        booked_as_lost = assignment is not None and not assignment.left_out
         answer: Answer = "ignored"
         if assignment is not None:
             answer = phase.attribution.report(assignment, outcome)
@@ -101,14 +99,16 @@ class Joiner:
             try:
                 phase.reader.check_value(outcome.metric, outcome.value)
             except EventError as error:
-                raise error if followed else _counted(phase, error) from None
+                raise error if booked_as_lost else _reject(phase, error) from None
         if target.number is not None and assignment is None:  # It is so old that its row is gone.
+            if policy.late_outcomes == "ignore":
+                return "ignored"
             phase.counters.rejections.count("late_reward")
             return "late"
         return answer
 
     def forget_old_early_outcomes(self, now: float) -> None:
-        """Stop waiting for exposures that have not come within a day, or a longer window."""
+        """Stop waiting for exposures after a day, or the window and lateness if that is longer."""
         phase = self._lifecycle.current
         settings = phase.definition.settings
         phase.attribution.early.forget(now - max(settings.window + settings.lateness_seconds, DAY))
@@ -151,25 +151,25 @@ class Joiner:
                 phase.mark_changed()
             return
 
-        # The later of the two is no fault if pslb moved the unit, for a drop or a rollout.
-        first_arm = exposure.arm if is_earlier else known.arm
-        later = assignment.at if is_earlier else exposure.time
-        moved = first_arm not in self._lifecycle.current.names or self._rolled_out_by(later)
-        moved = moved or not self._admits(first_arm, later)
-        if not moved:
+        if is_earlier:
+            explained = self._was_moved(exposure.arm or "", by=assignment.at)
+        else:
+            explained = self._was_moved(known.arm, by=exposure.time)
+        if not explained:
             assignment = phase.attribution.note_other_arm(assignment)
         if is_earlier and exposure.arm in phase.names and phase.attribution.waits(assignment):
             self._change_arm(phase, assignment, exposure, unit, record)
         phase.mark_changed()
-        if not moved:
-            fate = (
-                "keeps the first"
-                if phase.definition.policy.several_arms == "first"
-                else "is left out"
-            )
-            raise EventError(
-                "several_arms", f"This unit has also been exposed to {known.arm}, so it {fate}."
-            )
+        if not explained:  # The unit has been counted under this cause, once.
+            keeps = phase.definition.policy.several_arms == "first"
+            fate = "keeps the arm that it saw first" if keeps else "is left out"
+            raise EventError("several_arms", f"This unit has also seen {known.arm}, so it {fate}.")
+
+    def _was_moved(self, first_arm: str, by: float) -> bool:
+        """Return whether pslb had taken the units of an arm off it by a time, for a drop or a
+        rollout. It is then no fault that one of them sees another."""
+        present = first_arm in self._lifecycle.current.names and self._admits(first_arm, by)
+        return not present or self._rolled_out_by(by)
 
     def _change_arm(
         self, phase: Phase, assignment: Assignment, first: Exposure, unit: bytes, record: UnitRecord
@@ -187,14 +187,14 @@ class Joiner:
                 return phase.engine.allocation[phase.names[arm]]
             arms, times = np.array([arm]), np.array([time])
             return float(propensities_at(phase.steering, phase.engine, arms, times)[0])
-        given = known and known.record
-        if not given or given.held_back or given.drops_before != len(self._state.dropped):
+        given = None if known is None else known.record
+        if given is None or given.held_back or given.drops_before != len(self._state.dropped):
             message = "The sampler is adaptive, so this exposure needs its propensity."
-            raise _counted(phase, EventError("bad_propensity", message))
+            raise _reject(phase, EventError("bad_propensity", message))
         return given.propensity
 
 
-def _counted(phase: Phase, error: EventError) -> EventError:
+def _reject(phase: Phase, error: EventError) -> EventError:
     """Count a rejection, and return its error for raising."""
     phase.counters.rejections.count(error.cause)
     phase.mark_changed()

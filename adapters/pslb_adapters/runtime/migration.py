@@ -56,7 +56,7 @@ _ADDED_IN_FORMAT_3 = (
     "ALTER TABLE assignments ADD COLUMN counted_at REAL",
     """CREATE TABLE reports (
         experiment INTEGER, number INTEGER, metric TEXT, sequence INTEGER, value REAL, time REAL,
-        id TEXT, missed INTEGER NOT NULL,
+        id TEXT, after_count INTEGER NOT NULL,
         PRIMARY KEY (experiment, number, metric, sequence)) WITHOUT ROWID""",
     """CREATE TABLE older_ids (
         experiment INTEGER, number INTEGER, metric TEXT, id TEXT,
@@ -220,7 +220,7 @@ def _reports(
         if counted != policy.default:
             yield Report(counted)
         adds = policy.adds and counted != policy.default
-        yield Report(value - counted if adds else value, missed=True)
+        yield Report(value - counted if adds else value, after_count=True)
         used = []
     elif used:
         yield from used

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from pslb_stream import ConfigError, EventError
 from pslb_stream.spec.attribution import CLOCK_SKEW
-from pslb_stream.spec.steering import Enrolment, SteeringChange
+from pslb_stream.spec.steering import SteeringChange
 from pslb_stream.support.config import suggest
 from pslb_stream.support.times import iso
 
@@ -46,7 +46,8 @@ class SteeringAction:
 
     def ramp(self, share: float) -> None:
         """Let this share of the new units enter."""
-        before = self._in_force().exposure
+        self._correct_clock()
+        before = self._lifecycle.current.steering.at(self._time).exposure
         if share != before:
             self._steer(SteeringChange(self._time, exposure=share))
             self._record("exposure", f"Exposure went from {100 * before:g}% to {100 * share:g}%.")
@@ -61,9 +62,12 @@ class SteeringAction:
             state.serve = None
         self._record("drop", f"Dropped {arm}. Its units get {lifecycle.control}.", arm)
         for earlier in lifecycle.phases[:-1]:
-            self._drop_from(earlier, arm)
-        if len(lifecycle.arms) > 1 and not self._drop_from(lifecycle.current, arm):
-            lifecycle.begin_phase(self._by, f"since the evidence rested on {arm}")
+            if arm in earlier.names:
+                self._drop_from(earlier, arm)
+        if len(lifecycle.arms) > 1:  # With one arm left there is nothing more to compare.
+            goes_on = self._drop_from(lifecycle.current, arm)
+            if not goes_on:
+                lifecycle.begin_phase(self._by, f"since the evidence rested on {arm}")
         lifecycle.save()
 
     def _apply(self, change: Change) -> None:
@@ -89,9 +93,11 @@ class SteeringAction:
     def _set_state(self, wanted: State) -> None:
         state, text = self._state, _WORDS[wanted]
         if wanted in ("running", "paused"):
-            if wanted == self._in_force().state and not state.over:
+            self._correct_clock()
+            if wanted == self._lifecycle.current.steering.at(self._time).state and not state.over:
                 return
-            state.state = wanted
+            if state.dormant:  # It was archived by an upgrade, and runs again.
+                state.state = wanted
             self._steer(SteeringChange(self._time, state=wanted))
             self._record("state", text)
         elif wanted != state.state:
@@ -108,7 +114,7 @@ class SteeringAction:
         phase, state = self._lifecycle.current, self._state
         phase.flush(self._by.time)
         self._add_change(phase, change)
-        latest = phase.steering.latest
+        latest = phase.steering.latest  # A change in the past may not be the last.
         state.exposure = latest.exposure
         if not state.over:
             state.state = latest.state
@@ -119,12 +125,10 @@ class SteeringAction:
     def _add_change(self, phase: Phase, change: SteeringChange) -> None:
         phase.steering.add(replace(change, events=phase.engine.events))
 
-    def _in_force(self) -> Enrolment:
-        """Return the enrolment just before this change."""
+    def _correct_clock(self) -> None:
+        """Date now any change that was made while our clock was fast, so that this one follows."""
         steering, now = self._lifecycle.current.steering, self._by.time
-        # A change that was made while our clock was fast must not come after this one.
         steering.changes = [replace(each, time=min(each.time, now)) for each in steering.changes]
-        return steering.at(self._time)
 
     def _count_closed_windows(self, phase: Phase) -> None:
         """Apply all that was complete at the time of the change."""
@@ -144,11 +148,9 @@ class SteeringAction:
 
     def _drop_from(self, phase: Phase, arm: str) -> bool:
         """Return whether the phase can go on without the arm. If not, all that waits is spoilt."""
-        if arm not in phase.names:
-            return False
         try:
             phase.engine.drop_arm(arm)
-        except ConfigError:
+        except ConfigError:  # Its evidence rests on that arm.
             phase.attribution.cut_short(phase.counters.assigned)
             phase.mark_changed()
             return False
@@ -206,7 +208,8 @@ class SteeringAction:
     def _check_not_overtaken(self, change: Change) -> None:
         """Refuse to date a change before events that it would have had to apply to."""
         phase = self._lifecycle.current
-        # A ramp concerns an event only once it counts, and an end leaves out those that wait.
+        # A pause or a drop would have kept out units that now wait. A ramp matters to an event
+        # only once it counts, and an end can still leave the waiting ones out.
         turns_units_away = bool(change.drop) or change.state in ("running", "paused")
         latest = min(phase.latest_time(with_waiting=turns_units_away), self._by.time)
         if change.ends:
@@ -224,7 +227,7 @@ def _stated_time(lifecycle: Lifecycle, change: Change, now: float) -> float | No
     if change.time is None:
         return None
     if change.new_phase or not (change.state or change.drop or change.exposure is not None):
-        raise ConfigError("time dates a change of state, exposure or drop, and no new phase.")
+        raise ConfigError("Only a change of state, exposure or drop can be given a time.")
     try:
         time = lifecycle.current.reader.time(change.time, now, math.inf)
     except EventError as error:
