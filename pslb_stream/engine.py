@@ -480,9 +480,7 @@ class Engine:
             self._keep_time(self._events - len(times), events, times)
 
     def _keep_time(self, seen: int, events: ValidEvents, times: Floats) -> None:
-        closed_a_period = self._timekeeper.add(
-            seen, events.arms, events.rewards, events.propensities, times, self._sampler.weights
-        )
+        closed_a_period = self._timekeeper.add(seen, events, times, self._sampler.weights)
         if closed_a_period:
             self._holds = None
 

@@ -84,7 +84,7 @@ class RuleSet(Stateful):
         takes_totals: Whether each cell is a slice of totals, of any size and with no order inside.
     """
 
-    saved = stored(sample_ratio="sample_ratio", decided_sums="decided_sums")
+    saved = stored(sample_ratio="sample_ratio", decided_sums="decided_sums", trackers="_trackers")
     added = stored(
         vetting="data_quality",
         long_run_gaps="long_run_gaps",
@@ -193,17 +193,12 @@ class RuleSet(Stateful):
                 rule.off = "it needs single events, and these are totals"
 
     def dump(self) -> dict[str, Any]:
-        return super().dump() | {
-            "rules": {rule.name: rule.dump() for rule in self.rules},
-            "trackers": [tracker.dump() for tracker in self._trackers],
-        }
+        return super().dump() | {"rules": {rule.name: rule.dump() for rule in self.rules}}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
         for rule in self.rules:
             rule.load(state["rules"][rule.name])
-        for tracker, saved in zip(self._trackers, state["trackers"], strict=True):
-            tracker.load(saved)
 
     def _add_rule(self, kind: type[Rule], delta: float) -> None:
         build = cast(Callable[..., Any], kind)

@@ -1,25 +1,22 @@
 """What the engine does with its events' times, and with the events that come out of order."""
 
-from typing import Any
-
 import numpy as np
 
 from .design import Design
 from .rule_set import RuleSet
 from .spec.moments import TALLY_ROWS
+from .stats.backlog import ValidEvents
 from .stats.clock import NEVER, Clock
 from .stats.closed_period import Period
 from .stats.periods import PeriodTable
 from .support.arrays import Floats, Ints
-from .support.config import DAY
+from .support.config import DAY, YEAR
 from .support.saving import Stateful, stored
 
 # So many events stay in the processor's cache.
 _CHUNK = 131_072
 # So many periods make a call of the rules worth while.
 _PERIODS_AT_ONCE = 64
-# One event that is dated this far beyond the stream does not date a decision.
-_LONGEST_LEAP = 366 * DAY
 # The rows of `Disorder.lagging`: Σ lag, Σ lag·y, Σ lag², Σ lag²·y and Σ lag²·y².
 _LAG_ROWS = 5
 # The rows of the pending events.
@@ -33,7 +30,9 @@ class Timekeeper(Stateful):
     holds (event, the stream's time) for the latest changepoints and for the decision.
     """
 
-    saved = stored(clock="clock", dates="dates", disorder="disorder", changes="_changes")
+    saved = stored(
+        clock="clock", dates="dates", disorder="disorder", changes="_changes", table="table"
+    )
     added = stored(deciding_time="_deciding_time")
 
     def __init__(self, design: Design, rules: RuleSet) -> None:
@@ -44,10 +43,10 @@ class Timekeeper(Stateful):
         self.disorder = Disorder(design.count)
         self.dates: list[tuple[int, float]] = []
         self._changes = 0
-        # The last event's own time, for each cell that has ended and not yet been through the
-        # rules, by that event's number. None is waiting when the engine is saved.
-        self._cell_ends: dict[int, float] = {}
-        # The same for the cell in which the decision fell.
+        # For each batch, the numbers and own times of the events that end a cell, until those
+        # cells have been through the rules. None is waiting when the engine is saved.
+        self._cell_ends: list[tuple[range, Floats]] = []
+        # That time for the cell in which the decision fell.
         self._deciding_time: float | None = None
 
     @property
@@ -66,46 +65,30 @@ class Timekeeper(Stateful):
         stream_time, own_time = self.decided_time, self._deciding_time
         if stream_time is None or own_time is None:
             return own_time if stream_time is None else stream_time
-        return own_time if stream_time < own_time < stream_time + _LONGEST_LEAP else stream_time
+        # One event that is dated far beyond the stream does not date a decision.
+        return own_time if stream_time < own_time < stream_time + YEAR else stream_time
 
-    def dump(self) -> dict[str, Any]:
-        return super().dump() | {"table": self.table and self.table.dump()}
-
-    def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
-        if self.table is not None:
-            self.table.load(state["table"])
-
-    def add(
-        self,
-        seen: int,
-        arms: Ints,
-        rewards: Floats,
-        logged: Floats | None,
-        times: Floats,
-        weights: Floats,
-    ) -> bool:
+    def add(self, seen: int, events: ValidEvents, times: Floats, weights: Floats) -> bool:
         """Take the events after number `seen`, and return whether they closed a period.
 
-        An event whose `logged` propensity is missing or NaN was drawn by the `weights`.
+        An event without a propensity was drawn by the `weights`.
         """
         self._note_cell_ends(seen, times)
         closed: list[Period] = []
         any_closed = False
-        for begin in range(0, len(arms), _CHUNK):
-            part = slice(begin, begin + _CHUNK)
+        for begin in range(0, len(times), _CHUNK):
+            end = begin + _CHUNK
+            part, own_times = events.between(begin, end), times[begin:end]
             before = seen + begin
-            reached = self.clock.advance(before, times[part])
-            self.disorder.note(
-                before, arms[part], rewards[part], times[part], reached, self.clock.start
-            )
+            reached = self.clock.advance(before, own_times)
+            self.disorder.note(before, part, own_times, reached, self.clock.start)
             if self.table is None:
                 continue
-            pulled = arms[part].astype(np.intp, copy=False)
-            shares = self._propensities(pulled, None if logged is None else logged[part], weights)
-            rescaled = self._design.rescale(rewards[part])
-            closed += self.table.add(before, pulled, rescaled, shares, times[part], reached)
-            if closed and (len(closed) >= _PERIODS_AT_ONCE or part.stop >= len(arms)):
+            pulled = part.arms.astype(np.intp, copy=False)
+            shares = self._propensities(pulled, part.propensities, weights)
+            rescaled = self._design.rescale(part.rewards)
+            closed += self.table.add(before, pulled, rescaled, shares, own_times, reached)
+            if closed and (len(closed) >= _PERIODS_AT_ONCE or end >= len(times)):
                 self._rules.close(closed)
                 closed, any_closed = [], True
         return any_closed
@@ -142,17 +125,17 @@ class Timekeeper(Stateful):
         first = cell - seen % cell
         if first <= len(times) and self._deciding_time is None:
             numbers = range(seen + first, seen + len(times) + 1, cell)
-            self._cell_ends.update(zip(numbers, times[first - 1 :: cell].tolist(), strict=True))
+            self._cell_ends.append((numbers, times[first - 1 :: cell].copy()))
 
     def _date_deciding_cell(self, events: int) -> None:
         """Keep the time of the cell in which a rule decided, and forget those up to `events`."""
         rule = self._rules.decider
         if rule is not None and rule.decided_at is None:
-            self._deciding_time = self._cell_ends.get(rule.known_at(self._design.cell))
-        if self._deciding_time is None:
-            self._cell_ends = {end: time for end, time in self._cell_ends.items() if end > events}
-        else:
-            self._cell_ends = {}
+            end = rule.known_at(self._design.cell)
+            for numbers, times in self._cell_ends:
+                if end in numbers:
+                    self._deciding_time = float(times[numbers.index(end)])
+        self._cell_ends = [(ends, times) for ends, times in self._cell_ends if ends[-1] > events]
 
     def _refresh_dates(self, fired_at: int | None) -> None:
         """Keep dates for the decision and the listed changepoints, and for nothing else."""
@@ -180,7 +163,7 @@ class Disorder(Stateful):
         self._pending: Floats = np.zeros((len(_PENDING_ROWS), 0))
 
     def note(
-        self, seen: int, arms: Ints, rewards: Floats, times: Floats, reached: Floats, start: float
+        self, seen: int, events: ValidEvents, times: Floats, reached: Floats, start: float
     ) -> None:
         """Take the events after number `seen`, with the stream's time after each and its `start`.
 
@@ -191,8 +174,8 @@ class Disorder(Stateful):
             return
         new = np.empty((len(_PENDING_ROWS), len(rows)))
         new[_NUMBER] = seen + 1 + rows
-        new[_ARM] = arms[rows]
-        new[_REWARD] = rewards[rows]
+        new[_ARM] = events.arms[rows]
+        new[_REWARD] = events.rewards[rows]
         new[_TIME] = times[rows]
         new[_LAG] = np.maximum(reached[rows] - np.maximum(times[rows], start), 0)
         self._pending = np.hstack([self._pending, new])

@@ -19,7 +19,7 @@ from .stats.slices import Slice
 from .stats.total_ids import TotalIds
 from .stats.total_validation import Total, TotalValidator
 from .support.arrays import Floats
-from .support.config import DAY
+from .support.config import YEAR
 from .support.saving import Stateful, stored
 from .support.times import LIMIT, iso
 from .timekeeper import Timekeeper
@@ -27,7 +27,6 @@ from .timekeeper import Timekeeper
 MOST_OPEN = 2000
 # The periods by which a total may be ahead of the rest, and still be believed at once.
 _NEAR = 3
-_LONGEST_LEAP = 366 * DAY
 
 
 class TotalsAggregator(Stateful):
@@ -141,7 +140,7 @@ class TotalsAggregator(Stateful):
         latest = float(reached.max())
         times = [(total.arm, total.time) for total in totals if total.time is not None]
         for arm, time in times:
-            if schedule and latest > NEVER and time > latest + _LONGEST_LEAP + schedule.length:
+            if schedule and latest > NEVER and time > latest + YEAR + schedule.length:
                 raise EventError(
                     "bad_time", "A total is dated over a year after the others. Check its time."
                 )

@@ -3,14 +3,13 @@
 import copy
 import math
 from collections.abc import Sequence
-from datetime import UTC
 from functools import lru_cache
 
 import msgspec
 import numpy as np
 
 from ..errors import ConfigError
-from ..spec.experiment import Experiment, control_of, in_events
+from ..spec.experiment import Experiment, control_of, in_events, zone_of
 from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Flags, Floats, Ints
 from .optimal import g_optimal, hat_matrix, span_coordinates, xy_optimal
@@ -61,7 +60,7 @@ class Design:
         self.learns = True
         self._set_lengths()
         self.schedule = None if experiment.calendar is None else Schedule(experiment)
-        self.zone = UTC if self.schedule is None else self.schedule.zone
+        self.zone = zone_of(experiment)
 
         self.features: Floats = np.eye(self.count)
         if isinstance(experiment.arms, dict):

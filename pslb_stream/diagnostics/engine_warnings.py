@@ -7,7 +7,6 @@ import numpy as np
 from ..design import Design
 from ..findings import Effect, Finding
 from ..rule_set import RuleSet
-from ..rules.data_quality import rewards_stopped
 from ..spec.experiment import Experiment
 from ..spec.moments import COUNT, SQUARE, TOTAL
 from ..stats.cells import Scorer
@@ -68,8 +67,7 @@ def _check_events(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterator
     if arm is not None:
         yield Finding("sample_ratio_mismatch", mismatch_message(design, arm, scorer.sums), "caveat")
     if stoppage := rule_set.data_quality.stoppage():
-        name = None if stoppage.arm is None else design.names[stoppage.arm]
-        yield rewards_stopped(stoppage.silence, name)
+        yield stoppage
     tracker = rule_set.spell_tracker
     if tracker is not None and tracker.correlation.evident:
         yield Finding(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 from typing import TypeVar
 
 from msgspec.structs import asdict, replace
@@ -10,9 +10,9 @@ from msgspec.structs import asdict, replace
 from ..diagnostics.rejections import Rejections, check_rejections
 from ..findings import BREACHES, Finding
 from ..rules.base import ALMOST
-from ..spec.experiment import Experiment
+from ..spec.experiment import Experiment, zone_of
 from ..status import Decision, Notice, Status, Verdict, Verdicts
-from ..support.times import iso, time_zone
+from ..support.times import iso
 from .recommendation import recommend, summarise
 
 V = TypeVar("V", bound=Verdict)
@@ -54,8 +54,7 @@ def assess(
     found = [*findings, *check_rejections(status, experiment, rejections)]
     found += [Finding(code, message, "hold") for code, message in (lasting or {}).items()]
     if decided_at is not None and status.decision is not None:
-        zone = UTC if experiment.calendar is None else time_zone(experiment.calendar.timezone)
-        dated = replace(status.decision, time=decision_stamp(decided_at, zone))
+        dated = replace(status.decision, time=decision_stamp(decided_at, zone_of(experiment)))
         status = replace(status, decision=dated)
     if rejections.counts:
         rejected = {cause: count for cause, count in rejections.counts.items() if count}

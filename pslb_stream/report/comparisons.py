@@ -14,6 +14,7 @@ from ..spec.moments import COUNT, WEIGHT, WEIGHTED
 from ..stats.accumulator import CAPPED
 from ..status import Comparison, Gate, MetricStatus, Status
 from ..support.arrays import Floats
+from .means import rounded
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,8 @@ def _limits(reading: MetricReading, tests: ControlComparison, shrink: float) -> 
 
 
 def _number(value: float) -> float | None:
-    """Return a value without rounding noise or a negative zero, or None if it is unknown."""
-    return float(f"{float(value):.12g}") + 0.0 if math.isfinite(value) else None
+    """Return a value as a status shows it, or None if it is unknown."""
+    return rounded(value) if math.isfinite(value) else None
 
 
 def read_gates(status: Status, design: Design, rule_set: RuleSet) -> Iterator[Gate]:

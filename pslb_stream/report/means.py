@@ -22,9 +22,9 @@ class ArmMeans(NamedTuple):
     means: dict[str, float | None]
 
 
-def shown(design: Design, value: float) -> float:
-    """Return a value in the user's direction, without rounding noise or a negative zero."""
-    return float(f"{design.sign * value:.12g}") + 0.0
+def rounded(value: float) -> float:
+    """Return a value without rounding noise or a negative zero."""
+    return float(f"{value:.12g}") + 0.0
 
 
 def arm_means(design: Design, totals: Floats, counts: Floats) -> Iterator[ArmMeans]:
@@ -34,7 +34,7 @@ def arm_means(design: Design, totals: Floats, counts: Floats) -> Iterator[ArmMea
     leaders = np.where(known, values, -np.inf).argmax(axis=1).tolist()
     for leader, row, flags in zip(leaders, values.tolist(), known.tolist(), strict=True):
         means = {
-            name: shown(design, value) if has_data else None
+            name: rounded(design.sign * value) if has_data else None
             for name, value, has_data in zip(design.names, row, flags, strict=True)
         }
         yield ArmMeans(design.names[leader] if any(flags) else None, means)

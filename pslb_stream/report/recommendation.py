@@ -37,9 +37,11 @@ def recommend(status: Status) -> Recommendation:
     harmful = [arm for arm in _harms(status) if arm not in status.dropped]
     if winner and _can_act_on(status, winner, harmful):
         if winner == status.control:
-            action, reason = "keep", _keep(status, winner)
+            action = "keep"
+            reason = f"{_decided(status, winner)} ({direction(status.metrics[0])})."
         else:
-            action, reason = "ship", _ship(status, winner)
+            action = "ship"
+            reason = _ship(status, winner)
         facts = _facts(status, _main(status, winner) or _challenger(status), winner)
         headline = f"{action.title()} {winner}: {facts}, {elapsed(status)}"
         reason += _also_stop(harmful) + _doubts(status)
@@ -189,10 +191,6 @@ def _ship(status: Status, arm: str) -> str:
     else:
         claim = f"It is only shown to be no worse than {status.control}, and may be no better"
     return f"{claim} ({way}). {best}.{_guardrails(status, arm)}"
-
-
-def _keep(status: Status, arm: str) -> str:
-    return f"{_decided(status, arm)} ({direction(status.metrics[0])})."
 
 
 def _wait(status: Status, winner: str | None) -> str:

@@ -29,7 +29,7 @@ from ..totals_aggregator import TotalsAggregator
 from .assessment import assess, decision_stamp, with_warnings
 from .comparisons import MetricReading, compare, harm_of, read_gates, read_metric
 from .dropped import Dropped
-from .means import arm_means, read_calendar, shown
+from .means import arm_means, read_calendar, rounded
 from .notes import calendar_days_left
 from .verdicts import VerdictReader
 
@@ -182,23 +182,21 @@ class StatusBuilder:
 
     def _rules(self, observed_progress: float) -> Iterator[RuleStatus]:
         for rule in self._rule_set.rules:
-            if not rule.active:
-                state = "off" if rule.fired_at is None else "fired"
-                yield RuleStatus(rule.name, rule.target, state, rule.progress)
-            elif rule is self._rule_set.observed:  # Its progress is worked out only for a look.
-                yield RuleStatus(rule.name, rule.target, "running", observed_progress)
-            else:
-                yield RuleStatus(rule.name, rule.target, "running", rule.progress)
+            state = "running" if rule.active else "off" if rule.fired_at is None else "fired"
+            progress = rule.progress
+            if rule.active and rule is self._rule_set.observed:  # It is worked out only for a look.
+                progress = observed_progress
+            yield RuleStatus(rule.name, rule.target, state, progress)
 
     def _arms(self, cuts: Floats) -> Iterator[Arm]:
         design = self._design
         lower, upper = self._intervals()
         for arm, name in enumerate(design.names):
             has_data = self._scorer.events and self._known[arm]
-            mean = shown(design, self._values[arm]) if has_data else None
-            low, high = sorted((shown(design, lower[arm]), shown(design, upper[arm])))
+            mean = rounded(design.sign * self._values[arm]) if has_data else None
+            low, high = sorted(rounded(design.sign * end[arm]) for end in (lower, upper))
             count, capped = int(self._scorer.sums[COUNT, arm]), int(cuts[CAPPED, arm])
-            uncapped = float(f"{(mean or 0) + cuts[CUT_OFF, arm] / count:.12g}") if capped else None
+            uncapped = rounded((mean or 0) + cuts[CUT_OFF, arm] / count) if capped else None
             yield Arm(name, count, mean, low, high, float(self._allocation[arm]), capped, uncapped)
 
     def _intervals(self) -> tuple[Floats, Floats]:

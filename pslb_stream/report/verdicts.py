@@ -1,6 +1,7 @@
 """The verdict on each question, from the rules that answer it."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
 from msgspec.structs import asdict
 
@@ -26,6 +27,7 @@ from .notes import (
 )
 
 
+@dataclass(frozen=True)
 class VerdictReader:
     """Reads the verdicts at one moment, before any finding has been applied to them.
 
@@ -33,20 +35,11 @@ class VerdictReader:
     now stands, if the one that gave it has been undercut.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        rule_set: RuleSet,
-        table: PeriodTable | None,
-        scorer: Scorer,
-        confirming: Rule | None,
-    ) -> None:
-        self._design = design
-        self._rule_set = rule_set
-        self._table = table
-        self._scorer = scorer
-        self._confirming = confirming
-        self._fired = rule_set.first_fired("long-run")
+    design: Design
+    rule_set: RuleSet
+    table: PeriodTable | None
+    scorer: Scorer
+    confirming: Rule | None
 
     def verdicts(self, values: Floats, leader: int | None, regime: int | None) -> Verdicts:
         """Return them, given the arms' values, the leading arm and the current regime."""
@@ -56,30 +49,31 @@ class VerdictReader:
 
     def undercut_by(self) -> dict[str, Collection[str]]:
         """Return, for each verdict by name, the rule caveats that would make it approximate."""
-        basis = self._confirming or self._fired
+        basis = self.confirming or self.rule_set.first_fired("long-run")
         return {
-            "observed": self._rule_set.observed.undercut_by,
+            "observed": self.rule_set.observed.undercut_by,
             "long_run": BOUNDS if basis is None else basis.undercut_by,
             "per_regime": PerRegime.undercut_by,
         }
 
     def _observed(self) -> Verdict:
-        scorer = self._scorer
-        arm, progress = self._rule_set.observed.verdict(scorer.events, scorer.sums, scorer.shrink)
-        note = observed_note(self._design, scorer, arm, progress)
+        scorer = self.scorer
+        arm, progress = self.rule_set.observed.verdict(scorer.events, scorer.sums, scorer.shrink)
+        note = observed_note(self.design, scorer, arm, progress)
         return self._verdict("observed", arm, progress, note)
 
     def _long_run(self, values: Floats, leader: int | None, apart: bool) -> LongRunVerdict:
-        design, rule_set, fired = self._design, self._rule_set, self._fired
+        design, rule_set = self.design, self.rule_set
+        fired = rule_set.first_fired("long-run")
         calendar = rule_set.get(CalendarRule)
         if fired is not None:
-            note = decided_note(fired, self._confirming)
-        elif calendar is not None and self._table is not None:
-            note = calendar_note(design, self._table, calendar, self._scorer.events, apart)
+            note = decided_note(fired, self.confirming)
+        elif calendar is not None and self.table is not None:
+            note = calendar_note(design, self.table, calendar, self.scorer.events, apart)
         elif rule_set.takes_totals:
             note = TOTALS_NEED_CALENDAR
         else:
-            note = long_run_note(design, rule_set, self._scorer.events, values)
+            note = long_run_note(design, rule_set, self.scorer.events, values)
         winner = None if fired is None else fired.winner
         progress = max((r.progress for r in rule_set.rules if r.target == "long-run"), default=0.0)
         verdict = self._verdict("long-run", winner, progress, note)
@@ -93,15 +87,15 @@ class VerdictReader:
         return LongRunVerdict(**asdict(verdict), safe_gap=gap, safe_arm=safe_arm)
 
     def _per_regime(self, regime: int | None) -> Verdict | None:
-        rule = self._rule_set.get(PerRegime)
+        rule = self.rule_set.get(PerRegime)
         if rule is None:
             return None
         arm = None if regime is None else rule.winner_in(regime)
-        return self._verdict("per-regime", arm, rule.progress, per_regime_note(self._design, rule))
+        return self._verdict("per-regime", arm, rule.progress, per_regime_note(self.design, rule))
 
     def _verdict(self, target: str, arm: int | None, progress: float, note: VerdictNote) -> Verdict:
         return Verdict(
-            arm=None if arm is None else self._design.names[arm],
+            arm=None if arm is None else self.design.names[arm],
             progress=progress,
             question=f"Which arm is within epsilon of the best {QUESTIONS[target]}?",
             note=note.text,

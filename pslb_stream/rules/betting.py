@@ -13,7 +13,7 @@ from ..support.arrays import Floats, Ints, first
 from ..support.saving import Stateful, stored
 from .base import CellRule, Rule, may_decide
 from .calendar_stakes import deciding_gap, round_gaps
-from .stakes import PRIOR, Pairs, Wealth, choose_block, events_per_nat
+from .stakes import PRIOR, Pairs, Wealth, choose_block, distinct, events_per_nat
 
 # Numbers held at once while working through a batch of blocks.
 _WORKSPACE = 1_000_000
@@ -45,7 +45,7 @@ class Betting(CellRule):
         assert design.max_length is not None
         self._design = design
         self._epsilon = design.experiment.epsilon
-        pairs, places = Pairs.of(design).distinct(self._epsilon)
+        pairs, places = distinct(Pairs.of(design), self._epsilon)
         self._hardest = pairs.hardest()
         self.block = choose_block(self._hardest, design.max_length, design.cell, self._epsilon)
         self._wealth = Wealth(design, self.block)

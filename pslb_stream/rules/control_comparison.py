@@ -139,10 +139,8 @@ class ControlComparison:
                 shrink,
             )
         if (normal := self._normal(sums)).any():
-            means, variances = (
-                self._metric.means(Moments(sums)),
-                self._metric.variances(Moments(sums)),
-            )
+            means = self._metric.means(Moments(sums))
+            variances = self._metric.variances(Moments(sums))
             error = np.sqrt(own**2 * variances + other**2 * variances[..., control])
             lead = own * means + other * means[..., control] - least
             shown = np.where(normal, lead > self._reach(sums) * error, shown)

@@ -1,7 +1,6 @@
 """Signs that the events behind a decision are broken. They are gathered up to it, and then kept."""
 
 import math
-from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from ..design import Design
 from ..findings import Finding
 from ..spec.moments import COUNT, ROWS, SQUARE, TOTAL, WEIGHT, WEIGHT_SQUARE
-from ..stats.cells import Cells
+from ..stats.cells import Cells, miscounted
 from ..support.arrays import Flags, Floats, Ints, first, running_sum
 from ..support.saving import Stateful, stored
 
@@ -66,13 +65,6 @@ class Silence(msgspec.Struct):
         return self.signals >= _DUE / 5 and run * self.signals > _DUE * (self.events - run)
 
 
-class Stoppage(NamedTuple):
-    """An improbable silence that is going on. Its `arm` is None if it is that of all arms."""
-
-    silence: Silence
-    arm: int | None
-
-
 class DataQualityMonitor(Stateful):
     """Watches the cells up to the decision for silences and for a split that is not as promised.
 
@@ -84,7 +76,12 @@ class DataQualityMonitor(Stateful):
     """
 
     saved = stored(
-        sums="sums", swinging="swinging", swing="_swing", peak="_most_excess", quiet="_quiet"
+        sums="sums",
+        swinging="swinging",
+        swing="_swing",
+        peak="_most_excess",
+        quiet="_quiet",
+        silence="silence",
     )
 
     def __init__(self, design: Design) -> None:
@@ -96,13 +93,6 @@ class DataQualityMonitor(Stateful):
         self._swing: Floats = np.zeros((2, design.count))
         self._most_excess = 0.0  # The farthest that any arm's Σ 1/p has been from the events.
         self._quiet: Floats = np.zeros(design.count)  # Each arm's events since its last reward.
-
-    def dump(self) -> dict[str, Any]:
-        return super().dump() | {"silence": self.silence}
-
-    def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
-        self.silence = msgspec.convert(state["silence"], Silence)
 
     def update(self, cells: Cells, until: int | None) -> None:
         """Take those of the cells that end by event `until`."""
@@ -126,24 +116,20 @@ class DataQualityMonitor(Stateful):
         """Whether the counts never strayed so far that the missing events could be worth ε."""
         return not worth_epsilon(self._design, self._most_excess, self.sums[COUNT].sum())
 
-    def stoppage(self) -> Stoppage | None:
-        """Return an improbable silence that is going on, on all arms or on one."""
+    def stoppage(self) -> Finding | None:
+        """Report an improbable silence that is going on, on all arms or on one."""
         if self.silence.stopped:
-            return Stoppage(self.silence, None)
+            return rewards_stopped(self.silence)
         signals = self.sums[TOTAL] ** 2 / np.maximum(self.sums[SQUARE], 1e-300)
         signals = signals * self._design.used
         arm = int((self._quiet * signals / (self.sums[COUNT] - self._quiet).clip(1)).argmax())
         own = Silence(self.sums[COUNT, arm], signals[arm], self._quiet[arm])
-        return Stoppage(own, arm) if own.stopped else None
+        return rewards_stopped(own, self._design.names[arm]) if own.stopped else None
 
     def lopsided(self) -> int | None:
         """Return an arm whose count does not fit its share. One look is keener than many."""
-        design, sums = self._design, self.sums
-        events = sums[COUNT].sum()
-        seen = sums[WEIGHT_SQUARE] - 2 * sums[WEIGHT] + events
-        variance = np.maximum(seen, events * (design.inverse(design.weights) - 1))
-        level = 2 * math.log(design.count / (4 * _LAST_LOOK))
-        return first(design.used & ((sums[WEIGHT] - events) ** 2 > level * variance))
+        level = 2 * math.log(self._design.count / (4 * _LAST_LOOK))
+        return first(miscounted(self._design, self.sums, level))
 
     def _track_silences(self, tallies: Floats, sums: Floats, size: int) -> None:
         """Extend the silences by these cells. A reward is anything above the worst value."""

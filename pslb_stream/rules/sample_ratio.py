@@ -82,7 +82,7 @@ class SampleRatio(Stateful):
 
     def take_periods(self, periods: Sequence[Period], decided_events: int | None) -> None:
         """Check at the end of each of these periods, which have just closed."""
-        if not (periods and self.by_period):
+        if not self.by_period:
             return
         running = running_sum(self._closed, np.array([period.sums for period in periods]))[1:]
         self._closed = running[-1].copy()

@@ -80,10 +80,6 @@ class Pairs:
         deficit = np.minimum(worst_deficits(design), design.experiment.regimes.max_gap or np.inf)
         return cls(deficit, squared_error * variance, 2 * design.span * step)
 
-    def distinct(self, epsilon: float) -> tuple["Pairs", Ints]:
-        """Return the different pairs that need a test, and each pair's place in them or -1."""
-        return _distinct(self, epsilon)
-
     def hardest(self) -> "Pairs":
         """Return the few distinct pairs that can hide the most, which will do for a forecast."""
         rows = np.lexsort((self.variance[:, 0], self.deficit[:, 0]))[-32:]
@@ -91,7 +87,8 @@ class Pairs:
 
 
 @lru_cache(maxsize=4)
-def _distinct(pairs: Pairs, epsilon: float) -> tuple[Pairs, Ints]:
+def distinct(pairs: Pairs, epsilon: float) -> tuple[Pairs, Ints]:
+    """Return the different pairs that need a test, and each pair's place in them or -1."""
     tested = pairs.deficit > epsilon
     table = np.stack([pairs.deficit[tested], pairs.variance[tested], pairs.step[tested]], axis=1)
     kinds, found = np.unique(table, axis=0, return_inverse=True)
@@ -182,7 +179,7 @@ class Wealth:
             deficits = np.minimum(pairs.deficit[..., None], self._gaps)
             noise = (part[..., None] + 0 * deficits for part in (pairs.variance, pairs.step))
             pairs = Pairs(deficits, *noise)
-        kinds, places = pairs.distinct(epsilon)
+        kinds, places = distinct(pairs, epsilon)
         self._stakes, lifts = (
             np.vstack([table, np.zeros(len(PRIOR))])[places]
             for table in stakes_for(kinds, self._block, epsilon)

@@ -6,7 +6,6 @@ from ..design import Design
 from ..design.sampler import choose
 from ..support.arrays import Floats, Ints
 from .scenario import Scenario
-from .world import Almanac
 
 _SPELLS_AT_ONCE = 1024
 
@@ -101,7 +100,8 @@ class Timeline:
         else:
             # A spell's periods share one draw, which picks among the regimes of each one's slot.
             uniforms = np.repeat(regime_draws, lengths)
-            slots = self._next_slots(self._almanac, len(uniforms))
+            periods = self._almanac.first + len(self.regimes) + np.arange(len(uniforms))
+            slots = periods % len(self._almanac.chances)
             regimes = np.zeros(len(slots), np.intp)
             for slot, chances in enumerate(self._almanac.chances):
                 regimes[slots == slot] = choose(chances, uniforms[slots == slot])
@@ -110,6 +110,3 @@ class Timeline:
             sizes = self._almanac.traffic[slots, regimes]
         self.edges = np.append(self.edges, self.edges[-1] + sizes.cumsum())
         self.regimes = np.append(self.regimes, regimes)
-
-    def _next_slots(self, almanac: Almanac, periods: int) -> Ints:
-        return (almanac.first + len(self.regimes) + np.arange(periods)) % len(almanac.chances)

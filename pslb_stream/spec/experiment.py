@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from datetime import UTC, tzinfo
 from typing import Any
 from unicodedata import category
 
@@ -24,6 +25,7 @@ from ..support.config import (
     suggest,
 )
 from ..support.names import lower_is_better, usual_control
+from ..support.times import time_zone
 from .declarations import (
     Calendar,
     Length,
@@ -203,6 +205,11 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
 def control_of(experiment: Experiment) -> str | None:
     """Return the arm that is declared as the control, or else named like one, if any is."""
     return experiment.control or usual_control(experiment.names)
+
+
+def zone_of(experiment: Experiment) -> tzinfo:
+    """Return the time zone in which its dates are read and its times are shown."""
+    return UTC if experiment.calendar is None else time_zone(experiment.calendar.timezone)
 
 
 def revised(experiment: Experiment, **changes: Any) -> Experiment:

@@ -111,6 +111,18 @@ def estimate(design: Design, sums: Floats) -> Floats:
     return np.where(design.dropped, design.beaten, values) if design.dropped.any() else values
 
 
+def miscounted(design: Design, sums: Floats, squared_errors: float) -> Flags:
+    """Return which arms' counts miss their shares by over √`squared_errors` standard errors.
+
+    If no event is missing, each arm's Σ 1/p is an unbiased estimate of the number of events.
+    """
+    events = sums[COUNT].sum()
+    observed = sums[WEIGHT_SQUARE] - 2 * sums[WEIGHT] + events
+    variance = np.maximum(observed, events * (design.inverse(design.weights) - 1))
+    misses: Flags = design.used & ((sums[WEIGHT] - events) ** 2 > squared_errors * variance)
+    return misses
+
+
 class Scorer(Stateful):
     """Keeps one metric's table of `sums` over the `events` of all the cells so far.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.arrays import Floats
-from ..support.config import DAY
+from ..support.config import DAY, YEAR
 from ..support.saving import Stateful, stored
 
 # The stream has reached a time once this many events in a row are that late or later, or over
@@ -12,7 +12,6 @@ QUORUM = 16
 _BLOCK = 2 * QUORUM
 # The stream's time before it has reached any. Its negative stands for a time after all others.
 NEVER = -1e18
-_YEAR = 366 * DAY
 # A first look for leaps takes one in so many times.
 _SAMPLED = 64
 
@@ -134,7 +133,7 @@ class Clock(Stateful):
         for time in candidates.tolist():
             if now > NEVER and time > now + self._leap:
                 self._doubted += 1
-                within_a_year = time < now + _YEAR
+                within_a_year = time < now + YEAR
                 periods = max((now - self.start) / self._period, 1) if within_a_year else 1
                 if self._doubted > self.events / periods:
                     if not within_a_year:  # What came before was not this stream.

@@ -6,18 +6,18 @@ event, to name the first bad one.
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from datetime import UTC, date
+from datetime import date
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import EventError
-from ..spec.experiment import Experiment
+from ..spec.experiment import Experiment, zone_of
 from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Floats, Ints
 from ..support.config import suggest
-from ..support.times import LIMIT, time_zone, unix
+from ..support.times import LIMIT, unix
 from .backlog import ValidEvents
 
 MIN_PROPENSITY = 1e-9
@@ -119,7 +119,7 @@ class EventValidator:
         if self._ambiguity is None:
             self._index.update({i: i for i in range(len(self._names))})
         self.needs_time = experiment.calendar is not None
-        self.zone = UTC if experiment.calendar is None else time_zone(experiment.calendar.timezone)
+        self.zone = zone_of(experiment)
 
     def one(self, arm: Any, reward: Any, propensity: Any = None) -> tuple[int, float, float]:
         """Return an event's arm index, reward and propensity, which is NaN if it has none.

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..design import Design
 from ..spec.moments import WEIGHT_SQUARE, Moments
-from ..support.arrays import Flags, Floats, Ints
+from ..support.arrays import Flags, Floats
 from ..support.saving import Stateful, stored
 
 # The standard errors, and the events of an arm, that it takes to contradict a declaration.
@@ -37,9 +37,13 @@ def excesses(design: Design, tallies: Floats) -> Floats:
     return np.stack([apart - (design.experiment.regimes.max_gap or np.inf), outside], axis=1)
 
 
-def worst(figures: Floats) -> Ints:
-    """Return the rows with the largest of these `excesses` for either bound, if it is positive."""
-    return np.unique(figures.argmax(axis=0)[figures.max(axis=0) > 0])
+def worst(
+    design: Design, sums: Floats, labels: Floats, trusted: Flags | bool = True
+) -> tuple[Floats, Floats]:
+    """Return the sums and labels of the `trusted` tables that exceed either bound the most."""
+    figures = np.where(np.reshape(trusted, (-1, 1)), excesses(design, sums), 0)
+    rows = np.unique(figures.argmax(axis=0)[figures.max(axis=0) > 0])
+    return sums[rows], labels[rows]
 
 
 def steady(sums: Floats) -> Flags:
@@ -64,8 +68,4 @@ class Extremes(Stateful):
         """Consider the periods that have these tables of sums and these numbers."""
         sums = np.concatenate([self.sums, sums])
         numbers = np.concatenate([self.numbers, numbers])
-        figures = excesses(self._design, sums)
-        figures[~steady(sums)] = 0
-        rows = worst(figures)
-        self.sums = sums[rows]
-        self.numbers = numbers[rows]
+        self.sums, self.numbers = worst(self._design, sums, numbers, steady(sums))

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..design import ROUNDING, Design
 from ..spec.moments import COUNT, SQUARE, TALLY_ROWS, TOTAL
-from ..support.arrays import Flags, Floats, Ints
+from ..support.arrays import Floats, Ints
 from ..support.saving import Stateful, stored
 from .cells import score_rows
 from .clock import NEVER
-from .tallies import tally_hits
 
 # The rows of `OpenPeriod.off_design`: the tallies as they are, weighted by 1/p, and by 1/p².
 _UNWEIGHTED, _ONCE, _TWICE = slice(0, 3), slice(3, 6), slice(6, 9)
@@ -60,7 +59,7 @@ class OpenPeriod(Stateful):
 
     @property
     def takes_hits(self) -> bool:
-        """Whether `add_hits` may be used: only whole numbers add up alike in any order."""
+        """Whether tallies of 0s and 1s may be added: only whole numbers add alike in any order."""
         return self.first == -NEVER or not (self.on_design % 1).any()
 
     def at_share(self, share: float) -> "OpenPeriod":
@@ -87,10 +86,6 @@ class OpenPeriod(Stateful):
             rows = shares == share
             own = None if propensities is None else propensities[rows]
             self.at_share(share).add(arms[rows], rewards[rows], own, self.first)
-
-    def add_hits(self, flags: Flags, first: float) -> None:
-        """Add events with rewards of 0 or 1 by their `hit_flags`, which is quickest."""
-        self.add_tallies(tally_hits(flags), first)
 
     def add_tallies(self, tallies: Floats, first: float) -> None:
         """Add events that were drawn from the design and are known only by their tallies."""

@@ -15,7 +15,7 @@ from .extremes import Extremes
 from .last_period import Extent, SlotHistory, last_real_period
 from .open_period import OpenPeriod
 from .rounds import RampHistory, Rounds
-from .tallies import hit_flags
+from .tallies import hit_flags, tally_hits
 from .total_validation import Total
 
 KEPT_PERIODS = 200
@@ -227,7 +227,7 @@ class PeriodTable(Stateful):
             period = self.period(number)
             period.last = max(period.last, last_time)
             if hits is not None and period.takes_hits:
-                period.add_hits(hits[:, begin:][:, rows], first_time)
+                period.add_tallies(tally_hits(hits[:, begin:][:, rows]), first_time)
             else:
                 arms, rewards = events.arms[begin:][rows], events.rewards[begin:][rows]
                 given = None if events.propensities is None else events.propensities[begin:][rows]

@@ -1,7 +1,6 @@
 """The totals of one stretch of the stream, while they wait for those of the other arms."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ..design import Design
 from ..spec.moments import Moments
 from ..support.arrays import Floats
 from ..support.saving import Stateful, stored
+from .cells import miscounted
 from .clock import NEVER
 from .open_period import OpenPeriod
 from .total_validation import Total
@@ -24,7 +24,7 @@ class Slice(Stateful):
     `last` is the time of the latest.
     """
 
-    saved = stored(rows="rows", last="last")
+    saved = stored(rows="rows", last="last", parts="parts")
 
     def __init__(self, designs: Sequence[Design]) -> None:
         self._designs = designs
@@ -33,14 +33,6 @@ class Slice(Stateful):
         self.rows: Floats = np.zeros(self._design.count)
         self.last = NEVER
 
-    def dump(self) -> dict[str, Any]:
-        return super().dump() | {"parts": [part.dump() for part in self.parts]}
-
-    def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
-        for part, saved in zip(self.parts, state["parts"], strict=True):
-            part.load(saved)
-
     @property
     def events(self) -> int:
         return self.parts[0].events
@@ -48,7 +40,7 @@ class Slice(Stateful):
     @property
     def counts(self) -> Floats:
         """Each arm's events."""
-        return self._moments().count
+        return Moments(self._sums()).count
 
     @property
     def even(self) -> bool:
@@ -58,14 +50,7 @@ class Slice(Stateful):
     @property
     def whole(self) -> bool:
         """Whether no total seems to be on its way. Scores are unbiased only over all the arms."""
-        if self.even:
-            return True
-        # If nothing is missing, each arm's Σ 1/p is an unbiased estimate of the number of events.
-        design, moments, events = self._design, self._moments(), self.events
-        observed = moments.weight_squares - 2 * moments.weight + events
-        variance = np.maximum(observed, events * (design.inverse(design.weights) - 1))
-        plausible = (moments.weight - events) ** 2 <= _ERRORS**2 * variance
-        return bool(plausible[design.used].all())
+        return self.even or not miscounted(self._design, self._sums(), _ERRORS**2).any()
 
     def add(self, total: Total) -> None:
         self.rows[total.arm] += 1
@@ -83,5 +68,5 @@ class Slice(Stateful):
             part.absorb(theirs)
         return both
 
-    def _moments(self) -> Moments:
-        return Moments(self.parts[0].sums(np.zeros(self._design.count)))
+    def _sums(self) -> Floats:
+        return self.parts[0].sums(np.zeros(self._design.count))

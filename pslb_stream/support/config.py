@@ -17,6 +17,7 @@ T = TypeVar("T", bound=msgspec.Struct)
 
 _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d|w)\s*", re.IGNORECASE)
 DAY = 86_400.0
+YEAR = 366 * DAY  # The longest.
 _SECONDS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": DAY, "w": 7 * DAY}
 MAX_NAME = 200
 MAX_EVENTS = 10**15

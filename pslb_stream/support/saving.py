@@ -24,6 +24,7 @@ class Stateful:
     `saved` maps each stored key to the attribute that holds its value. A key is part of the
     format and never changes, while its attribute may be renamed freely. Keys under `added` came
     in a later format, and their attributes keep their starting values if a state lacks them.
+    An attribute holds plain values, an array, a struct, another part, or a fixed list of parts.
     """
 
     saved: ClassVar[dict[str, str]] = {}
@@ -43,11 +44,22 @@ class Stateful:
                 current.load(value)
             elif isinstance(current, np.ndarray):
                 setattr(self, name, decode_array(value, current.dtype))
+            elif isinstance(current, msgspec.Struct):
+                setattr(self, name, msgspec.convert(value, type(current)))
+            elif _is_list_of_parts(current):
+                for part, saved in zip(current, value, strict=True):
+                    part.load(saved)
             else:
                 setattr(self, name, value)
 
 
-def _encode(value: object) -> Any:
+def _is_list_of_parts(value: object) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], Stateful)
+
+
+def _encode(value: Any) -> Any:
+    if _is_list_of_parts(value):
+        return [part.dump() for part in value]
     if isinstance(value, Stateful):
         return value.dump()
     return encode_array(value) if isinstance(value, np.ndarray) else value

@@ -11,7 +11,7 @@ import numpy as np
 from ..design import Design
 from ..spec.declarations import MAX_REGIMES
 from ..spec.moments import COUNT, TALLY_ROWS, Moments
-from ..stats.extremes import excesses, worst
+from ..stats.extremes import worst
 from ..support.arrays import Floats
 from ..support.saving import Stateful, stored
 from .base import TrackedRegimes
@@ -91,8 +91,7 @@ class Breaches(Stateful):
         if len(spell.findings.sizes) <= MAX_REGIMES:
             return self._suspects, self._suspect_starts
         tallies = np.concatenate([self._suspects, spell.tallies[None]])
-        rows = worst(excesses(self._design, tallies))
-        return tallies[rows], np.append(self._suspect_starts, spell.start)[rows]
+        return worst(self._design, tallies, np.append(self._suspect_starts, spell.start))
 
     def along_with(self, spell: Spell) -> tuple[int | None, bool]:
         """Return `short` and `too_many`, if the open spell ended like this."""

@@ -9,7 +9,7 @@ from pslb_stream import Engine, run
 from pslb_stream.design import Design
 from pslb_stream.rule_set import risk_shares
 from pslb_stream.rules.boundary import Boundary
-from pslb_stream.rules.stakes import LEAST_FACTOR, Pairs, chain_count, stakes_for
+from pslb_stream.rules.stakes import LEAST_FACTOR, Pairs, chain_count, distinct, stakes_for
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.ordinary import run_ordinary
 from pslb_stream.simulation.planning import quick_trial
@@ -78,7 +78,7 @@ def test_no_stake_gains_on_average_under_the_null(block, deficit):
     """Exactly, for a block in which arm a pays nothing and b pays `deficit`, predicted at 0."""
     epsilon = 0.02
     design = Design.of(experiment(regimes={"max_length": 100, "max_gap": deficit}))
-    stakes, lifts = stakes_for(Pairs.of(design).distinct(epsilon)[0], block, epsilon)
+    stakes, lifts = stakes_for(distinct(Pairs.of(design), epsilon)[0], block, epsilon)
     hits = np.arange(block + 1)[:, None]
     factors = np.maximum(1 + stakes * (-2 * hits / block + epsilon - lifts), LEAST_FACTOR)
     means = (binom.pmf(hits, block, deficit / 2) * factors).sum(axis=0)
