@@ -27,7 +27,8 @@ def follow(
     env |= {"PYTHONPATH": str(installed)} if installed else {}
     text = page.read_text("utf-8")
     lines = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.MULTILINE | re.DOTALL)).splitlines()
-    lines += [f"python -m doctest {shlex.quote(str(page))}"] * (">>>" in text)
+    if ">>>" in text:
+        lines.append(f"python -m doctest {shlex.quote(str(page))}")
     with ExitStack() as stack:
         for command, _, comment in (line.partition("# ") for line in lines):
             if command.startswith("pslb serve"):

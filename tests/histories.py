@@ -15,7 +15,7 @@ ARMS = ("a", "b", "c")
 
 
 @dataclass
-class History:
+class GeneratedHistory:
     """An experiment file's keys, its messages in the order of arrival, and its steering.
 
     Each message has a `type` (event, exposure or outcome) and a `time`. Each change is the body
@@ -43,7 +43,7 @@ def generate(seed, direct=False):
     answer. All have a little of every fault, on all arms alike, which must not.
     """
     chance = random.Random(seed)
-    history = History(_keys(chance, seed), _steering(chance, seed))
+    history = GeneratedHistory(_keys(chance, seed), _steering(chance, seed))
     fault = (None, "late", None, "corrected")[seed % 4]
     end = history.steering[-1]["time"]
     for unit, time in enumerate(range(MONDAY + 5, end - 100, 150)):

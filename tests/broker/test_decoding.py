@@ -119,11 +119,19 @@ def test_other_metrics_and_headers_as_fields():
 @pytest.mark.parametrize(
     ("filters", "count"),
     [
-        (["kind=sale"], 1), (["kind=ping"], 0), (["kind=ping", "kind=sale"], 1),
-        (["kind!=sale"], 0), (["kind=sale", "n.paid=true"], 1), (["kind=sale", "n.paid=false"], 0),
-        (["n.count=2"], 1), (["arm"], 1), (["absent"], 0), (["@key=key"], 1), (["@header.v=x"], 0),
+        (["kind=sale"], 1),
+        (["kind=ping"], 0),
+        (["kind=ping", "kind=sale"], 1),
+        (["kind!=sale"], 0),
+        (["kind=sale", "n.paid=true"], 1),
+        (["kind=sale", "n.paid=false"], 0),
+        (["n.count=2"], 1),
+        (["arm"], 1),
+        (["absent"], 0),
+        (["@key=key"], 1),
+        (["@header.v=x"], 0),
     ],
-)  # fmt: skip
+)
 def test_filters(filters, count):
     body = ROW | {"kind": "sale", "n": {"paid": True, "count": 2}}
     assert decode(body, filters=filters)[::2] == ([("b", 7)] * count, [])
@@ -164,10 +172,12 @@ KEYS = """arm reward op after before source payload schema events totals type id
 fields field name"""
 KEY = st.sampled_from(KEYS.split())
 JSON = st.recursive(
-    st.none() | st.integers() | st.floats(allow_nan=False, allow_infinity=False)
+    st.none()
+    | st.integers()
+    | st.floats(allow_nan=False, allow_infinity=False)
     | st.sampled_from(["a", "c", "u", "total", "outcome", "{}", "struct", "io.debezium.time.Date"]),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEY, inner),
-)  # fmt: skip
+)
 
 
 @given(JSON | st.binary(), st.binary(max_size=3000), st.integers(600, 3000))

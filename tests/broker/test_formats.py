@@ -29,7 +29,7 @@ ROW = {
         {"name": "reward", "type": ["null", DECIMAL]},
         {"name": "time", "type": {"type": "long", "logicalType": "timestamp-millis"}},
     ],
-}  # fmt: skip
+}
 CHANGE = {
     "type": "record",
     "name": "shop.Envelope",

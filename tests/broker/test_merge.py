@@ -22,7 +22,7 @@ def record(chance, offset, partition):
     """A single event, nothing of ours, or a list that reaches far ahead and has equal times."""
     start = offset * (partition + 1) + chance.uniform(0, 5)
     if chance.random() < 0.5:
-        return [message(start, offset, partition)] * (chance.random() < 0.9)
+        return [message(start, offset, partition)] if chance.random() < 0.9 else []
     times = [start, *(start + chance.randrange(40) for _ in range(chance.randrange(9)))]
     chance.shuffle(times)
     return [message(time, offset, partition, number) for number, time in enumerate(times, 1)]

@@ -42,10 +42,14 @@ def totals(day, sender):
     for arm in (0, 1):
         ours = (mine := rows(day, sender))[ARMS[mine] == arm]
         yield {
-            "type": "totals", "id": f"{day} {sender} {arm}", "time": TIMES[ours[0]],
-            "arm": "ab"[arm], "count": len(ours), "sum": int(REWARDS[ours].sum()),
+            "type": "totals",
+            "id": f"{day} {sender} {arm}",
+            "time": TIMES[ours[0]],
+            "arm": "ab"[arm],
+            "count": len(ours),
+            "sum": int(REWARDS[ours].sum()),
             "metrics": {"refunded": int(REFUNDS[ours].sum())},
-        }  # fmt: skip
+        }
 
 
 def outcome(status):
@@ -60,7 +64,7 @@ def test_totals_from_many_producers_across_kills(topic, tmp_path, mode, expected
         write_experiment(tmp_path, **KEYS),
         [topic.librdkafka(linger_ms=0) for _ in range(PRODUCERS)],
     )
-    state = ["--state", tmp_path / "state"] * (mode is ALONE)
+    state = ["--state", tmp_path / "state"] if mode is ALONE else []
 
     def send(days):
         for day in days:

@@ -47,7 +47,8 @@ def test_bad_rows_are_written_as_text(replay, tmp_path):
     with (tmp_path / "bad.csv").open(newline="") as file:
         rows = [(int(row["line"]), row["cause"], row["row"]) for row in csv.DictReader(file)]
     assert rows == [
-        (i, c, "'" * row.startswith("=") + row) for i, (c, row) in enumerate(BAD.items(), 2)
+        (i, c, f"'{row}" if row.startswith("=") else row)
+        for i, (c, row) in enumerate(BAD.items(), 2)
     ]
 
 

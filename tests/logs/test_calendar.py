@@ -64,8 +64,10 @@ def test_bare_dates_stay_on_their_day_in_any_time_zone(replay):
 def test_a_regime_length_or_a_file_keeps_its_rules_and_gets_dates(replay):
     status = replay(log(30), declare=DECLARE | {"regimes": {"max_length": "1d", "max_gap": 0.15}})
     assert (status.decision.rule, status.calendar, status.decision.time[:7]) == (
-        "betting", None, "2024-01",
-    )  # fmt: skip
+        "betting",
+        None,
+        "2024-01",
+    )
     assert replay(log(8), declare=DECLARE, as_served=True).calendar is None
 
 

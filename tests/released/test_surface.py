@@ -113,7 +113,8 @@ def decisions(folder):
     """A seed gives the same run."""
     for scenario in ("shop --rules betting", "flat", "paper --epsilon 0.2", "example-2"):
         # Where every regime is declared, the default rules have since gained a quicker one.
-        rules = ["--rules", "betting,psebai,naive"] * scenario.startswith(("paper", "example"))
+        all_declared = scenario.startswith(("paper", "example"))
+        rules = ["--rules", "betting,psebai,naive"] if all_declared else []
         flags = ["--scenario", *scenario.split(), *rules, "--trials", 2]
         for trial in pslb_json("simulate", *flags)["trials"]:
             outcome = (trial[key] for key in ("seed", "arm", "rule", "events", "segments"))

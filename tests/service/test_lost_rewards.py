@@ -32,7 +32,7 @@ def means(status):
 
 def slow_b(arm, chance):
     rate, delay = (0.15, 5) if arm == "a" else (0.24, 5 if chance < 0.06 else 500)
-    return [(delay, 1, None)] * (chance < rate)
+    return [(delay, 1, None)] if chance < rate else []
 
 
 def test_conversions_that_miss_the_window_hold_the_decision_for_good(tmp_path):
@@ -40,7 +40,7 @@ def test_conversions_that_miss_the_window_hold_the_decision_for_good(tmp_path):
     status = visit(rig, slow_b, 3)
     assert (status.held, status.decision) == (("lost_rewards",), None)
     assert "attribution_window" in status.summary
-    status = visit(rig, lambda arm, chance: [(5, 1, None)] * (chance < 0.2), 30, start=5000)
+    status = visit(rig, lambda arm, chance: [(5, 1, None)] if chance < 0.2 else [], 30, start=5000)
     rig.running.store.close()
     rig = Rig(tmp_path, target="observed")
     assert rig.status(10**6) == status
@@ -58,7 +58,8 @@ def test_a_longer_window_finds_the_winner():
 
 def test_a_few_late_conversions_on_both_sides_hold_nothing():
     def payments(arm, chance):
-        return [(500 if chance < 0.01 else 5, 1, None)] * (chance < (0.2 if arm == "a" else 0.26))
+        rate = 0.2 if arm == "a" else 0.26
+        return [(500 if chance < 0.01 else 5, 1, None)] if chance < rate else []
 
     status = visit(Rig(target="observed"), payments, 5)
     assert (status.decision.arm, status.warnings) == ("b", ())
@@ -102,7 +103,8 @@ def test_a_refund_subtracts_and_ids_survive_a_restart(tmp_path):
 def large_orders(arm, chance):
     if arm == "b" and chance > 0.85:
         return [(1, 400, None)] * 2  # The shop retries what is refused.
-    return [(1, 50, None)] * (chance < (0.3 if arm == "a" else 0.15))
+    rate = 0.3 if arm == "a" else 0.15
+    return [(1, 50, None)] if chance < rate else []
 
 
 def test_a_refused_order_is_lost_once_and_a_capped_one_counts():

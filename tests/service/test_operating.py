@@ -145,7 +145,7 @@ def test_the_etag_changes_only_with_the_flags(tmp_path):
 
 @pytest.fixture
 def receiver():
-    class Handler(BaseHTTPRequestHandler):
+    class RecordingHandler(BaseHTTPRequestHandler):
         def do_POST(self):
             body = self.rfile.read(length := int(self.headers["content-length"]))
             if len(body) < length:  # The sender was killed.
@@ -154,7 +154,7 @@ def receiver():
             self.send_response(status)
             self.end_headers()
 
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+    with HTTPServer(("127.0.0.1", 0), RecordingHandler) as server:
         server.calls, server.status = [], 503
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
