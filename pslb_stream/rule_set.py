@@ -19,8 +19,8 @@ from .rules.learned import Learned
 from .rules.long_run_gaps import LongRunGaps
 from .rules.observed import Observed
 from .rules.sample_ratio import SampleRatio
+from .spec.declarations import SELECTABLE_RULES
 from .spec.moments import COUNT, ROWS
-from .spec.rule_needs import SELECTABLE_RULES
 from .stats.cells import Cells
 from .stats.closed_period import Period
 from .support.arrays import Floats

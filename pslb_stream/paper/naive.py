@@ -6,7 +6,7 @@ import numpy as np
 
 from ..design import Design
 from ..rules.base import CellRule, may_decide
-from ..spec.rule_needs import Needs
+from ..spec.declarations import Needs
 from ..stats.cells import Cells
 from ..support.arrays import first
 from .scale import PaperScale

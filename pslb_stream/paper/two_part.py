@@ -7,8 +7,8 @@ import numpy as np
 from ..design import Design
 from ..findings import BOUNDS, BREACHES
 from ..rules.base import CellRule, Rule, may_decide
+from ..spec.declarations import ALL_REGIME_KEYS, Needs
 from ..spec.moments import COUNT
-from ..spec.rule_needs import ALL_REGIME_KEYS, Needs
 from ..stats.cells import Cells
 from ..support.arrays import Floats
 from ..support.saving import stored

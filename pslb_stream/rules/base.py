@@ -8,8 +8,8 @@ import numpy as np
 
 from ..design import Design
 from ..findings import BOUNDS
+from ..spec.declarations import Needs
 from ..spec.moments import COUNT
-from ..spec.rule_needs import Needs
 from ..stats.cells import Cells
 from ..stats.closed_period import Period
 from ..stats.rounds import COUNTED

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..design import Design
+from ..spec.declarations import Needs
 from ..spec.moments import SCORE, SPREAD
-from ..spec.rule_needs import Needs
 from ..stats.cells import Cells, estimate
 from ..support.arrays import Floats, Ints, first
 from ..support.saving import Stateful, stored

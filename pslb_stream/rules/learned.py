@@ -7,8 +7,8 @@ import numpy as np
 from ..design import Design
 from ..errors import ConfigError
 from ..findings import BOUNDS, BREACHES
+from ..spec.declarations import ALL_REGIME_KEYS, Needs
 from ..spec.moments import SCORE, SPREAD
-from ..spec.rule_needs import ALL_REGIME_KEYS, Needs
 from ..stats.cells import Cells, estimate
 from ..support.arrays import Floats, Ints, log_sum_exp
 from ..support.saving import Stateful, stored

@@ -1,7 +1,8 @@
-"""The experiment's inner tables: `[regimes]`, `[paper]`, `[calendar]` and those of `[metrics]`."""
+"""The inner tables of an experiment, such as `[regimes]`, and what a rule can need of them."""
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from ..support.config import (
@@ -32,6 +33,8 @@ _ZERO_DURATION = re.compile(r"0+(ms|s|m|h|d|w)?")
 UNBOUNDED = (-MAX_MAGNITUDE / 10, MAX_MAGNITUDE / 10)
 # The ways in which several outcomes of one unit can become its value.
 COMBINE_CHOICES = ("first", "sum", "max", "mean")
+# The keys under [regimes] that it takes to tell the regimes apart.
+ALL_REGIME_KEYS = ("max_length", "min_length", "max_count")
 
 
 class Regimes(ConfigTable, frozen=True):
@@ -199,3 +202,28 @@ def check_metric(prefix: str, table: MetricTable) -> None:
         table.threshold is None or table.baseline is None or 0 <= table.baseline <= 1,
         f"{prefix}baseline: with a threshold, it is the share of values above that, from 0 to 1.",
     )
+
+
+@dataclass(frozen=True)
+class Needs:
+    """An experiment that names a rule is refused unless it has the first two. Events that lack
+    the next two switch the rule off.
+
+    Attributes:
+        calendar: A [calendar] table, and so a time for each event.
+        regime_keys: The keys that must be declared under [regimes].
+        single_events: Events one by one and in order, and not their totals.
+        fixed_split: One split of the traffic throughout, and so every arm.
+        paper_tracker: The paper's tracker, which the rule is then built with in place of its δ.
+    """
+
+    calendar: bool = False
+    regime_keys: tuple[str, ...] = ()
+    single_events: bool = False
+    fixed_split: bool = False
+    paper_tracker: bool = False
+
+
+# By name, the rules that an experiment may list under `rules`. `rule_set` fills it from its own
+# list when the package is imported, since the rules depend on this package and not the reverse.
+SELECTABLE_RULES: dict[str, Needs] = {}

@@ -27,6 +27,8 @@ from ..support.config import (
 from ..support.names import lower_is_better, usual_control
 from ..support.times import time_zone
 from .declarations import (
+    ALL_REGIME_KEYS,
+    SELECTABLE_RULES,
     Calendar,
     Length,
     MetricTable,
@@ -36,7 +38,6 @@ from .declarations import (
     counted_range,
     read_metric,
 )
-from .rule_needs import ALL_REGIME_KEYS, SELECTABLE_RULES
 
 MAX_ARMS = 500
 MAX_FEATURES = 200

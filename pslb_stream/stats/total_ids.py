@@ -37,10 +37,8 @@ class _TotalReceipt(NamedTuple):
 
     @classmethod
     def of(cls, total: Total) -> "_TotalReceipt":
-        # A database that sums in parallel gives other last digits each time.
-        figures = [f"{value:.9g}" for value in total.tallies.ravel().tolist()]
-        digest = _hash(f"{total.arm} {total.time} {total.count} {figures}")
-        return cls(digest, total.count, total.sum, -np.inf if total.time is None else total.time)
+        time = -np.inf if total.time is None else total.time
+        return cls(_hash(total.figures), total.count, total.sum, time)
 
 
 class TotalIds(Stateful):

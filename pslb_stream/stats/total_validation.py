@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,13 @@ class Total:
     sum: float
     propensity: float
     tallies: Floats
+
+    @cached_property
+    def figures(self) -> str:
+        """All that it says, as text by which a repeat can be told from a restatement."""
+        # A database that sums in parallel gives other last digits each time.
+        sums = [f"{value:.9g}" for value in self.tallies.ravel().tolist()]
+        return f"{self.arm} {self.time} {self.count} {sums}"
 
 
 class _Tally(NamedTuple):

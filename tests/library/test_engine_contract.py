@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from helpers import ROOT, fed, timed_stream, world
 from pslb_stream import Engine, EventError, run
 from pslb_stream.simulation.simulator import Simulator
-from pslb_stream.spec.rule_needs import SELECTABLE_RULES
+from pslb_stream.spec.declarations import SELECTABLE_RULES
 
 TWO = [(0.6, [0.1, 0.9]), (0.4, [0.85, 0.75])]
 LINEAR = [(0.5, [0.9, 0.1, 0.5]), (0.5, [0.8, 0.9, 0.85])]

@@ -6,7 +6,7 @@ from helpers import coins, experiment, fed
 from pslb_stream import ConfigError, Engine, rule_set
 from pslb_stream.design import Design
 from pslb_stream.rules.base import CellRule
-from pslb_stream.spec.rule_needs import SELECTABLE_RULES, Needs
+from pslb_stream.spec.declarations import SELECTABLE_RULES, Needs
 from pslb_stream.stats.cells import estimate
 
 KEYS = {"rules": ["impatient", "naive"], "regimes": {"max_length": 10_000}}
