@@ -1,4 +1,4 @@
-"""pslb demo"""
+"""The command `pslb demo`."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""pslb gate"""
+"""The command `pslb gate`."""
 
 from contextlib import suppress
 from pathlib import Path

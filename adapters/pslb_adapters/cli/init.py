@@ -1,4 +1,4 @@
-"""pslb init"""
+"""The command `pslb init`."""
 
 from pathlib import Path
 from typing import Annotated

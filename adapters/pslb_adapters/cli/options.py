@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Context, Option
@@ -43,11 +42,13 @@ def _parameter_of(option: ReplayOption) -> inspect.Parameter:
         option.name,
         inspect.Parameter.KEYWORD_ONLY,
         default=None if option.repeatable else option.default,
-        annotation=Annotated[kind | None, _flag_of(option)],
+        annotation=Annotated[kind | None, flag(option.name)],
     )
 
 
-def _flag_of(option: ReplayOption) -> Any:
+def flag(name: str) -> Any:
+    """Return the flag for one of replay's options, which other commands may take too."""
+    option = OPTIONS[name]
     spelling = option.flag
     if bool in option.alternatives:  # Its opposite overrides a file.
         spelling += f"/--no-{option.flag[2:]}"
@@ -57,16 +58,6 @@ def _flag_of(option: ReplayOption) -> Any:
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Verbose = Annotated[bool, Option("--verbose", help="Show each question's verdict and every table.")]
 Seed = Annotated[int, Option(min=0, max=2**62, metavar="S", help="Seed of the first run.")]
-Epsilon = Annotated[str | None, _flag_of(OPTIONS["epsilon"])]
-Baseline = Annotated[float | None, _flag_of(OPTIONS["baseline"])]
-Delta = Annotated[float | None, _flag_of(OPTIONS["delta"])]
-Target = Annotated[str | None, _flag_of(OPTIONS["target"])]
-Rules = Annotated[str | None, _flag_of(OPTIONS["rules"])]
-Tracker = Annotated[str | None, _flag_of(OPTIONS["tracker"])]
-MaxRegime = Annotated[str | None, _flag_of(OPTIONS["max_regime"])]
-MaxGap = Annotated[str | None, _flag_of(OPTIONS["max_gap"])]
-Accept = Annotated[list[str] | None, _flag_of(OPTIONS["accept"])]
-Report = Annotated[Path | None, _flag_of(OPTIONS["report"])]
 ExperimentName = Annotated[
     str | None, Option("--experiment", metavar="NAME", help="Which one, if there are several.")
 ]

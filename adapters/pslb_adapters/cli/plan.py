@@ -1,4 +1,4 @@
-"""pslb plan"""
+"""The command `pslb plan`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +19,7 @@ def plan(
             help="Leads to try, such as 0.003 or 10%. [default: 0 to 10 times epsilon]",
         ),
     ] = None,
-    baseline: o.Baseline = None,
+    baseline: Annotated[float | None, o.flag("baseline")] = None,
     noise_sd: Annotated[
         float | None,
         Option(
@@ -29,8 +29,8 @@ def plan(
     events_per_day: Annotated[
         float | None, Option(metavar="N", help="Your usual traffic, to turn events into days.")
     ] = None,
-    epsilon: o.Epsilon = None,
-    target: o.Target = None,
+    epsilon: Annotated[str | None, o.flag("epsilon")] = None,
+    target: Annotated[str | None, o.flag("target")] = None,
     trials: Annotated[
         int, Option(min=1, max=10_000, metavar="N", help="Runs behind each figure.")
     ] = 20,

@@ -1,4 +1,4 @@
-"""pslb replay"""
+"""The command `pslb replay`."""
 
 from typing import Annotated, Any
 

@@ -1,5 +1,6 @@
-"""pslb reproduce"""
+"""The command `pslb reproduce`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -24,17 +25,18 @@ def reproduce(
     """Redo the paper's experiments, beside its published figures."""
     from ..tasks.parallel import started
     from ..tasks.reproduction.output import tables, write_files
-    from ..tasks.reproduction.study import Study
+    from ..tasks.reproduction.study import compare, published, run_methods
     from .output.console import ProgressBars, print_json, print_table, say, tell
 
     out.mkdir(parents=True, exist_ok=True)
-    study = Study(quick, trials or (3 if quick else 20), seed)
-    jobs = study.jobs()
+    trials = trials or (3 if quick else 20)
+    sources = published(quick)
+    jobs = [partial(run_methods, sources, seed + trial) for trial in range(trials)]
     with ProgressBars() as bars, started(jobs) as results:
-        rows = study.rows([next(results) for _ in bars.track(jobs, "Simulating")])
+        rows = compare(sources, [next(results) for _ in bars.track(jobs, "Simulating")])
     write_files(rows, out)
     if as_json:
-        print_json({"trials": study.trials, "rows": rows})
+        print_json({"trials": trials, "rows": rows})
     else:
         for title, headings, cells in tables(rows):
             say(title, "bold")

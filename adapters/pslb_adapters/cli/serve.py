@@ -1,4 +1,4 @@
-"""pslb serve"""
+"""The command `pslb serve`."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -39,7 +39,7 @@ def serve(
             metavar="URL", help="Is told of decisions, stops and holds. Or set PSLB_WEBHOOK_URLS."
         ),
     ] = None,
-    accept: o.Accept = None,
+    accept: Annotated[list[str] | None, o.flag("accept")] = None,
     broker: o.Broker = None,
     topic: o.Topic = None,
     group: Annotated[

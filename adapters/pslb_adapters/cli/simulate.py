@@ -1,4 +1,4 @@
-"""pslb simulate"""
+"""The command `pslb simulate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,17 +14,17 @@ def simulate(
     ] = None,
     scenario: o.ScenarioName = None,
     parameters: o.Parameters = None,
-    epsilon: o.Epsilon = None,
-    baseline: o.Baseline = None,
-    delta: o.Delta = None,
-    rules: o.Rules = None,
-    target: o.Target = None,
+    epsilon: Annotated[str | None, o.flag("epsilon")] = None,
+    baseline: Annotated[float | None, o.flag("baseline")] = None,
+    delta: Annotated[float | None, o.flag("delta")] = None,
+    rules: Annotated[str | None, o.flag("rules")] = None,
+    target: Annotated[str | None, o.flag("target")] = None,
     sampler: Annotated[
         str | None, Option(metavar="NAME", help="g-optimal, xy, adaptive, or weights such as 9,1.")
     ] = None,
-    tracker: o.Tracker = None,
-    max_regime: o.MaxRegime = None,
-    max_gap: o.MaxGap = None,
+    tracker: Annotated[str | None, o.flag("tracker")] = None,
+    max_regime: Annotated[str | None, o.flag("max_regime")] = None,
+    max_gap: Annotated[str | None, o.flag("max_gap")] = None,
     trials: Annotated[int, Option(min=1, max=1_000_000, metavar="N", help="Independent runs.")] = 1,
     seed: o.Seed = 0,
     max_events: Annotated[
@@ -37,7 +37,7 @@ def simulate(
         Path | None,
         Option(metavar="FILE", dir_okay=False, help="Write the scenario as an experiment file."),
     ] = None,
-    report: o.Report = None,
+    report: Annotated[Path | None, o.flag("report")] = None,
     metrics_port: o.MetricsPort = None,
     linger: o.Linger = 15,
     broker: o.Broker = None,

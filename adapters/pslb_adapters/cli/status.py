@@ -1,6 +1,7 @@
 """pslb status and pslb export: looking at a service and at its state."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -73,7 +74,6 @@ def export(
 ) -> None:
     """Print a service's stored events as a log that replay reads."""
     import sqlite3
-    import sys
 
     from ..runtime.export import export as write
     from ..runtime.store import explain

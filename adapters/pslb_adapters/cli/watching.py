@@ -1,4 +1,4 @@
-"""The flags that name a run's outputs: files, and the metrics port."""
+"""Watching a run as `--report`, `--metrics-port` and `--linger` ask."""
 
 import time
 from collections.abc import Iterator

@@ -97,6 +97,14 @@ def usual_rank(role: str, name: str) -> int | None:
     return next((i for i, group in enumerate(USUAL[role]) if plain(name) in group.split()), None)
 
 
+def usual_places(header: Sequence[str], role: str) -> list[int]:
+    """Return the positions of the columns whose names are the most usual ones for a role."""
+    for group in USUAL[role]:
+        if found := [i for i, name in enumerate(header) if plain(name) in group.split()]:
+            return found
+    return []
+
+
 def listing(header: Sequence[str]) -> str:
     """Return a sentence that lists a table's own columns, for an error."""
     names = [name[:40] for name in header if name and not name.startswith(MADE_UP)]

@@ -79,12 +79,12 @@ class ColumnSample:
 
     @cached_property
     def words(self) -> set[str]:
-        """The words of its name, in lower case."""
+        """The words of the column's name, in lower case."""
         return set(words(self.name))
 
     @cached_property
     def filled(self) -> list[str]:
-        """Its different cells that are not blank."""
+        """The column's different cells that are not blank."""
         return list(compress(self.values, self._is_filled))
 
     @cached_property
@@ -118,18 +118,18 @@ class ColumnSample:
 
     @property
     def whole(self) -> bool:
-        """Whether it is numeric, and has no fractions."""
+        """Whether the column is numeric, and has no fractions."""
         return self.numeric and not (np.nan_to_num(self.numbers, posinf=0, neginf=0) % 1).any()
 
     @cached_property
     def binary(self) -> bool:
-        """Whether it is measured, and all its numbers are 0 or 1."""
+        """Whether the column is measured, and all its numbers are 0 or 1."""
         finite = self.numbers[np.isfinite(self.numbers)]
         return self.measured and bool(np.isin(finite, (0, 1)).all())
 
     @cached_property
     def dated(self) -> bool:
-        """Whether it holds calendar times. Numbers do only under a name that says so."""
+        """Whether the column holds calendar times. Numbers do only under a name that says so."""
         if not self.filled:
             return False
         if not self.measured:
@@ -143,26 +143,26 @@ class ColumnSample:
 
     @property
     def names_people(self) -> bool:
-        """Whether it is called like "user_id" or "visitor", and unlike "user_age"."""
+        """Whether the column is called like "user_id" or "visitor", and unlike "user_age"."""
         # Of a nested key only the last part counts, unless it is as short as in "user.id".
         own = set(words(self.name.rpartition(".")[2])) if "." in self.name[:-3] else self.words
         return bool(own & _PEOPLE_WORDS) and own <= _PEOPLE_WORDS | _ID_WORDS
 
     @property
     def names_segments(self) -> bool:
-        """Whether its name or its values speak of devices, countries, weekdays and their like."""
+        """Whether the column's name or values speak of devices, countries, weekdays and such."""
         values = {value.casefold() for value in self.filled}
         return any(map(_SEGMENT_WORD.fullmatch, self.words)) or bool(values & _SEGMENT_VALUES)
 
     @cached_property
     def names_events(self) -> bool:
-        """Whether it says what happened on each row, as with "view" and "click"."""
+        """Whether the column says what happened on each row, as with "view" and "click"."""
         named = bool(self.words & _EVENT_WORDS) or self.words == {"type"}
         few = not self.measured and len(self.filled) <= 50
         return named and few and any(map(is_success, self.filled))
 
     def could_date(self, reward: "ColumnSample") -> bool:
-        """Return whether it has times where there is a reward, and hardly anywhere else."""
+        """Return whether the column has times where there is a reward, and hardly anywhere else."""
         rewarded = np.nan_to_num(reward.numbers) != 0
         if rewarded.all() or not rewarded.any():
             return False
@@ -181,7 +181,7 @@ class ColumnSample:
 
     @property
     def _a_few_values(self) -> list[str]:
-        """About twenty of its values, for tests that would be slow on all."""
+        """About twenty of the column's values, for tests that would be slow on all."""
         return self.filled[:: max(len(self.filled) // 20, 1)]
 
 

@@ -81,9 +81,9 @@ class TimeReader:
         texts, codes = distinct(clock)
         offsets = np.array([_clock(text) for text in texts], np.int64)[codes]
         usable = (times != BAD) & (offsets != BAD)
-        return np.where(
-            usable, times + offsets, BAD
-        ), None if day_first is None else day_first + offsets
+        if day_first is not None:
+            day_first = day_first + offsets
+        return np.where(usable, times + offsets, BAD), day_first
 
     def _from_text(
         self, column: Any, name: str, where: Callable[[int], str]

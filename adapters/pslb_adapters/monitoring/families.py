@@ -22,16 +22,15 @@ Samples = Iterable[tuple[Sequence[str], float | None]]
 
 
 class Family(NamedTuple):
-    """One metric. Its name gains the prefix pslb_, and its labels follow `experiment`."""
+    """One metric. Its name gains the prefix pslb_, and its labels follow `experiment`.
+
+    A name that ends in _total makes it a counter.
+    """
 
     name: str
     help: str
     labels: Sequence[str]
     samples: Callable[[Snapshot], Samples]
-
-    @property
-    def is_counter(self) -> bool:
-        return self.name.endswith("_total")
 
 
 def _single(name: str, text: str, value: Callable[[Snapshot], float | None]) -> Family:

@@ -36,7 +36,7 @@ class SnapshotCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         snapshots = list(self._snapshots())
         for family in FAMILIES:
-            kind = CounterMetricFamily if family.is_counter else GaugeMetricFamily
+            kind = CounterMetricFamily if family.name.endswith("_total") else GaugeMetricFamily
             metric = kind(f"pslb_{family.name}", family.help, labels=["experiment", *family.labels])
             for snapshot in snapshots:
                 for labels, value in family.samples(snapshot):

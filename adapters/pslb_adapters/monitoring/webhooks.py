@@ -7,7 +7,6 @@ import hashlib
 import hmac
 import logging
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from html import escape
 from urllib.parse import urlsplit
@@ -18,7 +17,7 @@ import msgspec
 from pslb_stream import StateError
 
 from ..errors import InputError
-from ..outbound import check_address, fetch
+from ..outbound import fetch
 from ..runtime.audit_log import AuditEntry
 from ..runtime.running import RunningExperiments
 
@@ -31,11 +30,6 @@ _TIMEOUT = 10.0
 # An address that refuses one message this often will not take it, and the next must get its turn.
 _MOST_REFUSALS = 10
 _ENTRIES_PER_POLL = 1000
-
-
-def check_webhooks(urls: Sequence[str]) -> None:
-    for place, url in enumerate(urls, 1):
-        check_address(url, f"Webhook {place}")
 
 
 def signing_key(secret: str) -> bytes:

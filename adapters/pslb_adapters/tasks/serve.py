@@ -16,7 +16,8 @@ from pslb_stream.design import Design
 from pslb_stream.rule_set import risk_shares
 
 from ..errors import InputError
-from ..monitoring.webhooks import Webhook, check_webhooks, signing_key
+from ..monitoring.webhooks import Webhook, signing_key
+from ..outbound import check_address
 from ..runtime.definition import Definition
 from ..runtime.files import Files
 from ..runtime.running import RunningExperiments
@@ -24,7 +25,6 @@ from ..runtime.snapshot import ConsumerHealth, ProcessHealth
 from ..runtime.store import FILE, Store, explain
 from ..service.app import build_app
 from ..service.guard import Access, is_loopback
-from ..service.read_routes import Directory
 from ..service.server import Job, listen, serve
 
 if TYPE_CHECKING:
@@ -85,7 +85,8 @@ class ServiceProcess:
         if hasattr(signal, "SIGHUP"):
             signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_hung_up", True))
         urls = [*webhooks, *os.environ.get("PSLB_WEBHOOK_URLS", "").split()]
-        check_webhooks(urls)
+        for place, url in enumerate(urls, 1):
+            check_address(url, f"Webhook {place}")
         definitions, self._file_problems = files.read()
         self.directory: RunningExperiments | Worker
         if kafka is not None and kafka.scale_out:
@@ -184,7 +185,6 @@ def run_service(
     with ExitStack() as stack:
         service = ServiceProcess(files, state, kafka, webhooks, stack)
         listener, url = listen(host, port)
-        directory: Directory = service.directory
-        log.info("Serving %d experiment(s) at %s", len(directory.names), url)
-        serve(build_app(directory, service.health, access, files), listener, service.jobs)
+        log.info("Serving %d experiment(s) at %s", len(service.directory.names), url)
+        serve(build_app(service.directory, service.health, access, files), listener, service.jobs)
     log.info("Stopped.")

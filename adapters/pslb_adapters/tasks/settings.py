@@ -19,7 +19,6 @@ from ..logs.options import (
     KEYWORDS,
     OPTIONS,
     ExperimentOptions,
-    FileOptions,
     LogOptions,
     ReplayOption,
 )
@@ -57,7 +56,7 @@ def replay_settings(
         return {name: value for name, value in values.items() if OPTIONS[name].group is group}
 
     options = replace(LogOptions(**values_of(LogOptions)), candidate=candidate, as_served=as_served)
-    report = FileOptions(**values_of(FileOptions)).report
+    report = values.get("report")
     inputs = (*logs, *options.outcomes, path, options.features)
     check_outputs(
         [report, options.bad_rows],

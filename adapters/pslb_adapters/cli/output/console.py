@@ -158,14 +158,13 @@ def _rich_progress() -> "Progress | None":
     from rich.console import Console
 
     console = Console(stderr=True)
-    columns = (
+    if not console.is_terminal:
+        return None
+    return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
-    )
-    return (
-        progress.Progress(*columns, console=console, transient=True)
-        if console.is_terminal
-        else None
+        console=console,
+        transient=True,
     )

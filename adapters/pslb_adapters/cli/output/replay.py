@@ -1,7 +1,6 @@
 """A replay in the terminal: its progress, and then its result."""
 
 import signal
-import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -64,7 +63,9 @@ def show_replay(
         show_progress = bars.add("Replaying", analysis.log.events if analysis.log else None)
         ticker = _FollowingTicker()
         if analysis.log and options.follow:
-            _stop_on_signal(analysis.log.stopping)
+            stopping = analysis.log.stopping
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, lambda *_: stopping.set())
 
         def on_batch(batch: Batch) -> None:
             show_progress(analysis.engine.events)
@@ -161,8 +162,3 @@ class _FollowingTicker:
             self._events = status.events
             self._shown_at = time.monotonic()
             say(f"{status.events:,} events: {headline}", log=True)
-
-
-def _stop_on_signal(stopping: threading.Event) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopping.set())

@@ -171,7 +171,7 @@ def _is_segment(column: ColumnSample) -> bool:
 
 
 def _is_even(column: ColumnSample) -> bool:
-    """Return whether its values are equally common, as arms mostly are and traits are not."""
+    """Return whether a column's values are equally common, as arms mostly are, unlike traits."""
     counts = np.bincount(column.codes)
     return len(counts) > 1 and bool(np.ptp(counts) < 5 * counts.mean() ** 0.5)
 

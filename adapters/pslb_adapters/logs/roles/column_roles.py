@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ...errors import InputError
-from ..names import ANY, MADE_UP, NONE, USUAL, listing, places_of, position_of, usual_rank
+from ..names import ANY, MADE_UP, NONE, USUAL, listing, places_of, position_of, usual_places
 from ..tables.made_up import DerivedColumn, DerivedColumnsReader, ValueMatch
 from ..tables.rows import TableReader
 from ..tables.table import LogTable
@@ -50,7 +50,7 @@ def locate_columns(table: LogTable, roles: ColumnRoles) -> tuple[TableReader, di
             positions[role] = _by_usual_name(table, role, name)
     for role in _OPTIONAL_ROLES:
         unused = role not in roles.columns and role not in roles.given
-        if unused and _has_usual_name(header, role) and not _has_usual_name(roles.header, role):
+        if unused and usual_places(header, role) and not usual_places(roles.header, role):
             raise _files_differ(table, role)
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{table.name}: one column was given two roles. {listing(header)}")
@@ -69,18 +69,9 @@ def _derived_column(table: LogTable, roles: ColumnRoles, role: str) -> DerivedCo
     return roles.labels.get(table.name, "")
 
 
-def _has_usual_name(header: Sequence[str], role: str) -> bool:
-    return any(usual_rank(role, name) is not None for name in header)
-
-
 def _by_usual_name(table: LogTable, role: str, first_name: str) -> int:
     """Return the position of the role's column in a table that lacks the first table's name."""
-    ranks = {
-        position: rank
-        for position, name in enumerate(table.header)
-        if (rank := usual_rank(role, name)) is not None
-    }
-    best = [position for position, rank in ranks.items() if rank == min(ranks.values())]
+    best = usual_places(table.header, role)
     if not best and role in _OPTIONAL_ROLES:
         raise _files_differ(table, role)
     return best[0] if len(best) == 1 else position_of(table.header, first_name, role, table.name)

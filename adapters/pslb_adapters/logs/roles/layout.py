@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Literal
 
 from ...errors import InputError, Question
-from ..names import NONE, listing, usual_rank
+from ..names import NONE, listing, usual_places
 from ..options import OPTIONS, LogOptions
 from ..tables.table import LogTable
 from .arms import choose_arm, has_arm
@@ -17,8 +17,11 @@ from .units import choose_buyer, choose_join, choose_unit
 
 Kind = Literal["events", "units", "totals"]
 
-_OPTIONS_FOR_UNITS = ("per_unit", "window", "as_of", "exposure")
-_OPTIONS_FOR_TOTALS = ("squares", "reward_is", "running")
+# The options that mean something only if a column has this role.
+_OPTIONS_BY_ROLE = {
+    "unit": ("per_unit", "window", "as_of", "exposure"),
+    "count": ("squares", "reward_is", "running"),
+}
 
 
 class LogLayout:
@@ -98,16 +101,12 @@ class LogLayout:
                 f"--follow needs a row for each event, and these rows are {self.kind}. Replay the "
                 "file again as it grows, or send it to `pslb serve`."
             )
-        lacking: dict[str, str] = {}
-        if self.kind != "units":
-            lacking |= dict.fromkeys(_OPTIONS_FOR_UNITS, "--unit")
-        if self.kind != "totals":
-            lacking |= dict.fromkeys(_OPTIONS_FOR_TOTALS, "--count")
-        if self.outcomes is not None:  # Orders beside totals are combined by buyer too.
-            lacking.pop("per_unit", None)
-        for name, needed in lacking.items():
-            if getattr(options, name) is not None:
-                raise InputError(f"{OPTIONS[name].flag} needs {needed} COLUMN.")
+        for role, names in _OPTIONS_BY_ROLE.items():
+            for name in names:
+                # Orders beside totals are combined by buyer too.
+                applies = role in columns or (name == "per_unit" and self.outcomes is not None)
+                if getattr(options, name) is not None and not applies:
+                    raise InputError(f"{OPTIONS[name].flag} needs --{role} COLUMN.")
         has_outcome_times = self.outcomes is not None or {"unit", "time"} <= columns.keys()
         if options.outcome_time is not None and not has_outcome_times:
             raise InputError("--outcome-time needs --outcomes, or --unit and --time.")
@@ -117,9 +116,7 @@ class LogLayout:
 
 def _choose_propensity(chooser: RoleChooser) -> None:
     """Choose the column of propensities, which only its name can tell."""
-    if chooser.take_given("propensity", chooser.options.propensity):
-        return
-    for rank in (0, 1):
-        if found := [c for c in chooser.free if usual_rank("propensity", c.name) == rank]:
-            chooser.take_likeliest("propensity", found)
-            return
+    free = chooser.free
+    found = [free[i] for i in usual_places([column.name for column in free], "propensity")]
+    if not chooser.take_given("propensity", chooser.options.propensity) and found:
+        chooser.take_likeliest("propensity", found)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..names import plain, usual_rank, word_set
+from ..names import plain, usual_places, usual_rank, word_set
 from ..sample import ColumnSample
 from .chooser import RoleChooser
 
@@ -59,13 +59,9 @@ def choose_outcome_time(chooser: RoleChooser) -> None:
 
 def _time_columns(columns: Sequence[ColumnSample], of_outcomes: bool) -> list[ColumnSample]:
     """Return the likeliest column of times, or several if their names are equally usual."""
-    ranks = {
-        column: rank
-        for column in columns
-        if (rank := usual_rank("time", column.name)) is not None
-        and (column.dated or column.measured or not column.filled)
-    }
-    usual = [column for column, rank in ranks.items() if rank == min(ranks.values())]
+    named = (c for c in columns if usual_rank("time", c.name) is not None)
+    possible = [c for c in named if c.dated or c.measured or not c.filled]
+    usual = [possible[i] for i in usual_places([c.name for c in possible], "time")]
     if usual_dates := [column for column in usual if column.dated or not column.filled]:
         return usual_dates
     # Dates under any name are better than plain numbers under a usual one.
@@ -86,5 +82,5 @@ def _clock_column(columns: Sequence[ColumnSample], time: ColumnSample) -> Column
 
 
 def _comes_in_runs(column: ColumnSample) -> bool:
-    """Return whether its values never come back, as in a file that is sorted by it."""
+    """Return whether a column's values never come back, as in a file that is sorted by it."""
     return bool((np.diff(column.codes) >= 0).all())

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
@@ -18,9 +19,12 @@ _EXPOSURE = re.compile(r".*(expos|assign|enrol|experiment|bucket).*")
 _VIEW = re.compile(r"(page)?view(ed)?|impression|shown?|visit|seen")
 
 
-class _JoinEvidence(NamedTuple):
-    """What speaks for joining on two columns, the weightiest first."""
+@dataclass(frozen=True, order=True)
+class _Join:
+    """Two columns to join on. Joins are ordered by what speaks for them, the weightiest first."""
 
+    log_column: str = field(compare=False)
+    outcome_column: str = field(compare=False)
     lasting_people: bool
     same_name: bool
     both_named_like_units: bool
@@ -30,12 +34,6 @@ class _JoinEvidence(NamedTuple):
     @property
     def clear(self) -> bool:
         return self.same_name or self.both_named_like_units or self.overlap > 0.5
-
-
-class _Join(NamedTuple):
-    log_column: str
-    outcome_column: str
-    evidence: _JoinEvidence
 
 
 def choose_unit(chooser: RoleChooser) -> None:
@@ -76,7 +74,7 @@ def choose_join(log: RoleChooser, outcomes: RoleChooser) -> Question | None:
         log.take_given("unit", ours)
         if not is_pair and not outcomes.has(theirs) and (unit := log.column("unit")):
             join = _likeliest_join([unit], outcomes.free)
-            if join and join.evidence.clear:
+            if join and join.clear:
                 theirs = join.outcome_column
         outcomes.take_given("unit", theirs)
         return None
@@ -88,7 +86,7 @@ def choose_join(log: RoleChooser, outcomes: RoleChooser) -> Question | None:
         )
     log.roles.columns["unit"] = join.log_column
     outcomes.roles.columns["unit"] = join.outcome_column
-    if join.evidence.clear:
+    if join.clear:
         return None
     return Question(
         "It is not clear which columns the two tables are joined on (--unit).",
@@ -107,18 +105,16 @@ def _unit_columns(columns: Sequence[ColumnSample]) -> list[ColumnSample]:
 
 
 def _likeliest_join(log: Sequence[ColumnSample], outcomes: Sequence[ColumnSample]) -> _Join | None:
-    joins = (
-        _Join(ours.name, theirs.name, _evidence(ours, theirs))
-        for ours in filter(_could_be_keys, log)
-        for theirs in filter(_could_be_keys, outcomes)
-    )
-    return max(joins, key=lambda join: join.evidence, default=None)
+    pairs = product(filter(_could_be_keys, log), filter(_could_be_keys, outcomes))
+    return max((_join_on(ours, theirs) for ours, theirs in pairs), default=None)
 
 
-def _evidence(ours: ColumnSample, theirs: ColumnSample) -> _JoinEvidence:
+def _join_on(ours: ColumnSample, theirs: ColumnSample) -> _Join:
     both_named = _is_named_like_units(ours) and _is_named_like_units(theirs)
     visits = (ours.words | theirs.words) & _VISIT_WORDS
-    return _JoinEvidence(
+    return _Join(
+        ours.name,
+        theirs.name,
         lasting_people=both_named and theirs.names_people and not visits,
         same_name=plain(ours.name) == plain(theirs.name),
         both_named_like_units=both_named,

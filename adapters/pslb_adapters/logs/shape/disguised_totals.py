@@ -10,7 +10,6 @@ from pslb_stream.support.names import lower_is_better
 
 from ...errors import as_flags
 from ..names import word_set
-from ..roles.count_columns import counts_events
 from ..sample import ColumnSample
 from ..survey import Survey
 
@@ -24,17 +23,13 @@ _SUCCESS_WORDS = word_set("converted conversion purchase purchased click clicked
 _LEAST_EVENTS = 20
 
 
-def likely_count_column(
-    arm: ColumnSample, reward: ColumnSample, others: Sequence[ColumnSample]
-) -> str | None:
-    """Return the name of a column that seems to say how many events each row sums up."""
-    return next((column.name for column in others if counts_events(column, arm, reward)), None)
-
-
 def check_for_totals(
     count_column: str | None, others: Sequence[ColumnSample], survey: Survey
 ) -> Iterator[Finding]:
-    """Hold the answer if rows that are read as events seem to be totals."""
+    """Hold the answer if rows that are read as events seem to be totals.
+
+    `count_column` is one that seems to say how many events each row sums up.
+    """
     if survey.binary or any(column.names_people for column in others):
         return
     if count_column is not None:

@@ -12,13 +12,14 @@ from pslb_stream.support.arrays import Flags
 
 from ..names import plain
 from ..options import LogOptions
+from ..roles.count_columns import counts_events
 from ..sample import ColumnSample
 from ..spool import Chunk, pick
 from ..survey import Survey
 from ..tables.rows import RowBatch, TableReader
 from ..tables.table import ExportRemarks, LogTable
 from .delays import ConversionDelayCheck
-from .disguised_totals import check_for_missing_zeros, check_for_totals, likely_count_column
+from .disguised_totals import check_for_missing_zeros, check_for_totals
 from .groups import MixedExperimentsCheck, could_name_groups, names_experiments
 from .units import RepeatedUnitsCheck, could_name_units
 
@@ -110,10 +111,10 @@ class ShapeInspector:
         if first is None:
             return
         if self._kind == "events" and self._options.count is None:
-            count = likely_count_column(first.arm, first.reward, first.others)
-            for finding in check_for_totals(count, first.others, survey):
-                self.remedies[finding.code] = {"count": count} if count else {}
-                yield finding
+            counts = (c.name for c in first.others if counts_events(c, first.arm, first.reward))
+            count = next(counts, None)
+            findings = check_for_totals(count, first.others, survey)
+            yield from self._noting_remedy(findings, {"count": count} if count else {})
         if self._kind != "totals":
             yield from check_for_missing_zeros(first.reward, first.others, survey)
         held = {code for remarks in self._remarks for code in remarks.holds}

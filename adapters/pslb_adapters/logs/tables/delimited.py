@@ -4,17 +4,16 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import cache, partial
-from itertools import chain
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from ...errors import InputError
-from .rows import BrokenRow, ParseJob, RowBatch
-from .text import MAX_LINE, LineBlock
+from .rows import BrokenRow, RowBatch
+from .text import MAX_LINE, LineBlock, LineReader
 
 _DELIMITERS = ",;\t|"
 _SAMPLED_LINES = 200
@@ -45,7 +44,7 @@ class _CsvLayout(NamedTuple):
     fit: tuple[int, ...] = ()
 
 
-class DelimitedReader:
+class DelimitedReader(LineReader):
     """Reads delimited text. Its header is the row near the start that `score` rates highest."""
 
     def __init__(
@@ -60,17 +59,9 @@ class DelimitedReader:
             )
         self.delimiter = layout.delimiter
         self.header = layout.header
-        self._first = first.after(layout.lines_before_data)
-        self._blocks = chain([self._first], rest)
+        super().__init__(first.after(layout.lines_before_data), rest)
         # A row may leave out the unnamed columns at the end.
         self._least_cells = max(i for i, column in enumerate(self.header) if column) + 1
-
-    def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
-        return self._parse(self._first.sample(), chosen).columns
-
-    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
-        for block in self._blocks:
-            yield None if block is None else partial(self._parse, block, chosen)
 
     def _parse(self, block: LineBlock, chosen: dict[str, int]) -> RowBatch:
         return self._parse_regular(block, chosen) or self._parse_row_by_row(block, chosen)

@@ -1,8 +1,7 @@
 """Dividing tables by the values of a column, for `--by`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -24,16 +23,6 @@ _BLANK_LABEL = "(blank)"
 _IN_EVERY_PART = -1
 
 
-@dataclass(frozen=True)
-class _StoredTable:
-    """A table in the database, which has a column `part`, a column `line`, and then its own."""
-
-    name: str
-    header: list[str]
-    delimiter: str
-    broken: list[BrokenRow]
-
-
 class TableDivider:
     """Reads each table once into a temporary database, and gives the rows of one value at a time.
 
@@ -46,7 +35,8 @@ class TableDivider:
         # Each part's number by its folded value, and its value as first written by its number.
         self._parts: dict[str, int] = {}
         self._labels: list[str] = []
-        self._stored: dict[LogTable, _StoredTable] = {}
+        # For each stored table, what opens the part with a given number.
+        self._openers: dict[LogTable, Callable[[int], WholeBatchReader]] = {}
 
     @property
     def values(self) -> list[str]:
@@ -56,10 +46,12 @@ class TableDivider:
         """Read a table. One that is not `divided` is whole in every part."""
         header = table.header
         position = position_of(header, self._column, "by", table.name) if divided else None
-        stored = _StoredTable(f"t{len(self._stored)}", header, table.reader.delimiter, [])
+        delimiter = table.reader.delimiter
+        stored = f"t{len(self._openers)}"
+        broken: list[BrokenRow] = []
         names = [f"c{i}" for i in range(len(header))]
         columns = ", ".join(f"{name} VARCHAR" for name in names)
-        self._db.execute(f"CREATE TABLE {stored.name} (part INTEGER, line BIGINT, {columns})")
+        self._db.execute(f"CREATE TABLE {stored} (part INTEGER, line BIGINT, {columns})")
         for batch in filter(None, whole_batches(table)):
             if position is None:
                 parts = np.full(len(batch.lines), _IN_EVERY_PART)
@@ -68,15 +60,25 @@ class TableDivider:
                 parts = np.array(list(map(self._part_of, values)), int)[codes]
             rows = pa.table([parts, batch.lines, *batch.columns], ["part", "line", *names])
             self._db.register("batch", rows)
-            self._db.execute(f"INSERT INTO {stored.name} SELECT * FROM batch")
-            stored.broken.extend(batch.broken)
-        self._stored[table] = stored
+            self._db.execute(f"INSERT INTO {stored} SELECT * FROM batch")
+            broken.extend(batch.broken)
         table.close()
+
+        def read(part: int) -> Iterator[WholeBatch]:
+            # A row that could not be split may belong to any part.
+            yield WholeBatch([pa.array([], "utf8") for _ in header], np.zeros(0, np.int64), broken)
+            query = f"SELECT * EXCLUDE (part) FROM {stored} WHERE part IN ({_IN_EVERY_PART}, ?)"
+            with self._db.cursor() as db:
+                for batch in batches(db, query, part):
+                    lines, *cells = batch.columns
+                    yield WholeBatch(cells, lines.to_numpy())
+
+        self._openers[table] = lambda part: WholeBatchReader(header, delimiter, read(part))
 
     def part(self, tables: Sequence[LogTable], value: str) -> list[LogTable]:
         """Return stored tables with only the rows that have one of the `values`."""
         part = self._labels.index(value)
-        return [table.derived(partial(self._open, self._stored[table], part)) for table in tables]
+        return [table.derived(partial(self._openers[table], part)) for table in tables]
 
     def _part_of(self, value: str) -> int:
         if fold(value) not in self._parts:
@@ -88,16 +90,3 @@ class TableDivider:
             self._parts[fold(value)] = len(self._labels)
             self._labels.append(tidy(value) or _BLANK_LABEL)
         return self._parts[fold(value)]
-
-    def _open(self, table: _StoredTable, part: int) -> WholeBatchReader:
-        def read() -> Iterator[WholeBatch]:
-            # A row that could not be split may belong to any part.
-            no_cells = [pa.array([], "utf8")] * len(table.header)
-            yield WholeBatch(no_cells, np.zeros(0, np.int64), table.broken)
-            query = f"SELECT * EXCLUDE (part) FROM {table.name} WHERE part IN ({_IN_EVERY_PART}, ?)"
-            with self._db.cursor() as db:
-                for batch in batches(db, query, part):
-                    lines, *columns = batch.columns
-                    yield WholeBatch(columns, lines.to_numpy())
-
-        return WholeBatchReader(table.header, table.delimiter, read())

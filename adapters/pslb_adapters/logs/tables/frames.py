@@ -33,18 +33,15 @@ def _nan_as_null(column: Any) -> Any:
     return pa.array(column.to_numpy(zero_copy_only=False), from_pandas=True)
 
 
-def _library_of(frame: Any) -> str:
-    return type(frame).__module__.partition(".")[0]
-
-
 def _arrow_stream(frame: Any) -> Any:
     """Return a reader of record batches, without importing the frame's library."""
-    if _library_of(frame) == "polars" and hasattr(frame, "collect"):
+    library = type(frame).__module__.partition(".")[0]
+    if library == "polars" and hasattr(frame, "collect"):
         frame = frame.collect()
     try:
-        if _library_of(frame) == "pandas" and hasattr(frame, "columns"):
+        if library == "pandas" and hasattr(frame, "columns"):
             return _from_pandas(frame).to_reader()
-        if _library_of(frame) == "polars":
+        if library == "polars":
             return frame.to_arrow().to_reader()
         if isinstance(frame, Mapping):
             return pa.table({str(name): cells for name, cells in frame.items()}).to_reader()

@@ -1,8 +1,7 @@
 """JSON Lines: one object on each line."""
 
 from collections.abc import Iterator
-from functools import cache, partial
-from itertools import chain
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -11,13 +10,13 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ..names import plain
-from .rows import BrokenRow, ParseJob, RowBatch
-from .text import LineBlock
+from .rows import BrokenRow, RowBatch
+from .text import LineBlock, LineReader
 
 _DECODER = msgspec.json.Decoder(dict[str, Any])
 
 
-class JsonLinesReader:
+class JsonLinesReader(LineReader):
     """Reads JSON Lines. The columns are the keys in the first block, however they are spelled.
 
     A nested key is the column `outer.inner`.
@@ -26,8 +25,7 @@ class JsonLinesReader:
     delimiter = ""
 
     def __init__(self, first: LineBlock, rest: Iterator[LineBlock | None], name: str) -> None:
-        self._first = first
-        self._blocks = chain([first], rest)
+        super().__init__(first, rest)
         self._plain = cache(plain)
         records = filter(None, map(_flat_object, first.data.split(b"\n")))
         spellings = {self._plain(key): key for record in records for key in record}
@@ -37,13 +35,6 @@ class JsonLinesReader:
                 f"{name} is not JSON Lines, with one whole object on each line, or a JSON array of "
                 "objects."
             )
-
-    def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
-        return self._parse(self._first.sample(), chosen).columns
-
-    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
-        for block in self._blocks:
-            yield None if block is None else partial(self._parse, block, chosen)
 
     def _parse(self, block: LineBlock, chosen: dict[str, int]) -> RowBatch:
         keys = [plain(self.header[position]) for position in chosen.values()]

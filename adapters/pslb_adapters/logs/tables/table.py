@@ -102,7 +102,7 @@ class LogTable:
 
     @property
     def source(self) -> InputFile | None:
-        """The open file that its rows come from."""
+        """The open file that the table's rows come from."""
         return self.input if self._parent is None else self._parent.source
 
     def derived(self, open_reader: Callable[[], TableReader]) -> "LogTable":

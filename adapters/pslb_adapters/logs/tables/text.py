@@ -7,16 +7,19 @@ import os
 import re
 import sys
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ...errors import InputError
+from .rows import ParseJob, RowBatch
 
 MAX_LINE = 1 << 20
 BLOCK = 2 << 20
@@ -51,14 +54,32 @@ class LineBlock:
     line_count: int
 
     def sample(self) -> "LineBlock":
-        """Return its first few thousand lines."""
+        """Return the block's first few thousand lines."""
         data = self.data[: _end_of_last_record(self.data[:_SAMPLE_BYTES]) or len(self.data)]
         return LineBlock(data, self.first_line, data.count(b"\n"))
 
     def after(self, lines: int) -> "LineBlock":
-        """Return it without this many lines at its start."""
+        """Return the block without this many lines at its start."""
         data = self.data.split(b"\n", lines)[-1]
         return LineBlock(data, self.first_line + lines, self.line_count - lines)
+
+
+class LineReader(ABC):
+    """The part of a `TableReader` that text formats share. Each says how to parse one block."""
+
+    def __init__(self, first: LineBlock, rest: Iterator[LineBlock | None]) -> None:
+        self._first = first
+        self._blocks = chain([first], rest)
+
+    def peek(self, chosen: dict[str, int]) -> dict[str, Any]:
+        return self._parse(self._first.sample(), chosen).columns
+
+    def jobs(self, chosen: dict[str, int]) -> Iterator[ParseJob | None]:
+        for block in self._blocks:
+            yield None if block is None else partial(self._parse, block, chosen)
+
+    @abstractmethod
+    def _parse(self, block: LineBlock, chosen: dict[str, int]) -> RowBatch: ...
 
 
 class InputFile:
@@ -100,20 +121,20 @@ class InputFile:
         return self._raw.tell() if not self._raw.closed and self._raw.seekable() else 0
 
     def seekable_copy(self) -> BinaryIO:
-        """Return all its bytes as a file, for Parquet and workbooks, whose index is at the end."""
+        """Return the whole content as a file, for Parquet and workbooks, whose index comes last."""
         if self._unzipped is self._raw and self._raw.seekable():
             self._raw.seek(0)
             return self._raw
         return io.BytesIO(self.magic + self._read(-1))
 
     def start(self) -> bytes:
-        """Return the first chunk of its text, without using it up."""
+        """Return the first chunk of the file's text, without using it up."""
         first = next(self._chunks)
         self._chunks = chain([first], self._chunks)
         return (first or b"").removeprefix(codecs.BOM_UTF8).lstrip()
 
     def document(self, limit: int) -> bytes | None:
-        """Return all its text as UTF-8 without using it up, or None if it is over `limit` bytes."""
+        """Return the whole text as UTF-8 without using it up, or None if over `limit` bytes."""
         chunks: list[bytes | None] = []
         for chunk in self._chunks:
             chunks.append(chunk)

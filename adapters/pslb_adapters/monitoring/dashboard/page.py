@@ -7,18 +7,13 @@ from typing import Any
 
 import msgspec
 
-# The files of the page with their media types, in the order in which they are loaded.
-ASSETS = {
-    "style.css": "text/css",
-    "plotly.js": "text/javascript",
-    "view.js": "text/javascript",
-    "calendar.js": "text/javascript",
-    "comparisons.js": "text/javascript",
-    "steering.js": "text/javascript",
-    "chart.js": "text/javascript",
-    "main.js": "text/javascript",
-}
-_SCRIPTS = [name for name in ASSETS if name.endswith(".js")]
+# The page's scripts, in the order in which they are loaded.
+_SCRIPTS = [
+    f"{name}.js"
+    for name in ("plotly", "view", "calendar", "comparisons", "steering", "chart", "main")
+]
+# The media type of each of the page's files.
+ASSETS = {"style.css": "text/css"} | dict.fromkeys(_SCRIPTS, "text/javascript")
 # The content security policy. Plotly styles its charts inline.
 POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "

@@ -2,8 +2,7 @@
 
 import csv
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from importlib import resources
 from statistics import fmean, stdev
 from typing import Any
@@ -30,11 +29,15 @@ NAIVE_TOLERANCE = 0.03
 _QUICK = (7, 9, 12)
 
 
-def published() -> list[Row]:
-    """Return the paper's results, with a row for each setting that it ran."""
+def published(quick: bool = False) -> list[Row]:
+    """Return the paper's results, with a row for each setting that it ran, or a `quick` few."""
     lines = resources.files(__package__).joinpath("published.csv").read_text("utf-8").splitlines()
     rows = csv.DictReader(line for line in lines if not line.startswith("#"))
-    return [{key: float(value) if value else None for key, value in row.items()} for row in rows]
+    return [
+        {key: float(value) if value else None for key, value in row.items()}
+        for row in rows
+        if not quick or float(row["k"]) in _QUICK
+    ]
 
 
 def _scenario(row: Row) -> Scenario:
@@ -52,7 +55,7 @@ def _scenario(row: Row) -> Scenario:
     )
 
 
-def _run(rows: list[Row], seed: int) -> list[dict[str, Trial]]:
+def run_methods(rows: list[Row], seed: int) -> list[dict[str, Trial]]:
     """Run one trial of every method for each row. They all meet the same segments."""
     scenarios = [_scenario(row) for row in rows]
     papers = run_together([scenario.revised(rules="paper") for scenario in scenarios], seed)
@@ -74,22 +77,9 @@ def _other_methods(row: Row, scenario: Scenario, seed: int) -> dict[str, Trial]:
     }
 
 
-class Study:
-    """The runs behind the paper's figures, as one job for each seed."""
-
-    def __init__(self, quick: bool, trials: int, seed: int) -> None:
-        self.trials = trials
-        self._seeds = range(seed, seed + trials)
-        self._published = [row for row in published() if not quick or row["k"] in _QUICK]
-
-    def jobs(self) -> list[Callable[[], list[dict[str, Trial]]]]:
-        return [partial(_run, self._published, seed) for seed in self._seeds]
-
-    def rows(self, results: Sequence[list[dict[str, Trial]]]) -> list[Row]:
-        """Return a row for each published one, from the results of `jobs`."""
-        return [
-            _compare(row, trials) for row, *trials in zip(self._published, *results, strict=True)
-        ]
+def compare(sources: list[Row], results: Sequence[list[dict[str, Trial]]]) -> list[Row]:
+    """Return a row for each published one, from what `run_methods` gave for each seed."""
+    return [_compare(source, trials) for source, *trials in zip(sources, *results, strict=True)]
 
 
 def _compare(source: Row, results: Sequence[dict[str, Trial]]) -> Row:
