@@ -182,10 +182,6 @@ class EventValidator:
         remedy = suggest(str(arm), self._names[:20])
         raise EventError("unknown_arm", f"Unknown arm {arm!r:.80}. {remedy}")
 
-    def reward(self, reward: Any) -> float:
-        """Return a value of the main metric as a float."""
-        return self.main.reward(reward)
-
     def other_values(self, metrics: Any) -> list[float]:
         """Return one event's values of the other metrics, in their declared order."""
         given = _by_name(metrics, self.others)

@@ -89,3 +89,13 @@ def test_a_worker_shows_the_declared_exposure(topic, tmp_path):
     topic.send(as_events(*coins([0.1, 0.3], 50)), key=lambda _: b"test")
     with Service(file, *topic.flags, "--scale-out") as worker:
         assert worker.reaches(50)["exposure"] == 0.1
+
+
+def test_the_lateness_of_an_ended_experiment_delays_no_other(topic, tmp_path):
+    files = write_experiment(tmp_path, service={"lateness": "1h"}), write_experiment(tmp_path, "on")
+    with Service(*files, *topic.flags, "--lateness", "100ms") as service:
+        steer(service, state="ended").raise_for_status()
+        topic.send(
+            [e | {"experiment": "on"} for e in as_events(*coins([0.1, 0.3], 50))], partition=0
+        )
+        assert service.reaches(50, "on")["events"] == 50

@@ -258,3 +258,26 @@ def test_a_runaway_senders_reports_are_all_counted_though_few_are_kept():
     assert rig.status(MONDAY + 600).rejected == {"late_reward": 150}
     assert rig.live.lifecycle.current.counters.losses["reward"].arms["a"].correction == 150
     assert rig.running.store.db.execute("SELECT count(*) FROM reports").fetchone() == (100,)
+
+
+@pytest.mark.parametrize("value", ["n/a", None])
+@pytest.mark.parametrize("outcomes_first", [True, False])
+def test_unreadable_outcomes_hold_the_answer_in_either_order(outcomes_first, value):
+    rig = Rig(target="observed")
+    buyers = [unit for unit in range(4000) if unit % 10 < 7 and (unit % 2 == 0 or unit % 10 < 3)]
+    outcomes = [{"unit": u, "value": 1 if u % 2 else value, "time": MONDAY + 1} for u in buyers]
+    sends = [
+        lambda: rig.live.ingest_exposures(exposures(range(4000), MONDAY), MONDAY + 2),
+        lambda: rig.live.ingest_outcomes(outcomes, MONDAY + 2),
+    ]
+    for send in reversed(sends) if outcomes_first else sends:
+        send()
+    status = rig.status(MONDAY + 500)
+    assert (status.held, sum(status.rejected.values())) == (("lost_rewards",), 1600)
+
+
+def test_metrics_and_steered_arms_are_known_in_any_letter_case():
+    rig = Rig(arms=list("abc"), metrics={"refunded": {}})
+    assert rig.reward(rig.live.assign(None, 0), 1, 1, metric="Refunded") == "accepted"
+    rig.change(2, drop=["C"], serve="B")
+    assert (rig.status(2).dropped, rig.status(2).serve) == (("c",), "b")

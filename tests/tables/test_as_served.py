@@ -335,3 +335,77 @@ def test_a_plug_in_source_is_steered_and_keeps_its_own_rejections(random, monkey
     too_late = (log.arm[5400:5500] == "c").sum()
     assert result.status.rejected == {"malformed": 2, "arm_dropped": too_late, "cut_short": 500}
     assert (result.status.events, result.status.dropped) == (5500 - too_late, ("c",))
+
+
+@pytest.mark.parametrize("service", [{"service": {}}, {}])
+@pytest.mark.parametrize("column", ["revenue", "amount", "value"])
+def test_declared_amounts_are_not_taken_for_conversions(random, column, service):
+    units = exposures(random)
+    bought = buyers(random, units, a=0.5, b=0.65)
+    orders = outcomes(bought, np.where(bought.arm == "a", 80, 30)).rename(columns={"value": column})
+    config = FILE | {"metric": "revenue", "reward_range": [0, 100], "epsilon": 1} | service
+
+    result = analyze(units, outcomes=orders, config=config)
+
+    assert [arm.mean for arm in result.status.arms] == pytest.approx([40, 19.5], abs=2)
+
+
+def test_amounts_that_cannot_be_found_are_asked_for(random):
+    units = exposures(random)
+    orders = outcomes(units, 5).rename(columns={"value": "zq"})
+    with pytest.raises(PslbError, match="Name it with --reward"):
+        served(units, orders, keys={"reward_range": [0, 100]})
+
+
+@pytest.mark.parametrize("flags", [{}, {"reward": "amount"}])
+def test_a_row_for_each_metric_may_have_its_values_under_another_name(random, flags):
+    units = exposures(random)
+    rows = pd.concat([outcomes(units, 1, metric="reward"), outcomes(units, 60, metric="Revenue")])
+    keys = {"metrics": {"revenue": {"reward_range": [0, 100]}}}
+    result = served(units, rows.rename(columns={"value": "amount"}), keys=keys, **flags)
+    assert [metric.means["a"] for metric in result.status.metrics] == [1, 60]
+
+
+def test_outcomes_without_a_value_are_lost_as_in_the_service(random):
+    units = exposures(random)
+    bought = buyers(random, units, a=0.7, b=0.3)
+    result = served(units, outcomes(bought, np.where(bought.arm == "a", "n/a", "1")))
+    assert (result.status.held, list(result.status.rejected)) == (
+        ("lost_rewards",),
+        ["missing_reward"],
+    )
+
+
+def test_outcomes_that_name_no_metric_are_the_main_ones(random):
+    units = exposures(random)
+    keys = {"metrics": {"refunded": {"tolerance": 0.2}}}
+    result = served(units, outcomes(buyers(random, units, a=0.2, b=0.4), 1), keys=keys)
+    assert result.status.held == ("no_rewards",)
+
+
+def test_a_second_refund_adds_nothing_to_a_rate_that_declares_no_range(random):
+    units = exposures(random)
+    refunded = buyers(random, units, a=0.1, b=0.25)
+    rows = [outcomes(buyers(random, units, a=0.3, b=0.6), 1, metric="reward", id="order")]
+    rows += [outcomes(refunded, 1, metric="refunded", id=key) for key in "pq"]
+    result = served(units, pd.concat(rows), keys={"metrics": {"refunded": {"tolerance": 0.25}}})
+    assert (advice(result), result.status.rejected) == (("ship", "b"), {})
+
+
+@pytest.mark.parametrize("keys", [{"sampler": [1, 1]}, {"service": {}}])
+def test_a_files_split_stands_for_the_whole_log(random, keys):
+    log = events(random, 20_000, a=0.2, b=0.5).rename(columns={"reward": "converted"})
+    missing = (log.arm == "b") & (log.index > 1500) & (random.random(len(log)) < 0.5)
+    assert analyze(log[~missing], config=FILE | keys).status.held == ("sample_ratio_mismatch",)
+
+
+def test_dropping_one_of_two_arms_ends_the_experiment(random):
+    log = events(random, a=0.2, b=0.3)
+    status = analyze(log, config=FILE, steering=f"{log.time[3000]} drop=B").status
+    assert (status.state, status.events) == ("ended", 3000)
+
+
+def test_a_default_outside_the_range_is_refused(random):
+    units = exposures(random)
+    with pytest.raises(PslbError, match="must lie in the range, 0 to 1"):
+        served(units, outcomes(units, 1), missing_reward=7)

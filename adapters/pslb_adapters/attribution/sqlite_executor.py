@@ -277,7 +277,7 @@ class SqliteAttribution:
         for outcome in self.early.take(unit):
             if (policy := self.policy.metrics.get(outcome.metric)) is not None:
                 time = min(outcome.time, math.nextafter(assignment.at, -math.inf))
-                self._store(assignment, policy, Report(outcome.value, time, outcome.id))
+                self._store(assignment, policy, Report(as_number(outcome.value), time, outcome.id))
 
     def _final_value(self, assignment: Assignment, policy: MetricAttribution) -> float:
         counters, metric = self._counters, policy.metric

@@ -1,5 +1,6 @@
 """The SQLite tables in which assignments and their reports wait. docs/state.md describes them."""
 
+import math
 import sqlite3
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -123,8 +124,11 @@ class EarlyOutcomes:
         query = "SELECT 1 FROM early WHERE experiment = ? LIMIT 1"
         return self._db.execute(query, (self._key,)).fetchone() is not None
 
-    def add(self, unit: bytes, outcome: Outcome, value: float, now: float) -> bool:
-        """Store an outcome, and return False if one with its id and value is there already."""
+    def add(self, unit: bytes, outcome: Outcome, value: float | None, now: float) -> bool:
+        """Store an outcome, and return False if one with its id and value is there already.
+
+        The `value` is None if it could not be read.
+        """
         fields: Any = outcome.metric, outcome.id, value, outcome.time, int(outcome.time_source)
         query = "INSERT OR IGNORE INTO early VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
         return self._db.execute(query, (self._key, unit, *fields, now)).rowcount > 0
@@ -138,8 +142,8 @@ class EarlyOutcomes:
         if rows:
             self._db.execute(f"DELETE FROM early {where}", values)
         return [
-            Outcome("", metric, value, outcome_id, time, TimeSource(source))
-            for metric, value, outcome_id, time, source in rows
+            Outcome("", metric, math.nan if value is None else value, key, time, TimeSource(source))
+            for metric, value, key, time, source in rows
         ]
 
     def forget(self, arrived_before: float) -> None:

@@ -13,10 +13,11 @@ from pslb_stream.support.config import DAY, MAX_MAGNITUDE, suggest
 from pslb_stream.support.times import unix
 
 from ..formats.timestamps import LIMIT, MICROS, epoch_unit
-from .arm_names import ArmNames, cause_of_no_arm
+from .names import KnownNames, cause_of_no_arm
 from .records import BadRecord, Event, Exposure, Outcome, TimeSource
 
 MAX_ID = 256
+NO_VALUE = "The outcome has no value. For a conversion, send 1."
 _MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?$")
 
 
@@ -89,7 +90,8 @@ class RecordReader:
 
     def __init__(self, experiment: Experiment, fields: Fields | None = None) -> None:
         self._experiment, self._fields = experiment, fields or Fields()
-        self.arms = ArmNames(experiment.names)
+        self.arms = KnownNames(experiment.names)
+        self._metrics = KnownNames([experiment.metric, *experiment.metrics])
         self._validator = EventValidator(experiment)
         self._other_metrics = self._validator.others
         self._adaptive = experiment.sampler == "adaptive"
@@ -126,16 +128,12 @@ class RecordReader:
     def outcome(self, record: Any, now: float, stamp: float | None = None) -> Outcome:
         """Return the outcome in a JSON object, or raise an `EventError`.
 
-        Its value is judged later, by the attribution policy.
+        Its value is judged later, since even a missing one is a loss for its unit.
         """
         fields = self._fields
         unit, time, source = self._unit_and_time(record, now, stamp)
-        if (value := record.get(fields.value)) is None:
-            raise EventError(
-                "missing_reward", f"The outcome has no {fields.value!r}. For a conversion, send 1."
-            )
         metric = self.metric(record.get(fields.metric))
-        return Outcome(unit, metric, value, self._id(record), time, source)
+        return Outcome(unit, metric, record.get(fields.value), self._id(record), time, source)
 
     def total(self, record: Any, now: float) -> dict[str, Any]:
         """Return a total in the form that `Engine.observe_totals` takes, which checks the rest."""
@@ -158,17 +156,15 @@ class RecordReader:
 
     def metric(self, name: Any) -> str:
         """Return the name of the metric that is meant, which is the main one for None."""
-        main = self._experiment.metric
-        if name is None or str(name) == main:
-            return main
-        if str(name) not in self._other_metrics:
-            remedy = suggest(str(name), [main, *self._other_metrics])
+        index = 0 if name is None else self._metrics.find(str(name))
+        if index is None:
+            remedy = suggest(str(name), self._metrics.names)
             raise EventError("malformed", f"There is no metric {name!r:.80}. {remedy}")
-        return str(name)
+        return self._metrics.names[index]
 
     def check_value(self, metric: str, value: Any) -> float:
         """Return a metric's value as a number, or raise the `EventError` that refuses it."""
-        return self._other_metrics.get(metric, self._validator).reward(value)
+        return self._other_metrics.get(metric, self._validator.main).reward(value)
 
     def time(self, given: Any, default: float, now: float) -> float:
         """Return a time in Unix seconds. A calendar refuses those that would upset its periods."""

@@ -59,6 +59,15 @@ class _CatchUp:
     done: Future[None] = field(default_factory=Future)
 
 
+class _Experiments(NamedTuple):
+    """All that reading depends on: the definitions by name, the experiment that is meant where none
+    is named, and the longest lateness of any that has not ended."""
+
+    definitions: dict[str, Definition]
+    default: str | None
+    lateness: float
+
+
 class _News(NamedTuple):
     """What the output topic is to be told of one phase."""
 
@@ -97,9 +106,8 @@ class MergingConsumer(ReconnectingConsumer):
             lambda: (self._saved_progress(), self._experiments(), self._stream_times())
         )
         self._readability.proven |= self._progress.proven
-        definitions, default = self._read_for
-        declared = (each.settings.lateness_seconds for each in definitions.values())
-        settings = replace(self._settings, lateness=max([self._settings.lateness, *declared]))
+        definitions, default, lateness = self._read_for
+        settings = replace(self._settings, lateness=lateness)
         reader = stack.enter_context(closing(EventLog(settings, layout, settings.group)))
         sender = clients.producer(settings, batch_size=self._letters.batch_size)
         stack.callback(clients.close, sender)
@@ -231,11 +239,14 @@ class MergingConsumer(ReconnectingConsumer):
         experiments = self._running.experiments.items()
         return {name: live.lifecycle.current.counters.stream_time for name, live in experiments}
 
-    def _experiments(self) -> tuple[dict[str, Definition], str | None]:
-        """Return the definitions by name, and the experiment that is meant where none is named."""
+    def _experiments(self) -> _Experiments:
         experiments = self._running.experiments.items()
         definitions = {name: live.lifecycle.current.definition for name, live in experiments}
-        return definitions, self._running.default
+        going = (name for name, live in experiments if not live.lifecycle.state.over)
+        declared = (definitions[name].settings.lateness_seconds for name in going)
+        return _Experiments(
+            definitions, self._running.default, max([self._settings.lateness, *declared])
+        )
 
     def _check_experiments(self) -> None:
         if self._experiments() != self._read_for:

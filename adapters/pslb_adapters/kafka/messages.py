@@ -12,7 +12,7 @@ from pslb_stream.design import Design
 from pslb_stream.stats.total_validation import KEYS, TotalValidator
 
 from ..ingest.records import BadRecord, Event, Exposure, Outcome
-from ..ingest.validation import RecordReader
+from ..ingest.validation import NO_VALUE, RecordReader
 from .decoding.items import REVISED, Unpacker
 from .decoding.plain_lists import PlainLists, as_events
 from .readability import Readability
@@ -58,6 +58,8 @@ class Message(msgspec.Struct, order=True, gc=False):
     def error(self) -> EventError | None:
         """What is wrong with it, if anything."""
         content = self.content
+        if isinstance(content, Outcome) and content.value is None:
+            return EventError("missing_reward", NO_VALUE)
         return content.error if isinstance(content, BadRecord | TotalRecord) else None
 
 
@@ -210,11 +212,13 @@ class Decoder:
         self, kind: str, item: dict[str, Any], key: bytes | None
     ) -> Sequence[str]:
         """A shop's outcomes know no experiments, so each goes to all that have its metric."""
+        named, metric = item.get(self._fields.experiment), item.get(self._fields.metric)
         if not self._joins:
+            if named is not None and str(named) not in self._experiments:
+                self._route(named, key)  # It raises the error for another's experiment.
             raise EventError(
                 "wrong_kind", "Only a service in one process joins exposures and outcomes."
             )
-        named, metric = item.get(self._fields.experiment), item.get(self._fields.metric)
         addressed = named is not None or _as_text(key) in self._experiments
         if kind == "outcome" and metric is not None and not addressed:
             found = [

@@ -106,7 +106,9 @@ class KafkaSource:
         arrived, ingestor, experiment = SortedMessages(messages), self._ingestor, self._experiment
         records, rejections = arrived.by_experiment[experiment.name], ingestor.counters.rejections
         # Another experiment's events are no fault on a shared topic.
-        rejections.count("malformed", arrived.strays.total() - arrived.strays["unknown_experiment"])
+        del arrived.strays["unknown_experiment"]
+        rejections.count("wrong_kind", arrived.strays.pop("wrong_kind", 0))
+        rejections.count("malformed", arrived.strays.total())
         events = ingestor.screen(records.events).events
         self._had_events |= bool(events)
         yield from EventColumns.of(events, len(experiment.metrics)).batches(experiment)

@@ -8,7 +8,7 @@ from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.config import MAX_NAME
 
 from ..errors import InputError
-from ..ingest.arm_names import ArmNames, cause_of_no_arm, fold, tidy
+from ..ingest.names import KnownNames, cause_of_no_arm, fold, tidy
 
 # The codes of text that names no arm, and the causes for which its row is rejected.
 MISSING = -1
@@ -31,7 +31,7 @@ class ArmCoder:
 
     def __init__(self, declared: Sequence[str] | None = None) -> None:
         self.closed = declared is not None
-        self._known = ArmNames(declared or ())
+        self._known = KnownNames(declared or ())
         self._spellings = [Counter({name: 1}) for name in self._known.names]
         self._strays: Collection[int] = ()
 

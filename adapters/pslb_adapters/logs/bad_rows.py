@@ -12,7 +12,7 @@ from pslb_stream.support.config import MAX_NAME
 
 from ..errors import InputError
 from ..formats.csv_log import csv_line
-from ..ingest.arm_names import fold
+from ..ingest.names import fold
 
 _EXAMPLES = 3
 _LONGEST_QUOTE = 120

@@ -12,7 +12,7 @@ from pslb_stream.spec.experiment import MAX_FEATURES
 from pslb_stream.support.arrays import Floats
 
 from ..errors import InputError
-from ..ingest.arm_names import fold
+from ..ingest.names import fold
 from .names import is_row_index, plain, usual_names
 from .numbers import BLANKS, NumberReader
 from .options import LogOptions

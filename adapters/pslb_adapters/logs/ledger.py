@@ -17,8 +17,8 @@ from pslb_stream.diagnostics.rejections import Rejections
 from pslb_stream.spec.metrics import metrics_of
 from pslb_stream.support.arrays import Floats, Ints
 
-from ..ingest.arm_names import ArmNames
 from ..ingest.deduplicator import IdConflict, book_conflict
+from ..ingest.names import KnownNames
 from .spool import Chunk, Spool, keep
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class LossLedger:
     def losses(self, experiment: Experiment, until: float = math.inf) -> Rejections:
         """Return the losses of the experiment's arms up to a place in the log, with no counts."""
         rejections, metrics = Rejections(), list(metrics_of(experiment).values())
-        known = ArmNames(experiment.names)
+        known = KnownNames(experiment.names)
         names = {
             text: known.names[arm] for text in self._arms if (arm := known.find(text)) is not None
         }

@@ -13,7 +13,7 @@ from pslb_stream.spec.metrics import Metric
 from pslb_stream.support.arrays import Flags, Ints
 
 from ..errors import InputError
-from ..ingest.arm_names import MAYBE_PLACEHOLDERS, fold
+from ..ingest.names import MAYBE_PLACEHOLDERS, fold
 from .arms import MISSING, UNKNOWN, ArmCoder, natural, too_many_arms
 from .bad_rows import BadRows
 from .ledger import LossLedger

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
-from ..ingest.arm_names import fold
+from ..ingest.names import fold
 from .options import LogOptions
 from .tables.table import LogTable, open_tables
 

@@ -14,8 +14,8 @@ from pslb_stream.support.arrays import Flags, Ints
 from pslb_stream.support.config import MAX_EVENTS, MAX_MAGNITUDE
 
 from ..formats.timestamps import time_of_day
-from ..ingest.arm_names import fold
 from ..ingest.deduplicator import Deduplicator
+from ..ingest.names import KnownNames, fold
 from .arms import MISSING, PLACEHOLDER, UNKNOWN, ArmCoder
 from .bad_rows import BadRows
 from .keys import NO_KEY, id_keys
@@ -222,8 +222,8 @@ class LogReader:
             faults["missing_unit"] = chunk["unit"] == NO_KEY
             unreadable = [_mark_unreadable(chunk, rows, role) for role in self._value_roles]
             faults["bad_reward"] = _any_of(unreadable)
-            if METRIC_NAME in rows.columns:
-                faults = self._spread_by_metric(rows.columns[METRIC_NAME], chunk) | faults
+            if self._roles.row_per_metric:
+                faults = self._spread_by_metric(rows.columns.get(METRIC_NAME), chunk) | faults
         return faults
 
     def _check_values(self, chunk: Chunk) -> Faults:
@@ -239,12 +239,14 @@ class LogReader:
 
     def _spread_by_metric(self, names: Any, chunk: Chunk) -> Faults:
         """Move each value to the column of the metric that its row names, or else the main one."""
-        texts, codes = distinct(names)
-        places = {metric.name: place for place, metric in enumerate(self.metrics.values())}
-        named = np.array([places.get(text.strip(), -1) if text.strip() else 0 for text in texts])
-        named, values = named[codes], chunk["reward"]
+        values = chunk["reward"]
+        texts, codes = ([""], np.zeros(len(values), int)) if names is None else distinct(names)
+        known = KnownNames([metric.name for metric in self.metrics.values()])
+        places = [known.find(text) if text.strip() else 0 for text in texts]
+        named = np.array([-1 if place is None else place for place in places])[codes]
         # In a table of outcomes alone, a row says that there was a value.
-        missing = np.isnan(values) & (self.columns["arm"] == NONE)
+        expects_values = self.columns["arm"] == NONE and self._options.missing_reward is None
+        missing = np.isnan(values) & expects_values
         values = np.where(missing, np.inf, values)
         for place, role in enumerate(self.metrics):
             chunk[role] = np.where(named == place, values, np.nan)

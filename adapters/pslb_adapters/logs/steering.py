@@ -17,7 +17,7 @@ from pslb_stream.support.config import suggest
 
 from ..errors import InputError
 from ..formats.steering_text import SteeringText, read_steering
-from ..ingest.arm_names import ArmNames
+from ..ingest.names import KnownNames
 from ..ingest.settings import ServiceSettings
 from ..ingest.steering import SteeredSource, propensities_at
 
@@ -32,7 +32,7 @@ def stated_steering(
 ) -> SteeringText:
     """Return the steering in some texts, with each dropped arm spelled as in `names`."""
     exposure = ServiceSettings.of_file(declared).exposure if "service" in declared else 1.0
-    stated, arms = read_steering(texts, exposure, zone), ArmNames(names)
+    stated, arms = read_steering(texts, exposure, zone), KnownNames(names)
 
     def respelled(change: SteeringChange) -> SteeringChange:
         if change.drop is None:
@@ -42,7 +42,13 @@ def stated_steering(
             raise InputError(f"The steering drops {change.drop!r:.80}, which is no arm. {remedy}")
         return replace(change, drop=names[arm])
 
-    stated.steering.changes = list(map(respelled, stated.steering.changes))
+    steering = stated.steering
+    steering.changes = list(map(respelled, steering.changes))
+    # As in the service, a drop that leaves nothing to compare ends the experiment.
+    for place, change in enumerate(steering.changes):
+        if len({each.drop for each in steering.changes[: place + 1]} - {None}) > len(names) - 2:
+            steering.changes[place:] = [replace(change, drop=None, state="ended")]
+            break
     return stated
 
 

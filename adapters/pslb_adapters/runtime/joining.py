@@ -10,7 +10,7 @@ from ..attribution.sqlite_executor import Answer
 from ..attribution.tables import Assignment
 from ..ingest.records import Exposure, Outcome, TimeSource
 from ..ingest.steering import propensities_at
-from ..ingest.validation import as_number
+from ..ingest.validation import NO_VALUE, as_number
 from .lifecycle import Lifecycle
 from .phase import Phase
 from .rollout import RolloutController
@@ -85,8 +85,10 @@ class Joiner:
             return "ignored"
         policy = phase.definition.policy.metrics[phase.reader.metric(outcome.metric)]
         phase.mark_changed()
-        if target.unit is not None and value is not None:
+        if target.unit is not None:
             is_new = phase.attribution.early.add(target.unit, outcome, value, now)
+            if value is None:  # It is counted as lost if its unit comes.
+                _check_value(phase, outcome)
             return "accepted" if is_new else "duplicate"
 
         phase.attribution.correct_clock(now)
@@ -97,7 +99,7 @@ class Joiner:
             answer = phase.attribution.report(assignment, outcome)
         if value is None or not policy.accepts(value):
             try:
-                phase.reader.check_value(outcome.metric, outcome.value)
+                _check_value(phase, outcome)
             except EventError as error:
                 raise error if booked_as_lost else _reject(phase, error) from None
         if target.number is not None and assignment is None:  # It is so old that its row is gone.
@@ -192,6 +194,13 @@ class Joiner:
             message = "The sampler is adaptive, so this exposure needs its propensity."
             raise _reject(phase, EventError("bad_propensity", message))
         return given.propensity
+
+
+def _check_value(phase: Phase, outcome: Outcome) -> None:
+    """Raise the `EventError` that says what is wrong with an outcome's value."""
+    if outcome.value is None:
+        raise EventError("missing_reward", NO_VALUE)
+    phase.reader.check_value(outcome.metric, outcome.value)
 
 
 def _reject(phase: Phase, error: EventError) -> EventError:

@@ -61,11 +61,11 @@ _ADDED_IN_FORMAT_3 = (
     """CREATE TABLE older_ids (
         experiment INTEGER, number INTEGER, metric TEXT, id TEXT,
         PRIMARY KEY (experiment, number, metric, id)) WITHOUT ROWID""",
-    # An id that comes back with another value is no longer a mere repeat.
+    # An id may come back with another value, and a value may be unreadable.
     "ALTER TABLE early RENAME TO early_of_format_2",
     """CREATE TABLE early (
         experiment INTEGER NOT NULL, unit BLOB NOT NULL, metric TEXT NOT NULL, id TEXT,
-        value REAL NOT NULL, time REAL NOT NULL, timing INTEGER NOT NULL, arrived REAL NOT NULL,
+        value REAL, time REAL NOT NULL, timing INTEGER NOT NULL, arrived REAL NOT NULL,
         UNIQUE (experiment, unit, metric, id, value))""",
     "INSERT INTO early SELECT * FROM early_of_format_2 ORDER BY rowid",
     "DROP TABLE early_of_format_2",

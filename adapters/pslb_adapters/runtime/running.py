@@ -181,7 +181,7 @@ class RunningExperiments:
         if self.catch_up is None or live is None or live.lifecycle.state.over:
             return
         lifecycle = live.lifecycle
-        if change.ends or len(set(lifecycle.arms) - set(change.drop)) < 2 <= len(lifecycle.arms):
+        if change.ends or len(lifecycle.arms) - len(set(change.drop)) < 2 <= len(lifecycle.arms):
             if not await self.catch_up(name, _END_PATIENCE):
                 raise StateError(
                     f"{name} was not ended, since not all that was sent to Kafka could be read "

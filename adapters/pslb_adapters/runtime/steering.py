@@ -14,6 +14,7 @@ from pslb_stream.support.times import iso
 
 from ..attribution.watermark import Deadlines
 from ..errors import Conflict
+from ..ingest.names import KnownNames
 from ..ingest.settings import check_exposure
 from ..ingest.steering import tell_exposure
 from .audit_log import Author
@@ -40,6 +41,7 @@ class SteeringAction:
     @classmethod
     def carry_out(cls, lifecycle: Lifecycle, change: Change, by: Author) -> None:
         """Make a change, or raise a `ConfigError` or a `Conflict` and make none of it."""
+        change = _with_declared_spellings(change, lifecycle.current.reader.arms)
         action = cls(lifecycle, by, _stated_time(lifecycle, change, by.time))
         action._check(change)
         action._apply(change)
@@ -220,6 +222,15 @@ class SteeringAction:
                 f"dated {iso(self._time, UTC)}. Date each change before you send the events that "
                 "follow it. To do so now, send the history again under a new name."
             )
+
+
+def _with_declared_spellings(change: Change, arms: KnownNames) -> Change:
+    def spelled(name: str) -> str:
+        index = arms.find(name)
+        return name if index is None else arms.names[index]
+
+    serve = spelled(change.serve) if isinstance(change.serve, str) else change.serve
+    return replace(change, drop=list(map(spelled, change.drop)), serve=serve)
 
 
 def _stated_time(lifecycle: Lifecycle, change: Change, now: float) -> float | None:

@@ -16,7 +16,7 @@ from pslb_stream.support.config import suggest
 from pslb_stream.support.names import has_plain_direction
 
 from ..errors import InputError
-from ..ingest.arm_names import fold
+from ..ingest.names import fold
 from ..monitoring.watch import Watch
 from ..service.client import Unreachable, fetch_statuses
 from .replay import Analysis

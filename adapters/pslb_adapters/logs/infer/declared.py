@@ -9,13 +9,16 @@ from pslb_stream.spec.experiment import with_amounts
 from pslb_stream.spec.metrics import Metric, metrics_of
 from pslb_stream.support.names import lower_is_better
 
+from ...errors import InputError
 from ...formats.csv_log import EXPORTED_TIME
+from ...ingest.names import KnownNames
 from ..commentary import Commentary
 from ..names import ANY, metric_role, plain
 from ..options import LogOptions
 from ..parts import LogPart
 from ..reader import METRIC_NAME
 from ..roles.layout import LogLayout
+from ..roles.rewards import named_rewards
 from ..tables.table import LogTable
 
 # Stands in for a range that only the log can tell.
@@ -56,17 +59,24 @@ def choose_layout(
     joins_on_unit = part.outcomes and "unit" in table.header and "unit" in part.tables[0].header
     if joins_on_unit and options.as_served and options.unit is None:
         options = dataclasses.replace(options, unit="unit")
-    has_units = bool(part.outcomes or options.unit)
-    row_per_metric = has_units and _has_row_per_metric(table, options, experiment)
+    row_per_metric = False
+    if part.outcomes or options.unit:
+        reward = options.reward or _stated_column(table, declared)
+        options = dataclasses.replace(options, reward=reward)
+        row_per_metric = _has_row_per_metric(part, options, experiment, declared)
     if row_per_metric:
-        reward = "value" if "value" in table.header else ANY
+        reward = options.reward or _values_of(table, declared)
         options = dataclasses.replace(options, reward=reward, metrics=())
-    elif has_units and "service" in declared and "value" in table.header and not options.reward:
-        options = dataclasses.replace(options, reward="value")
 
     layout = LogLayout(part.tables, part.outcomes, options, part.known)
-    columns = (layout.outcomes or layout.log).columns
-    if row_per_metric and layout.kind == "units":
+    guessed_conversions = options.reward is None and _reward_column(layout) == ANY
+    if guessed_conversions and _declares_amounts(declared):
+        options = dataclasses.replace(options, reward=_amount_column(table, options.metric))
+        layout = LogLayout(part.tables, part.outcomes, options, part.known)
+    roles = layout.outcomes or layout.log
+    columns = roles.columns
+    roles.row_per_metric = row_per_metric and layout.kind == "units"
+    if roles.row_per_metric and "metric" in table.header:
         columns[METRIC_NAME] = "metric"
     has_spare_id = "id" in table.header and "id" not in columns.values()
     if "service" in declared and options.id is None and has_spare_id:
@@ -78,26 +88,75 @@ def choose_layout(
 
 
 def with_service_defaults(declared: Mapping[str, Any], layout: LogLayout) -> dict[str, Any]:
-    """Fill in what the service would assume, where its file meets rows with its own keys.
+    """Fill in what the service would assume, if the file has a `[service]` table.
 
-    A column with another name may measure something else, so for that these are still inferred.
+    A reward's column that has none of the service's keys may measure something else, so its range
+    and goal are still inferred.
     """
-    metric = str(declared.get("metric", "reward"))
-    column = (layout.outcomes or layout.log).columns["reward"]
-    has_service_keys = plain(column) in ("reward", "value", plain(metric))
-    if "service" not in declared or layout.kind == "totals" or not has_service_keys:
+    if "service" not in declared or layout.kind == "totals":
         return dict(declared)
-    goal = "min" if lower_is_better(metric) else "max"
-    return {"reward_range": [0, 1], "goal": goal, "sampler": "g-optimal", **declared}
+    metric = str(declared.get("metric", "reward"))
+    defaults: dict[str, Any] = {"sampler": "g-optimal"}
+    if plain(_reward_column(layout)) in ("reward", "value", plain(metric)):
+        defaults |= {"reward_range": [0, 1], "goal": "min" if lower_is_better(metric) else "max"}
+    return defaults | dict(declared)
 
 
-def _has_row_per_metric(table: LogTable, options: LogOptions, experiment: Experiment) -> bool:
-    """Return whether a column "metric" says which of the file's metrics each row reports."""
-    if not options.as_served or options.reward not in (None, "value") or options.by == "metric":
+def _reward_column(layout: LogLayout) -> str:
+    return (layout.outcomes or layout.log).columns["reward"]
+
+
+def _stated_column(table: LogTable, declared: Mapping[str, Any]) -> str | None:
+    """Return the column of numbers that has the main metric's name, or else the service's key."""
+    numbers = {plain(column.name): column.name for column in table.sample if column.measured}
+    if plain(str(declared.get("metric", ""))) in numbers:
+        return numbers[plain(str(declared["metric"]))]
+    return "value" if "service" in declared and "value" in table.header else None
+
+
+def _has_row_per_metric(
+    part: LogPart, options: LogOptions, experiment: Experiment, declared: Mapping[str, Any]
+) -> bool:
+    """Return whether each row of outcomes reports one of the file's metrics.
+
+    A column "metric" says which. The service's outcomes may all leave it out, and are then the
+    main metric's.
+    """
+    if not options.as_served or options.by == "metric":
         return False
-    names = {experiment.metric, *experiment.metrics}
+    table = (part.outcomes or part.tables)[0]
     column = next((column for column in table.sample if column.name == "metric"), None)
-    return column is not None and (not column.present.all() or not names.isdisjoint(column.filled))
+    if column is None:
+        one_value = options.reward == "value" and set(experiment.metrics).isdisjoint(table.header)
+        return "service" in declared and bool(part.outcomes) and one_value
+    names = KnownNames([experiment.metric, *experiment.metrics])
+    names_a_metric = any(names.find(text) is not None for text in column.filled)
+    takes_a_column = options.reward is None or options.reward in table.header
+    return takes_a_column and (names_a_metric or not column.present.all())
+
+
+def _values_of(table: LogTable, declared: Mapping[str, Any]) -> str:
+    """Return the column of values in a table with a row for each metric."""
+    if "value" in table.header:
+        return "value"
+    tables = [declared, *declared.get("metrics", {}).values()]
+    return _amount_column(table, None) if any(map(_declares_amounts, tables)) else ANY
+
+
+def _declares_amounts(keys: Mapping[str, Any]) -> bool:
+    """Return whether a metric's keys show that its values are more than a yes or a no."""
+    return keys.get("threshold") is not None or list(keys.get("reward_range", [0, 1])) != [0, 1]
+
+
+def _amount_column(table: LogTable, metric: str | None) -> str:
+    """Return the one column of a table of outcomes that is named like an amount, or ask."""
+    amounts = [column.name for column in named_rewards(table.sample, metric) if column.measured]
+    if len(amounts) != 1:
+        raise InputError(
+            f"The experiment measures amounts, but it is not clear which column of {table.name} "
+            "has them. Name it with --reward, or count conversions with --reward @any."
+        )
+    return amounts[0]
 
 
 def _with_stand_ins(table: Any) -> Any:

@@ -14,7 +14,7 @@ from pslb_stream.support.names import lower_is_better, usual_control
 
 from ...errors import InputError
 from ...formats.timestamps import MICROS
-from ...ingest.arm_names import ArmNames
+from ...ingest.names import KnownNames
 from ..commentary import Commentary
 from ..loading import LoadedTables
 from ..names import ANY, FILE, plain
@@ -82,7 +82,9 @@ class ExperimentInference:
         experiment = self._with_lengths_in_events(Experiment.from_dict(keys), "service" in declared)
 
         split = SplitInference(experiment, self._events, calendar, steering, commentary)
-        traffic_split = split.settle("sampler" in declared, self._tables.main.has_dates)
+        traffic_split = split.settle(
+            "sampler" in declared, self._tables.main.has_dates, self._options.as_served
+        )
         if commentary.estimated:
             message = (
                 f"Estimated from the log instead of declared: "
@@ -111,7 +113,7 @@ class ExperimentInference:
     def _control(self, given: Any) -> Any:
         """Return the log's spelling of the control that is given, or that a candidate implies."""
         names, candidate = self._tables.main.names, self._options.candidate
-        arms = ArmNames(names)
+        arms = KnownNames(names)
         if given is not None:
             if (
                 self._tables.main.reader.columns["arm"] == FILE

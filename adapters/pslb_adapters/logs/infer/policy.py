@@ -13,6 +13,7 @@ from pslb_stream.spec.attribution import AttributionPolicy, MetricAttribution
 from pslb_stream.support.config import seconds
 from pslb_stream.support.names import lower_is_better
 
+from ...errors import InputError
 from ...ingest.settings import ServiceSettings
 from ..commentary import Commentary
 from ..loading import SpooledTable
@@ -30,7 +31,8 @@ def infer_policy(
     the log. Flags override either."""
     experiment = provisional_experiment(declared)
     if "service" in declared:
-        return _with_flags(_service_policy(ServiceSettings.of_file(declared), experiment), options)
+        policy = _service_policy(ServiceSettings.of_file(declared), experiment)
+        return _with_flags(_with_rates(policy, outcomes), options)
     policy = guess_policy(experiment, options, outcomes)
     if options.as_served and policy != _service_policy(ServiceSettings(), experiment):
         commentary.note(
@@ -68,14 +70,33 @@ def _service_policy(settings: ServiceSettings, experiment: Experiment) -> Attrib
     return settings.policy(experiment)
 
 
+def _with_rates(policy: AttributionPolicy, outcomes: SpooledTable) -> AttributionPolicy:
+    """Give the service's default range, 0 to 1, to each metric that declares none and fits it."""
+    metrics = dict(policy.metrics)
+    for role, metric in outcomes.reader.metrics.items():
+        each = metrics[metric.name]
+        if each.metric.reward_range != ANY_RANGE or each.metric.intervals != "exact":
+            continue
+        columns = (np.nan_to_num(chunk[role], posinf=0) for chunk in outcomes.chunks())
+        if 0 <= each.default <= 1 and all(((v >= 0) & (v <= 1)).all() for v in columns):
+            rate = dataclasses.replace(each.metric, reward_range=(0.0, 1.0))
+            metrics[metric.name] = dataclasses.replace(each, metric=rate)
+    return dataclasses.replace(policy, metrics=metrics)
+
+
 def _with_flags(policy: AttributionPolicy, options: LogOptions) -> AttributionPolicy:
     """Apply the flags that were given. `--per-unit` concerns only the main metric."""
     metrics = {}
     for name, each in policy.metrics.items():
+        default = options.missing_reward
+        if default is not None and each.metric.role == "main" and not each.metric.caps:
+            low, high = each.metric.reported_range
+            if not low <= default <= high:
+                raise InputError(f"--missing-reward must lie in the range, {low:g} to {high:g}.")
         flags: dict[str, Any] = {
             "window": None if options.window is None else seconds(options.window, "--window"),
             "combine": options.per_unit if each.metric.role == "main" else None,
-            "default": options.missing_reward,
+            "default": default,
             "late_outcomes": options.late_outcomes,
             "repeated_outcomes": options.repeated_outcomes,
         }

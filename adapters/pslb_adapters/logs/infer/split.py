@@ -58,8 +58,12 @@ class SplitInference:
         self._dropped = np.array([name in self._drops for name in self._names])
         self._logged = bool(np.isfinite(self._survey.least_propensity).any())
 
-    def settle(self, declared: bool, has_dates: bool) -> TrafficSplit:
-        """Return how events are to be weighted. `declared` says that the user has given a split."""
+    def settle(self, declared: bool, has_dates: bool, as_served: bool) -> TrafficSplit:
+        """Return how events are to be weighted. `declared` says that the user has given a split.
+
+        One that comes with an experiment file stands for the whole log, as it does in the service,
+        so that a change is a mismatch.
+        """
         survey, design, note = self._survey, Design.of(self.experiment), self._commentary.note
         by_hour = has_dates and self._events.timed
         strata = find_strata(survey, by_hour)
@@ -69,6 +73,7 @@ class SplitInference:
             changed = changed and len(find_strata(survey.only(~self._dropped), by_hour).counts) > 1
         # Logged propensities do not show when an arm had no chance at all.
         absent = ~strata.lasting() & (survey.least_propensity > _PLAIN_SHARE)
+        is_binding = declared and as_served and not self._logged
         if self._logged and not absent.any():
             note("Split of traffic: from the logged propensities.")
             if changed and not design.adaptive:
@@ -76,7 +81,7 @@ class SplitInference:
                 message = f"{self._describe_change(strata)} {remedy}"
                 self._commentary.findings.append(Finding("allocation_changed", message, "note"))
             self._fit_logged_propensities(design, declared)
-        elif changed or design.adaptive:
+        elif design.adaptive or (changed and not is_binding):
             return self._stratify(strata, changed)
         elif declared:
             note("Split of traffic: as declared.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from pslb_stream.spec.attribution import AttributionPolicy, MetricAttribution
 from pslb_stream.spec.steering import Steering
-from pslb_stream.support.times import iso, spoken, spoken_days
+from pslb_stream.support.times import iso, spoken
 
 from ...attribution.duckdb_executor import (
     NEVER,
@@ -290,7 +290,7 @@ class UnitJoin:
             f"{policy.default:g} if it has none (--unit, --per-unit)."
         )
         if end is not None and policy.window < math.inf:
-            length = self._options.window or spoken_days(policy.window * MICROS / DAY)
+            length = self._options.window or _spoken_length(policy.window)
             note(
                 f"Outcomes count for {length} (--window), and are taken to be complete up to "
                 f"{spoken(iso(end / MICROS, UTC))} (--as-of)."
@@ -314,6 +314,16 @@ class UnitJoin:
         for cause, advice in _HOW_TO_KEEP.items():
             if rejected[cause]:
                 note(advice)
+
+
+def _spoken_length(seconds: float) -> str:
+    """Return a window exactly, in the largest unit that divides it."""
+    size, unit = next(
+        (size, unit)
+        for size, unit in ((86_400, "d"), (3600, "h"), (60, "m"), (1, "s"))
+        if seconds % size == 0 or size == 1
+    )
+    return f"{seconds / size:.10g}{unit}"
 
 
 def _numbered(table: SpooledTable) -> Iterator[Chunk]:

@@ -12,7 +12,7 @@ from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.names import usual_control, words
 
 from ...errors import InputError, Question
-from ...ingest.arm_names import fold
+from ...ingest.names import fold
 from ..names import FILE, SHEET, listing, usual_rank, word_set
 from ..sample import SIZE_WORDS, ColumnSample
 from ..tables.table import LogTable

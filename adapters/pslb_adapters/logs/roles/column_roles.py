@@ -30,6 +30,8 @@ class ColumnRoles:
     given: set[str] = field(default_factory=set)
     # Whether some column could tell apart several totals of one arm and time.
     divided: bool = False
+    # Whether each row reports one metric, as the service's outcomes do.
+    row_per_metric: bool = False
 
 
 def locate_columns(table: LogTable, roles: ColumnRoles) -> tuple[TableReader, dict[str, int]]:

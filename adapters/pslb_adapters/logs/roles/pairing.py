@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from ...errors import InputError, Question
-from ...ingest.arm_names import fold
+from ...ingest.names import fold
 from ..names import FILE, SHEET, plain
 from ..options import LogOptions
 from ..tables.table import LogTable

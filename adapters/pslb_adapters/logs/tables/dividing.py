@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...ingest.arm_names import fold, tidy
+from ...ingest.names import fold, tidy
 from ..arms import natural
 from ..database import batches, workspace
 from ..names import position_of

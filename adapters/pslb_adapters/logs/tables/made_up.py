@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...ingest.arm_names import fold
+from ...ingest.names import fold
 from ..numbers import BLANKS, distinct
 from .rows import ParseJob, RowBatch, TableReader
 

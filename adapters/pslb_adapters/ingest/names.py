@@ -1,4 +1,4 @@
-"""Recognising an arm however its name is spelled, for every source."""
+"""Recognising an arm or a metric however its name is spelled, for every source."""
 
 import re
 import unicodedata
@@ -42,8 +42,8 @@ def cause_of_no_arm(text: str, declared: bool = True) -> str:
     return "unknown_arm"
 
 
-class ArmNames:
-    """The known arms. An exact spelling wins, so two arms may differ only in their letter case."""
+class KnownNames:
+    """The known arms or metrics. An exact spelling wins, so two may differ only in letter case."""
 
     def __init__(self, names: Sequence[str] = ()) -> None:
         self.names: list[str] = []
@@ -53,13 +53,13 @@ class ArmNames:
             self.add(name)
 
     def add(self, name: str) -> int:
-        """Add an arm, and return its index."""
+        """Add a name, and return its index."""
         index = self.exact[name] = self._folded[fold(name)] = len(self.names)
         self.names.append(name)
         return index
 
     def find(self, text: str) -> int | None:
-        """Return the index of the arm that `text` names, or None if it names none."""
+        """Return the index of the name that `text` spells, or None if there is none."""
         if text in self.exact:
             return self.exact[text]
         name = tidy(text)
