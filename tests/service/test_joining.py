@@ -275,8 +275,8 @@ def test_an_end_just_after_a_backfill_keeps_what_its_outcomes_have_passed():
     rig.live.ingest_outcomes(outcomes, now)
     rig.change(now + 1, state="ended")
     status = rig.status(now + 500)
-    assert (sums(status), status.rejected) == ([(192, 0), (192, 192)], {"cut_short": 116})
-    assert any(e.text.endswith("do not count: 116.") for e in rig.running.history_of("test", -1))
+    assert (sums(status), status.rejected) == ([(200, 0), (200, 200)], {"cut_short": 100})
+    assert any(e.text.endswith("do not count: 100.") for e in rig.running.history_of("test", -1))
 
 
 @pytest.mark.parametrize("arrival", [200, 9000])

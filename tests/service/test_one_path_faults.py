@@ -281,3 +281,53 @@ def test_metrics_and_steered_arms_are_known_in_any_letter_case():
     assert rig.reward(rig.live.assign(None, 0), 1, 1, metric="Refunded") == "accepted"
     rig.change(2, drop=["C"], serve="B")
     assert (rig.status(2).dropped, rig.status(2).serve) == (("c",), "b")
+
+
+@pytest.mark.parametrize("zone", ["UTC", "America/Los_Angeles"])
+@pytest.mark.parametrize(
+    ("exposed", "ordered", "counts"),
+    [
+        ("2024-01-01T20:00Z", "2024-01-01", 1),
+        ("2024-01-01T20:00Z", "2024-01-03", 1),
+        ("2024-01-01T20:00Z", "2023-12-31", 0),
+        ("2024-01-01T20:00Z", "2024-01-04", 0),
+        ("2024-01-01", "2024-01-03T20:00Z", 1),
+        ("2024-01-01", "2024-01-04T20:00Z", 0),
+    ],
+)
+def test_a_bare_date_is_compared_by_date_as_in_a_replay(exposed, ordered, counts, zone):
+    keys = {"events_per_day": 10, "calendar": {"timezone": zone}}
+    rig, now = Rig(service={"attribution_window": "2d"}, **keys), MONDAY + 9 * DAY
+    rig.live.ingest_outcomes([{"unit": "u", "value": 1, "time": ordered}], now)
+    rig.live.ingest_exposures([{"unit": "u", "arm": "a", "time": exposed}], now)
+    assert sums(rig.status(now + 60))[0] == (1, counts)
+
+
+def test_a_unit_with_only_a_date_waits_until_the_window_of_that_days_end_has_closed():
+    rig = Rig()
+    rig.live.ingest_exposures([{"unit": "u", "arm": "a", "time": "2024-01-01"}], MONDAY + HOUR)
+    assert (rig.status(MONDAY + DAY).events, rig.status(MONDAY + DAY + 101).events) == (0, 1)
+
+
+def test_an_end_after_a_backfill_does_not_depend_on_the_order_of_its_outcomes():
+    rig, now = Rig(service={"combine": "max"}), MONDAY + 99 * DAY
+    orders = [{"unit": u, "value": 1, "time": MONDAY + 900 * u + 100} for u in range(500)]
+    rig.live.ingest_outcomes(orders[250:], now)
+    rig.live.ingest_outcomes(orders[:250], now)
+    rig.live.ingest_exposures([exposures([u], MONDAY + 900 * u)[0] for u in range(500)], now)
+    rig.change(now + 1, state="ended")
+    assert (rig.status(now + 1).events, rig.status(now + 1).rejected) == (500, {})
+
+
+@pytest.mark.parametrize("arms_in_file", ["abc", "ab"])
+def test_the_export_of_a_phase_knows_the_arms_that_were_dropped_before_it(arms_in_file, tmp_path):
+    rig = Rig(tmp_path, arms=list("abc"), target="observed")
+    rig.change(0, drop=["c"], new_phase=True)
+    rig.live.ingest(as_events(*coins([0.2, 0.4], 4000)), 1)
+    assert rig.status(1).recommendation.action == "ship"
+
+    export(tmp_path, None, None, out := io.BytesIO())
+    (log := tmp_path / "log.csv").write_bytes(out.getvalue())
+    keys = {"arms": list(arms_in_file), "epsilon": 0.02, "target": "observed", "service": {}}
+    replayed = analyze(log, config=keys).status
+    assert (replayed.held, replayed.recommendation.action) == ((), "ship")

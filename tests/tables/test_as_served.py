@@ -409,3 +409,18 @@ def test_a_default_outside_the_range_is_refused(random):
     units = exposures(random)
     with pytest.raises(PslbError, match="must lie in the range, 0 to 1"):
         served(units, outcomes(units, 1), missing_reward=7)
+
+
+def test_a_visit_without_an_order_is_not_a_units_first_outcome(random):
+    units = exposures(random)
+    orders = buyers(random, units, a=0.1, b=0.2).assign(converted=1)
+    visits = pd.concat([units.assign(converted=0), orders.assign(time=orders.time + SECOND)])
+    status = analyze(visits, unit="unit", config=FILE | {"service": {}}, as_of="now").status
+    assert [arm.mean for arm in status.arms] == pytest.approx([0.1, 0.2], abs=0.02)
+    assert (status.held, status.rejected) == ((), {})
+
+
+def test_a_column_that_numbers_the_rows_is_not_the_services_id(random):
+    log = events(random, a=0.2, b=0.3).rename(columns={"reward": "converted"})
+    log["id"] = log.groupby("arm").cumcount()
+    assert analyze(log, config=FILE | {"service": {}}).status.events == len(log)

@@ -8,6 +8,7 @@ counters and the new one put in. So dated reports give the same result in any or
 import dataclasses
 import math
 from collections.abc import Sequence
+from datetime import tzinfo
 from typing import Literal
 
 from pslb_stream.spec.attribution import (
@@ -18,9 +19,10 @@ from pslb_stream.spec.attribution import (
     Report,
 )
 from pslb_stream.support.config import DAY
+from pslb_stream.support.times import local
 
 from ..ingest.counters import Counters
-from ..ingest.records import UNIT_BYTES, Event, Outcome, TimeSource
+from ..ingest.records import DATED_BY_SENDER, UNIT_BYTES, Event, Outcome, TimeSource
 from ..ingest.stream_time import NOT_STARTED
 from ..ingest.validation import as_number
 from .booking import book_losses
@@ -41,7 +43,7 @@ class SqliteAttribution:
     """Turns the assignments of one phase into events, in the order in which they were made.
 
     The order of arrival would favour arms that convert quickly. `keep` matured assignments stay in
-    the table, so that what is reported for them later can be judged.
+    the table, so that what is reported for them later can be judged. Dates are those of `zone`.
     """
 
     def __init__(
@@ -52,9 +54,11 @@ class SqliteAttribution:
         early: EarlyOutcomes,
         counters: Counters,
         keep: int,
+        zone: tzinfo,
     ) -> None:
         self.policy, self.table, self.early = policy, table, early
         self._arm_names, self._counters, self._keep = arm_names, counters, keep
+        self._zone = zone
         self._rejections = counters.rejections
         self._latest_time = table.latest_time(counters.matured) or NOT_STARTED
 
@@ -193,16 +197,22 @@ class SqliteAttribution:
     def _as_report(self, assignment: Assignment, outcome: Outcome, waited: bool) -> Report:
         """Return an outcome as the policy is to see it. One that `waited` came before its unit.
 
-        Only two times from the sender can be compared exactly. Others cannot show which of the two
-        came first, so for them the window reaches as far back as forward.
+        Only two times from the sender can be compared exactly. If either is a bare date, they are
+        compared by their dates. Others cannot show which of the two came first, so for them the
+        window reaches as far back as forward.
         """
         at, window = assignment.at, self.policy.metrics[outcome.metric].window
         report = Report(
             as_number(outcome.value), outcome.time, outcome.id, not self.waits(assignment)
         )
         somewhere_inside = report._replace(time=None)
-        if outcome.time_source == assignment.time_source == TimeSource.SENDER:
+        sources = outcome.time_source, assignment.time_source
+        if sources == (TimeSource.SENDER, TimeSource.SENDER):
             return report
+        # The arrival of an outcome says nothing about the date of an exposure.
+        if TimeSource.DATE in sources and outcome.time_source != TimeSource.ARRIVAL:
+            days = local(outcome.time, self._zone).date() - local(at, self._zone).date()
+            return report._replace(time=at + days.days * DAY)
         if outcome.time_source != TimeSource.ARRIVAL:
             return report._replace(time=at) if at - window <= outcome.time < at else report
         if assignment.time_source != TimeSource.ARRIVAL:
@@ -234,7 +244,7 @@ class SqliteAttribution:
         """Return whether an assignment whose window is open has all that it can get."""
         if not self.policy.first_report_is_final:
             return False
-        if assignment.time_source == TimeSource.SENDER and assignment.at > deadlines.movable:
+        if assignment.time_source in DATED_BY_SENDER and assignment.at > deadlines.movable:
             return False
         return all(
             self._attribute(assignment, policy).reported for policy in self.policy.metrics.values()
@@ -262,7 +272,7 @@ class SqliteAttribution:
                     reward,
                     assignment.propensity,
                     assignment.at,
-                    is_dated=assignment.time_source == TimeSource.SENDER,
+                    is_dated=assignment.time_source in DATED_BY_SENDER,
                     metrics=tuple(others),
                     unit=assignment.unit,
                 )
@@ -335,8 +345,11 @@ class SqliteAttribution:
 
 
 def _is_closed(assignment: Assignment, deadlines: Deadlines) -> bool:
-    undated = assignment.time_source == TimeSource.ARRIVAL
-    return assignment.at <= (deadlines.undated if undated else deadlines.dated)
+    if assignment.time_source == TimeSource.ARRIVAL:
+        return assignment.at <= deadlines.undated
+    # An exposure with only a date may have been at the end of that day.
+    latest = assignment.at + DAY if assignment.time_source == TimeSource.DATE else assignment.at
+    return latest <= deadlines.dated
 
 
 def _against_counted(

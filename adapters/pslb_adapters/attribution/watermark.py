@@ -53,6 +53,7 @@ class Watermark(msgspec.Struct):
     marked: float = NOT_STARTED
     marked_at: float = NOT_STARTED
     passed: float = NOT_STARTED
+    latest_outcome: float = NOT_STARTED
 
     def advance(self, exposures: Sequence[float], outcomes: Sequence[float], now: float) -> None:
         """Take in the times of a batch."""
@@ -64,10 +65,11 @@ class Watermark(msgspec.Struct):
         self.heard_at = now
         if outcomes:
             self.outcome_at = now
+            self.latest_outcome = max([self.latest_outcome, *(t for t in outcomes if t <= now)])
 
     def finish(self) -> None:
-        """Stop waiting for other batches, since none will count."""
-        self.passed = max(self.passed, stream_time(self.outcomes))
+        """Take the outcomes as complete up to the latest that has come, as a replay does."""
+        self.passed = max(self.passed, self.latest_outcome, stream_time(self.outcomes))
 
     def deadlines(self, window: float, lateness: float, delivery: Delivery) -> Deadlines:
         """Return which windows of this length have closed."""
@@ -103,5 +105,6 @@ class Watermark(msgspec.Struct):
             self.exposures = with_latest([], self.exposures, now)
             self.outcomes = with_latest([], self.outcomes, now)
             self.marked, self.passed = min(self.marked, now), min(self.passed, now)
+            self.latest_outcome = min(self.latest_outcome, now)
             self.heard_at = self.marked_at = now
             self.outcome_at = None if self.outcome_at is None else now

@@ -17,6 +17,8 @@ from pslb_stream.support.times import LIMIT, local, unix
 from ..errors import InputError
 
 _START = "start"
+# The time of a drop that came before all events.
+BEFORE_ALL = -LIMIT
 _FORM = (
     'Write a time and a change, such as "2026-03-09T10:00Z exposure=50%". The changes are '
     "exposure=SHARE, state=paused, state=running, state=ended and drop=ARM."
@@ -30,10 +32,10 @@ class SteeringText(NamedTuple):
     window: float | None
 
 
-def write_start(steering: Steering, window: float | None) -> str:
-    """Return the text for how an experiment began."""
+def write_start(steering: Steering, window: float | None, dropped: Iterable[str]) -> str:
+    """Return the text for how a phase began, and which arms had been `dropped` before it."""
     settings = {"state": steering.state, "exposure": steering.exposure, "window": window}
-    return _line(_START, settings)
+    return " ".join([_line(_START, settings), *(f"drop={shlex.quote(arm)}" for arm in dropped)])
 
 
 def write_change(change: SteeringChange) -> str:
@@ -55,7 +57,9 @@ def read_steering(texts: Iterable[str], exposure: float = 1.0, zone: tzinfo = UT
     for text in texts:
         try:
             for moment, settings in _split(text):
-                if moment == _START and not settings.keys() - {"state", "exposure", "window"}:
+                if moment == _START and "events" not in settings:
+                    if "drop" in settings:
+                        steering.add(SteeringChange(BEFORE_ALL, drop=settings["drop"], events=0))
                     steering.state = settings.get("state", steering.state)
                     steering.exposure = settings.get("exposure", steering.exposure)
                     window = settings.get("window", window)

@@ -29,6 +29,10 @@ class TimeSource(IntEnum):
     ARRIVAL = 0  # Our own clock, when it arrived over HTTP.
     MESSAGE = 1  # The timestamp of its Kafka message.
     SENDER = 2  # A field of the record itself.
+    DATE = 3  # Such a field with no time of day. The time is the start of that date.
+
+
+DATED_BY_SENDER = (TimeSource.SENDER, TimeSource.DATE)
 
 
 class Event(msgspec.Struct, gc=False):

@@ -18,6 +18,7 @@ from .records import BadRecord, Event, Exposure, Outcome, TimeSource
 
 MAX_ID = 256
 NO_VALUE = "The outcome has no value. For a conversion, send 1."
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d{8}")
 _MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?$")
 
 
@@ -94,6 +95,7 @@ class RecordReader:
         self._metrics = KnownNames([experiment.metric, *experiment.metrics])
         self._validator = EventValidator(experiment)
         self._other_metrics = self._validator.others
+        self.zone = self._validator.zone
         self._adaptive = experiment.sampler == "adaptive"
         self._takes_plain_events = not (self._adaptive or self._other_metrics)
         self._low, self._high = experiment.reward_range
@@ -168,7 +170,7 @@ class RecordReader:
 
     def time(self, given: Any, default: float, now: float) -> float:
         """Return a time in Unix seconds. A calendar refuses those that would upset its periods."""
-        time = read_time(given, default, self._validator.zone)
+        time = read_time(given, default, self.zone)
         if not self._validator.needs_time:
             return time
         _refuse_far_future(given or time, time, now)
@@ -249,7 +251,8 @@ class RecordReader:
         time = self.time(given, now if stamp is None else stamp, now)
         _refuse_far_future(given, time, now)
         if given is not None:
-            source = TimeSource.SENDER
+            is_date = type(given) is str and _DATE.fullmatch(given)
+            source = TimeSource.DATE if is_date else TimeSource.SENDER
         else:
             source = TimeSource.ARRIVAL if stamp is None else TimeSource.MESSAGE
         return read_key(unit, "unit"), time, source

@@ -16,7 +16,7 @@ from pslb_stream.support.arrays import Flags, Floats
 from pslb_stream.support.config import suggest
 
 from ..errors import InputError
-from ..formats.steering_text import SteeringText, read_steering
+from ..formats.steering_text import BEFORE_ALL, SteeringText, read_steering
 from ..ingest.names import KnownNames
 from ..ingest.settings import ServiceSettings
 from ..ingest.steering import SteeredSource, propensities_at
@@ -42,8 +42,12 @@ def stated_steering(
             raise InputError(f"The steering drops {change.drop!r:.80}, which is no arm. {remedy}")
         return replace(change, drop=names[arm])
 
+    def is_gone(change: SteeringChange) -> bool:
+        """An arm that was dropped before the log began may have been taken out of the file."""
+        return change.time == BEFORE_ALL and arms.find(change.drop or "") is None
+
     steering = stated.steering
-    steering.changes = list(map(respelled, steering.changes))
+    steering.changes = [respelled(change) for change in steering.changes if not is_gone(change)]
     # As in the service, a drop that leaves nothing to compare ends the experiment.
     for place, change in enumerate(steering.changes):
         if len({each.drop for each in steering.changes[: place + 1]} - {None}) > len(names) - 2:

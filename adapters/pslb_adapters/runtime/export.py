@@ -54,7 +54,7 @@ def export(folder: Path, name: str | None, phase: int | None, out: BinaryIO) -> 
             with_units="units" in columns_of(db, "chunks") and _has_units(db, key),
             held=" ".join(_holds(db, key, ingestor)),
             steering=_steering_notes(
-                _steering(db, name, phase), window, _kept(db, key, engine), total
+                *_steering(db, name, phase), window, _kept(db, key, engine), total
             ),
         )
         writer.write(out, EventColumns.of([], len(engine.experiment.metrics)), header=True)
@@ -124,24 +124,26 @@ def _holds(db: sqlite3.Connection, key: int, ingestor: Ingestor) -> list[str]:
     return [code for code in status.held if code not in own or code in ingestor.counters.held]
 
 
-def _steering(db: sqlite3.Connection, name: str, phase: int) -> Steering:
+def _steering(db: sqlite3.Connection, name: str, phase: int) -> tuple[Steering, list[str]]:
+    """Return a phase's steering, and the arms that had been dropped before it began."""
     state = LifecycleState.load(db, name) if columns_of(db, "lifecycles") else None
     if state is None:
-        return Steering()
-    return (state.steering or steering_on_record(db, state))[phase - 1]
+        return Steering(), []
+    gone = [arm for arm in state.dropped if arm not in state.phases[phase - 1]["arms"]]
+    return (state.steering or steering_on_record(db, state))[phase - 1], gone
 
 
 def _steering_notes(
-    steering: Steering, window: float | None, kept: int, total: int
+    steering: Steering, dropped: list[str], window: float | None, kept: int, total: int
 ) -> dict[int, str]:
     """Return the steering's text by row: each change on the first row after it, or on the last.
 
     The export has the last `kept` of the phase's `total` events. Without anything to say, it has
     no such column.
     """
-    if steering == Steering() and window is None:
+    if steering == Steering() and not dropped and window is None:
         return {}
-    notes = {0: write_start(steering, window)}
+    notes = {0: write_start(steering, window, dropped)}
     for change in steering.changes:
         rows_before = max((change.events or 0) - (total - kept), 0)
         text = write_change(msgspec.structs.replace(change, events=rows_before))

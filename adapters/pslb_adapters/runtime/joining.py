@@ -8,7 +8,7 @@ from pslb_stream.support.config import DAY
 
 from ..attribution.sqlite_executor import Answer
 from ..attribution.tables import Assignment
-from ..ingest.records import Exposure, Outcome, TimeSource
+from ..ingest.records import DATED_BY_SENDER, Exposure, Outcome
 from ..ingest.steering import propensities_at
 from ..ingest.validation import NO_VALUE, as_number
 from .lifecycle import Lifecycle
@@ -145,7 +145,7 @@ class Joiner:
         assignment = phase.attribution.table.find(record.number)
         if assignment is None or not self._admits(exposure.arm, exposure.time):
             return
-        both_dated = assignment.time_source == exposure.time_source == TimeSource.SENDER
+        both_dated = {assignment.time_source, exposure.time_source} <= set(DATED_BY_SENDER)
         is_earlier = both_dated and exposure.time < assignment.at
         if exposure.arm in (None, known.arm):
             if is_earlier:

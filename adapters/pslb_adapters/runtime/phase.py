@@ -85,6 +85,7 @@ class Phase:
             EarlyOutcomes(db, first_phase),
             counters,
             keep=remembered,
+            zone=self.reader.zone,
         )
         self._delayed = DelayedEvents(db, self.key, settings.lateness_seconds, counters)
 

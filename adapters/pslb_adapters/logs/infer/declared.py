@@ -52,7 +52,7 @@ def choose_layout(
     options = dataclasses.replace(
         options, metric=declared.get("metric"), metrics=tuple(experiment.metrics)
     )
-    if options.as_served and "calendar" not in declared:
+    if options.as_served and "calendar" not in declared and not options.steering:
         # The service took its events in the order of the export, whatever their times.
         options = dataclasses.replace(options, passed_over=(EXPORTED_TIME,))
     table = (part.outcomes or part.tables)[0]
@@ -79,7 +79,13 @@ def choose_layout(
     if roles.row_per_metric and "metric" in table.header:
         columns[METRIC_NAME] = "metric"
     has_spare_id = "id" in table.header and "id" not in columns.values()
-    if "service" in declared and options.id is None and has_spare_id:
+    # Among other events, such a column may only number the rows. An outcome's id is its unit's own.
+    has_service_keys = (columns["arm"], columns["reward"]) in (
+        ("arm", "reward"),
+        ("arm", options.metric),
+    )
+    is_id = has_spare_id and (has_service_keys or layout.kind == "units")
+    if "service" in declared and options.id is None and is_id:
         columns["id"] = "id"
         commentary.note(
             "As in the service, a row whose id has come before is a repeat (--id none)."

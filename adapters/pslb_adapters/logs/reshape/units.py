@@ -33,6 +33,7 @@ from ..ledger import Places
 from ..loading import LoadedTables, SpooledTable
 from ..options import LogOptions
 from ..ordering import LogEvents, with_thresholds
+from ..reader import METRIC_NAME
 from ..shape.delays import ConversionDelayCheck
 from ..spool import Chunk, Spool, keep
 from ..steering import end_of_input
@@ -70,6 +71,7 @@ class UnitJoin:
         self._zone = zone
         self._commentary = commentary
         self._follows_service = "service" in declared
+        self._has_own_outcomes = tables.joined or METRIC_NAME in tables.outcomes.reader.columns
         self._ended = end_of_input(steering)
         self._not_admitted = 0
         main, outcomes = tables.main, tables.outcomes
@@ -83,7 +85,8 @@ class UnitJoin:
         policy = infer_policy(declared, options, outcomes, commentary)
         self.policy = self._with_possible_window(policy)
         self._reporting = None
-        if self._follows_service:
+        # In a table of visits every row has a value, so no silence can show.
+        if self._follows_service and self._has_own_outcomes:
             defaults = ServiceSettings.of_file(declared).default_metrics
             self._reporting = ReportingCheck(self.policy, main.names, defaults)
 
@@ -100,7 +103,9 @@ class UnitJoin:
             reports = attribution.attribute(as_arrow(self._reports()))
             self._check(units, reports, attribution.rejected)
             seen = 0
-            for batch in attribution.units(delays is not None, with_reported=self._follows_service):
+            for batch in attribution.units(
+                delays is not None, with_reported=self._reporting is not None
+            ):
                 spool.append(self._as_events(batch, seen, delays))
                 seen += len(batch.arms)
         tables.ledger.left_out.update(attribution.rejected)
@@ -218,15 +223,16 @@ class UnitJoin:
     def _zero_is_no_report(self, role: str, policy: MetricAttribution) -> bool:
         """Return whether a 0 only says that nothing happened, and so is no loss when it is late.
 
-        That is so of a view under `action=click`, and of a visit without an order where the 0 could
-        not change its unit's value.
+        That is so of a view under `action=click`, and of a visit without an order in a table of
+        visits.
         """
         outcomes = self._tables.outcomes
         if "=" in outcomes.reader.columns.get(role, "") and policy.combine != "mean":
             return policy.default == 0 or self._follows_service
-        is_plain_log = not (self._tables.joined or self._follows_service)
-        if not is_plain_log or "id" in outcomes.reader.columns or policy.default != 0:
+        if self._has_own_outcomes or self._options.id is not None or policy.default != 0:
             return False
+        if policy.combine == "first":  # It is the service's way, which has no rows for visits.
+            return self._follows_service and self._options.per_unit is None
         if policy.combine == "max":
             return not any((chunk[role] < 0).any() for chunk in outcomes.chunks())
         return policy.combine == "sum"
