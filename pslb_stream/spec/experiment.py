@@ -1,7 +1,7 @@
 """What the user declares: the arms, the question and what is known about the regimes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import UTC, tzinfo
 from typing import Any
 from unicodedata import category
@@ -220,6 +220,20 @@ def revised(experiment: Experiment, **changes: Any) -> Experiment:
         merged = key in ("regimes", "paper", "calendar") and data[key] and value is not None
         data[key] = data[key] | value if merged else value
     return Experiment.from_dict(data)
+
+
+def split_without(experiment: Experiment, dropped: Collection[str]) -> dict[str, Any]:
+    """Return the keys `arms` and `sampler` as they would be without some arms."""
+    kept = [name for name in experiment.names if name not in dropped]
+    arms: Any = kept
+    if isinstance(experiment.arms, dict):
+        arms = {name: experiment.arms[name] for name in kept}
+    sampler = experiment.sampler
+    if isinstance(sampler, tuple):
+        sampler = dict(zip(experiment.names, sampler, strict=True))
+    if isinstance(sampler, dict):
+        sampler = {name: sampler[name] for name in kept}
+    return {"arms": arms, "sampler": sampler}
 
 
 def with_amounts(keys: Mapping[str, Any], baseline: Any) -> dict[str, Any]:

@@ -324,10 +324,12 @@ def test_the_export_of_a_phase_knows_the_arms_that_were_dropped_before_it(arms_i
     rig = Rig(tmp_path, arms=list("abc"), target="observed")
     rig.change(0, drop=["c"], new_phase=True)
     rig.live.ingest(as_events(*coins([0.2, 0.4], 4000)), 1)
-    assert rig.status(1).recommendation.action == "ship"
+    served = rig.status(1)
+    assert served.recommendation.action == "ship"
 
     export(tmp_path, None, None, out := io.BytesIO())
     (log := tmp_path / "log.csv").write_bytes(out.getvalue())
     keys = {"arms": list(arms_in_file), "epsilon": 0.02, "target": "observed", "service": {}}
     replayed = analyze(log, config=keys).status
     assert (replayed.held, replayed.recommendation.action) == ((), "ship")
+    assert (replayed.arms, replayed.decision.events) == (served.arms, served.decision.events)

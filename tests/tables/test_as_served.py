@@ -424,3 +424,45 @@ def test_a_column_that_numbers_the_rows_is_not_the_services_id(random):
     log = events(random, a=0.2, b=0.3).rename(columns={"reward": "converted"})
     log["id"] = log.groupby("arm").cumcount()
     assert analyze(log, config=FILE | {"service": {}}).status.events == len(log)
+
+
+def test_turning_ids_off_does_not_make_a_visit_an_outcome(random):
+    units = exposures(random, 400)
+    visits = pd.concat([units.assign(converted=0), units.assign(converted=1, time=START + DAY)])
+    config = FILE | {"service": {"attribution_window": "2d"}}
+    status = analyze(visits, unit="unit", id="none", config=config, as_of="now").status
+    assert ([arm.mean for arm in status.arms], status.rejected) == ([1, 1], {})
+
+
+@pytest.mark.parametrize("others_on", ["2026-01-20", "2026-07-20"])
+@pytest.mark.parametrize(
+    ("exposed", "ordered", "counts"),
+    [
+        ("2026-03-02", "2026-03-01T23:30-08:00", 0),
+        ("2026-03-08", "2026-03-07T23:59-08:00", 0),
+        ("2026-03-08", "2026-03-08T00:00-08:00", 1),
+        ("2026-03-09", "2026-03-09T00:01-07:00", 1),
+        ("2026-03-02T23:30-08:00", "2026-03-02", 1),
+        ("2026-06-02T00:30-07:00", "2026-06-01", 0),
+    ],
+)
+def test_a_time_has_its_own_local_date_whenever_the_log_ends(exposed, ordered, counts, others_on):
+    def table(time, **columns):
+        other = f"{others_on}T12:00Z" if "T" in time else others_on
+        return pd.DataFrame({"unit": list("uvwx"), "time": [time, *[other] * 3], **columns})
+
+    config = WEEKLY | {"calendar": {"timezone": "America/Los_Angeles"}}
+    config["service"] = {"attribution_window": "3d"}
+    units, orders = table(exposed, arm=list("abbb")), table(ordered, value=1)
+    result = analyze(units, outcomes=orders, config=config, as_of="2027-01-01")
+    assert result.status.arms[0].mean == counts
+
+
+@pytest.mark.parametrize("end", ["2026-03-14", "2026-03-14T12:00Z"])
+def test_an_end_cuts_short_a_window_whose_last_date_is_its_own(end):
+    dates = [f"2026-03-{day:02}" for day in range(8, 14) for _ in "ab"]
+    units = pd.DataFrame({"unit": range(12), "arm": list("ab" * 6), "time": dates})
+    orders = units[["unit", "time"]].assign(value=1)
+    service = {"attribution_window": "3d"}
+    status = served(units, orders, service, steering=[f"{end} state=ended"]).status
+    assert (status.events, status.rejected) == (6, {"cut_short": 6})

@@ -11,7 +11,6 @@ from pslb_adapters.attribution.duckdb_executor import (
     NEVER,
     NO_ID,
     DuckDbAttribution,
-    TimeMatching,
 )
 from pslb_adapters.logs.database import as_arrow, workspace
 from pslb_stream.spec.attribution import AttributionPolicy, MetricAttribution, Report
@@ -107,7 +106,7 @@ def by_definition(policy, exposures, reports, latest, dropped_at):
 def by_duckdb(policy, exposures, reports, latest, dropped_at):
     units = []
     with workspace() as db:
-        attribution = DuckDbAttribution(db, policy, TimeMatching(), latest)
+        attribution = DuckDbAttribution(db, policy, "exact", latest)
         attribution.enrol(lambda: as_arrow([exposures]), dropped_at)
         attribution.attribute(as_arrow([reports]))
         for batch in attribution.units(with_reported=True):

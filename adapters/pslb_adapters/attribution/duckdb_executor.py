@@ -8,9 +8,8 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +25,15 @@ if TYPE_CHECKING:
 # Stand-ins for a report without an id, and for a time that never comes.
 NO_ID = np.iinfo(np.int64).min
 NEVER = 2**62
+
+# How an outcome's time is compared with its exposure's. For "by_date" both tables have a column
+# "date", the local midnight before each row. With "ignored", every outcome lies inside the window.
+TimeMatching = Literal["exact", "by_date", "ignored"]
+_AGES: dict[TimeMatching, str] = {
+    "exact": "reports.time - units.time",
+    "by_date": "reports.date - units.date",
+    "ignored": "0::BIGINT",
+}
 
 _ROWS_AT_ONCE = 131_072
 _CAUSES = (
@@ -50,7 +58,7 @@ _MACROS = f"""
 _UNITS = """
     CREATE TABLE units AS
     SELECT unit, min(time) AS time, min(arm) AS arm, min(arm) <> max(arm) AS several_arms,
-        {propensity} AS propensity
+        {propensity} AS propensity, {date} AS date
     FROM exposures GROUP BY unit"""
 
 # Finding every unit's earliest row would be slow, and only a unit in several arms needs it.
@@ -79,10 +87,7 @@ _TALLY_UNITS = f"""
 _PLACED = f"""
     CREATE TABLE placed AS
     SELECT reports.* REPLACE (nullif(id, {NO_ID}) AS id), units.unit IS NOT NULL AS enrolled,
-        {_UNIT_COUNTS} AS unit_counts,
-        if($comparable, $grain * (
-            (reports.time + $outcome_shift) // $grain - (units.time + $exposure_shift) // $grain
-        ), 0) AS age
+        {_UNIT_COUNTS} AS unit_counts, {{age}} AS age
     FROM (SELECT * {{no_id}} FROM reports) AS reports LEFT JOIN units USING (unit)"""
 _TALLY_REPORTS = """
     SELECT count_if(enrolled), count(DISTINCT unit) FILTER (NOT enrolled AND matters),
@@ -204,20 +209,6 @@ _COMBINATIONS = {
 }
 
 
-@dataclass(frozen=True)
-class TimeMatching:
-    """How an outcome's time is compared with its exposure's.
-
-    Unless they are `comparable`, every outcome lies inside the window. Otherwise each is shifted
-    and then rounded down to the `grain`, which is a day where one table has only dates.
-    """
-
-    comparable: bool = True
-    grain: int = 1
-    exposure_shift: int = 0
-    outcome_shift: int = 0
-
-
 class UnitTally(NamedTuple):
     """How many units were enrolled, and how many of them count or have a window that is open."""
 
@@ -277,10 +268,8 @@ class DuckDbAttribution:
         self.rejected: Counter[str] = Counter()
         self._db = db
         self._metrics = list(policy.metrics.values())
-        self._settings = asdict(matching) | {
-            "latest": latest,
-            "excludes": policy.several_arms == "exclude",
-        }
+        self._matching = matching
+        self._settings = {"latest": latest, "excludes": policy.several_arms == "exclude"}
         self._has_propensities = False
         self._counted_units = 0
         self._metrics_with_losses: set[int] = set()
@@ -296,7 +285,8 @@ class DuckDbAttribution:
         self._has_propensities = "propensity" in exposures.schema.names
         self._db.register("exposures", exposures)
         earliest = "arg_min(propensity, time)" if self._has_propensities else "NULL"
-        self._run(_UNITS.format(propensity=earliest))
+        date = "min(date)" if self._matching == "by_date" else "NULL"
+        self._run(_UNITS.format(propensity=earliest, date=date))
 
         first_arm_matters = not self._settings["excludes"] or min(dropped_at) < NEVER
         if first_arm_matters and self._numbers("SELECT count_if(several_arms) FROM units")[0]:
@@ -318,7 +308,7 @@ class DuckDbAttribution:
         """
         no_id = "" if "id" in reports.schema.names else f", {NO_ID} AS id"
         self._db.register("reports", reports)
-        self._run(_PLACED.format(no_id=no_id))
+        self._run(_PLACED.format(no_id=no_id, age=_AGES[self._matching]))
         for place, policy in enumerate(self._metrics):
             self._attribute_metric(place, policy)
             self._count_rejections(place, policy)

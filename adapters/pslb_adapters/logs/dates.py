@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pslb_stream.support.arrays import Floats, Ints
-from pslb_stream.support.times import local, unix
+from pslb_stream.support.times import LIMIT, local, unix
 
 from ..formats.timestamps import DAY, MICROS
 from .spool import ChunkReader
+
+_LIMIT = int(LIMIT) * MICROS
+_MINUTE = 60 * MICROS
 
 
 class TimeSpan(NamedTuple):
@@ -30,9 +33,9 @@ class TimeSpan(NamedTuple):
         last = max(int(c[role].max(where=c[role] <= limit, initial=late)) for c in chunks())
         return cls(dates_only, last)
 
-    def to_wall_clock(self, zone: tzinfo) -> int:
-        """Return what to add to the column to get local times. Bare dates are local already."""
-        return 0 if self.dates_only else utc_offset(self.last, zone)
+    def on_wall_clock(self, micros: Ints, zone: tzinfo) -> Ints:
+        """Return some of the column's times as local ones. Bare dates are local already."""
+        return micros if self.dates_only else micros + _utc_offsets(micros, zone)
 
     def stored(self, seconds: float, zone: tzinfo) -> int:
         """Return a Unix time in the form that can be compared with the column."""
@@ -44,6 +47,22 @@ def utc_offset(micros: int, zone: tzinfo) -> int:
     """Return how far the wall clock is ahead of UTC at about this time, in microseconds."""
     ahead = local(micros / MICROS, zone).utcoffset()
     return 0 if ahead is None else round(ahead.total_seconds() * MICROS)
+
+
+def _utc_offsets(micros: Ints, zone: tzinfo) -> Ints:
+    """Return the offset at each time. Only a day on which the clocks change is looked into."""
+
+    def at_starts(times: Ints, length: int) -> Ints:
+        starts, places = np.unique(times // length * length, return_inverse=True)
+        return np.array([utc_offset(start, zone) for start in starts.tolist()], np.int64)[places]
+
+    if zone.utcoffset(None) is not None:
+        return np.full(len(micros), utc_offset(0, zone))
+    micros = np.clip(micros, -_LIMIT, _LIMIT)  # A missing time lies far outside.
+    offsets = at_starts(micros, DAY)
+    changing = offsets != at_starts(micros + DAY, DAY)
+    offsets[changing] = at_starts(micros[changing], _MINUTE)
+    return offsets
 
 
 def unix_seconds(micros: Ints, dates_only: bool, zone: tzinfo) -> Floats:

@@ -33,7 +33,14 @@ from .options import LogOptions
 from .ordering import LogEvents, order_events
 from .parts import LogPart
 from .spool import Chunk, pick
-from .steering import NEEDS_TIMES, by_time_alone, end_of_input, needs_times, stated_steering
+from .steering import (
+    NEEDS_TIMES,
+    by_time_alone,
+    end_of_input,
+    for_exported_phase,
+    needs_times,
+    stated_steering,
+)
 from .tables.table import POLL_SECONDS
 
 # Enough for a smooth progress bar and chart.
@@ -68,6 +75,7 @@ class Replay:
         self._options = options
         self._stack = stack
         self._commentary = Commentary()
+        declared = for_exported_phase(declared, part.tables[0])
         self._layout = choose_layout(part, options, declared, self._commentary)
         self.kind = self._layout.kind
         self._reached = -math.inf

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from pslb_stream import Batch, ConfigError, Engine, Source
+from pslb_stream.spec.experiment import split_without
 from pslb_stream.spec.steering import Steering, SteeringChange
 from pslb_stream.stats.event_validation import EventValidator, as_positions
 from pslb_stream.support.arrays import Flags, Floats
@@ -20,6 +21,8 @@ from ..formats.steering_text import BEFORE_ALL, SteeringText, read_steering
 from ..ingest.names import KnownNames
 from ..ingest.settings import ServiceSettings
 from ..ingest.steering import SteeredSource, propensities_at
+from .infer.declared import provisional_experiment
+from .tables.table import LogTable
 
 NEEDS_TIMES = (
     "The steering says when things changed, but the events have no dates or times. In a log, name "
@@ -43,7 +46,7 @@ def stated_steering(
         return replace(change, drop=names[arm])
 
     def is_gone(change: SteeringChange) -> bool:
-        """An arm that was dropped before the log began may have been taken out of the file."""
+        """An arm that was dropped before the log began has no part in its experiment."""
         return change.time == BEFORE_ALL and arms.find(change.drop or "") is None
 
     steering = stated.steering
@@ -54,6 +57,16 @@ def stated_steering(
             steering.changes[place:] = [replace(change, drop=None, state="ended")]
             break
     return stated
+
+
+def for_exported_phase(declared: dict[str, Any], table: LogTable) -> dict[str, Any]:
+    """Return the declarations without the arms that were dropped before an export's phase began."""
+    changes = read_steering(table.first_steering()).steering.changes
+    gone = [change.drop for change in changes if change.drop and change.time == BEFORE_ALL]
+    if not gone or "arms" not in declared:
+        return declared
+    split = split_without(provisional_experiment(declared), gone)
+    return declared | {key: value for key, value in split.items() if key in declared}
 
 
 def needs_times(steering: Steering) -> bool:

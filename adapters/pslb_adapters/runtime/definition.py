@@ -11,7 +11,7 @@ import msgspec
 from pslb_stream import ConfigError, Experiment
 from pslb_stream.design import Design
 from pslb_stream.spec.attribution import AttributionPolicy
-from pslb_stream.spec.experiment import control_of, revised
+from pslb_stream.spec.experiment import control_of, revised, split_without
 
 from ..ingest.settings import ServiceSettings
 
@@ -80,18 +80,10 @@ class Definition:
     def without(self, dropped: Collection[str]) -> "Definition":
         """Return the definition with only the other arms, unless that leaves fewer than two."""
         experiment = self.experiment
-        kept = [name for name in experiment.names if name not in dropped]
-        if len(kept) < 2 or len(kept) == len(experiment.names):
+        split = split_without(experiment, dropped)
+        if not 2 <= len(split["arms"]) < len(experiment.names):
             return self
-        arms: Any = kept
-        if isinstance(experiment.arms, dict):
-            arms = {name: experiment.arms[name] for name in kept}
-        sampler = experiment.sampler
-        if isinstance(sampler, tuple):
-            sampler = dict(zip(experiment.names, sampler, strict=True))
-        if isinstance(sampler, dict):
-            sampler = {name: sampler[name] for name in kept}
-        smaller = revised(experiment, arms=arms, sampler=sampler, control=control_of(experiment))
+        smaller = revised(experiment, **split, control=control_of(experiment))
         return Definition(smaller, self.settings)
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 from pslb_stream.spec.attribution import AttributionPolicy
 from pslb_stream.support.arrays import Ints
 
-from ...attribution.duckdb_executor import NEVER, AttributedUnits, DuckDbAttribution, TimeMatching
+from ...attribution.duckdb_executor import NEVER, AttributedUnits, DuckDbAttribution
 from ...errors import InputError
 from ...formats.timestamps import DAY
 from ..commentary import Commentary
@@ -44,9 +44,11 @@ class OrderJoin:
         self._row_of = np.full((int(totals["bucket"].max()) + 2, len(self._orders.names)), -1)
         self._row_of[totals["bucket"], totals["arm"]] = np.arange(len(totals["arm"]))
         self._unplaced = 0
-        self._shift = 0
+        self._zone = zone
+        # Totals with only dates take their orders by the local date.
+        self._order_span = None
         if "time" in totals and not (totals["time"] % DAY).any():
-            self._shift = TimeSpan.of(self._orders.chunks).to_wall_clock(zone)
+            self._order_span = TimeSpan.of(self._orders.chunks)
 
     def add_orders(self, policy: AttributionPolicy, commentary: Commentary) -> None:
         totals = self._totals
@@ -54,7 +56,7 @@ class OrderJoin:
         for role in self._metrics:
             totals[role], totals[squares_role(role)] = np.zeros((2, len(buyers)))
         with workspace() as db:
-            attribution = DuckDbAttribution(db, policy, TimeMatching(comparable=False))
+            attribution = DuckDbAttribution(db, policy, "ignored")
             attribution.enrol(lambda: as_arrow(self._buyers()), [NEVER])
             attribution.attribute(as_arrow(self._placed_orders()))
             for units in attribution.units():
@@ -95,7 +97,9 @@ class OrderJoin:
             times = chunk.get("time", rows)
             visitors = chunk.get("unit", np.full(len(rows), NO_KEY))
             visitors = np.where(visitors == NO_KEY, NO_KEY // 2 + rows, visitors)
-            total = self._row_of[self._buckets(times + self._shift), chunk["arm"]]
+            span = self._order_span
+            local_times = times if span is None else span.on_wall_clock(times, self._zone)
+            total = self._row_of[self._buckets(local_times), chunk["arm"]]
             self._unplaced += int((total < 0).sum())
             orders: Chunk = {"unit": visitors * _SPREAD + total, "total": total}
             orders |= {"arm": chunk["arm"], "time": times, "row": rows}

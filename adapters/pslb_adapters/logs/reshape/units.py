@@ -82,6 +82,7 @@ class UnitJoin:
             self._outcome_span = TimeSpan.of(outcomes.chunks, self._outcome_time)
         self._spans = [span for span in (self._exposure_span, self._outcome_span) if span]
         self._dated = len(self._spans) == 2
+        self._by_date = len({span.dates_only for span in self._spans}) == 2
         policy = infer_policy(declared, options, outcomes, commentary)
         self.policy = self._with_possible_window(policy)
         self._reporting = None
@@ -94,9 +95,7 @@ class UnitJoin:
         """Return the units that count, in order, and record what the others have lost."""
         tables, spool = self._tables, stack.enter_context(closing(Spool()))
         delays, end = self._delay_check(), self._end()
-        latest = NEVER
-        if end is not None and self.policy.window < math.inf:
-            latest = end - round(min(self.policy.window * MICROS, NEVER))
+        latest = self._latest_finished(end)
         with workspace() as db:
             attribution = DuckDbAttribution(db, self.policy, self._matching(), latest)
             units = attribution.enrol(lambda: as_arrow(self._exposures()), self._dropped_at())
@@ -147,17 +146,31 @@ class UnitJoin:
 
     def _matching(self) -> TimeMatching:
         """Return how the tables' times are compared, which is by date if one has only dates."""
-        exposures, outcomes = self._exposure_span, self._outcome_span
-        if exposures and outcomes and exposures.dates_only != outcomes.dates_only:
+        if self._by_date:
             self._commentary.note("One table has only dates, so outcomes are matched by date.")
-            shifts = exposures.to_wall_clock(self._zone), outcomes.to_wall_clock(self._zone)
-            return TimeMatching(True, DAY, *shifts)
+            return "by_date"
         both = (self._tables.main, self._tables.outcomes)
         step_numbers = not self._spans and all("time" in table.reader.columns for table in both)
         comparable = self._dated or step_numbers
         if not comparable and self._tables.joined:
             self._commentary.note("Without times in both tables, every outcome of a unit counts.")
-        return TimeMatching(comparable)
+        return "exact" if comparable else "ignored"
+
+    def _with_dates(self, chunk: Chunk, span: TimeSpan | None) -> Chunk:
+        """Add each row's local date, if the tables are matched by that."""
+        if span is None or not self._by_date:
+            return chunk
+        return chunk | {"date": span.on_wall_clock(chunk["time"], self._zone) // DAY * DAY}
+
+    def _latest_finished(self, end: int | None) -> int:
+        """Return the latest time of exposure whose window had closed by the outcomes' `end`."""
+        if end is None or self.policy.window == math.inf:
+            return NEVER
+        span = self._exposure_span
+        if span is not None and span.dates_only and self._ended is not None:
+            # Such a window lasts for the whole of its last date, and the end cut its own short.
+            end = min(end, span.stored(self._ended, self._zone) - DAY)
+        return end - round(min(self.policy.window * MICROS, NEVER))
 
     def _end(self) -> int | None:
         """Return the time up to which the outcomes are complete, if the log has dates."""
@@ -199,7 +212,7 @@ class UnitJoin:
                 admits = admitted(self._steering, main.names, chunk["arm"], times)
                 self._not_admitted += int(np.count_nonzero(~admits))
                 chunk = keep(chunk, admits)
-            yield chunk
+            yield self._with_dates(chunk, span)
 
     def _reports(self) -> Iterator[Chunk]:
         """Yield the rows that report some metric, up to the end of the experiment."""
@@ -218,7 +231,7 @@ class UnitJoin:
                 wanted |= ~np.isnan(values)
             if span is not None and self._ended is not None:
                 wanted &= reports["time"] <= span.stored(self._ended, self._zone)
-            yield keep(reports, wanted)
+            yield self._with_dates(keep(reports, wanted), span)
 
     def _zero_is_no_report(self, role: str, policy: MetricAttribution) -> bool:
         """Return whether a 0 only says that nothing happened, and so is no loss when it is late.
@@ -229,7 +242,8 @@ class UnitJoin:
         outcomes = self._tables.outcomes
         if "=" in outcomes.reader.columns.get(role, "") and policy.combine != "mean":
             return policy.default == 0 or self._follows_service
-        if self._has_own_outcomes or self._options.id is not None or policy.default != 0:
+        has_stated_ids = self._options.id is not None and "id" in outcomes.reader.columns
+        if self._has_own_outcomes or has_stated_ids or policy.default != 0:
             return False
         if policy.combine == "first":  # It is the service's way, which has no rows for visits.
             return self._follows_service and self._options.per_unit is None

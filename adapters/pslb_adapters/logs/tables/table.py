@@ -96,6 +96,13 @@ class LogTable:
         peeked = self.reader.peek({str(p): p for p in positions[:_MOST_SAMPLED_COLUMNS]})
         return [ColumnSample.of(self.header[int(key)], cells) for key, cells in peeked.items()]
 
+    def first_steering(self) -> list[str]:
+        """Return the steering that an export records on its first rows, before it is read."""
+        remarks = ExportRemarks()
+        if columns := remarks.columns(self.header):
+            remarks.add(self.reader.peek(columns))
+        return remarks.steering
+
     @property
     def sampled_rows(self) -> int:
         return self.sample[0].row_count if self.sample else 0
