@@ -261,7 +261,9 @@ def add_kafka_samples(folder):
         running = RunningExperiments(Store(Path(state)), {"test": SERVICE})
         position = {0: PartitionPosition(7, [(9, 11)]), 1: PartitionPosition(3)}
         running.store.put("kafka events", ConsumerProgress(position, {"tombstone": 1}, 2))
-        running.experiments["test"].lifecycle.current.counters.stream_time = 1_700_000_000
+        phase = running.experiments["test"].lifecycle.current
+        phase.counters.stream_time = 1_700_000_000
+        phase.mark_changed()
         asyncio.run(running.view("test"))
         running.store.close()
         shutil.copy(Path(state) / "state.sqlite", folder / "kafka.sqlite")
