@@ -466,3 +466,11 @@ def test_an_end_cuts_short_a_window_whose_last_date_is_its_own(end):
     service = {"attribution_window": "3d"}
     status = served(units, orders, service, steering=[f"{end} state=ended"]).status
     assert (status.events, status.rejected) == (6, {"cut_short": 6})
+
+
+def test_an_arm_that_is_dropped_at_the_start_is_no_part_of_the_design(random):
+    log = events(random, a=0.2, b=0.3)
+    three = FILE | {"arms": list("abc"), "sampler": [2, 2, 1]}
+    stated = analyze(log, config=three, steering=["start drop=C"]).status
+    two = analyze(log, config=FILE | {"sampler": [2, 2]}).status
+    assert (stated.arms, stated.decision.events) == (two.arms, two.decision.events)

@@ -37,9 +37,9 @@ from .steering import (
     NEEDS_TIMES,
     by_time_alone,
     end_of_input,
-    for_exported_phase,
     needs_times,
     stated_steering,
+    without_earlier_drops,
 )
 from .tables.table import POLL_SECONDS
 
@@ -75,7 +75,8 @@ class Replay:
         self._options = options
         self._stack = stack
         self._commentary = Commentary()
-        declared = for_exported_phase(declared, part.tables[0])
+        first_steering = [*part.tables[0].first_steering(), *options.steering]
+        declared = without_earlier_drops(declared, first_steering)
         self._layout = choose_layout(part, options, declared, self._commentary)
         self.kind = self._layout.kind
         self._reached = -math.inf

@@ -22,7 +22,6 @@ from ..ingest.names import KnownNames
 from ..ingest.settings import ServiceSettings
 from ..ingest.steering import SteeredSource, propensities_at
 from .infer.declared import provisional_experiment
-from .tables.table import LogTable
 
 NEEDS_TIMES = (
     "The steering says when things changed, but the events have no dates or times. In a log, name "
@@ -59,13 +58,20 @@ def stated_steering(
     return stated
 
 
-def for_exported_phase(declared: dict[str, Any], table: LogTable) -> dict[str, Any]:
-    """Return the declarations without the arms that were dropped before an export's phase began."""
-    changes = read_steering(table.first_steering()).steering.changes
+def without_earlier_drops(declared: dict[str, Any], texts: Sequence[str]) -> dict[str, Any]:
+    """Return the declarations without the arms that the steering drops at the `start`.
+
+    That is how the service begins a new phase.
+    """
+    changes = read_steering(texts).steering.changes
     gone = [change.drop for change in changes if change.drop and change.time == BEFORE_ALL]
     if not gone or "arms" not in declared:
         return declared
-    split = split_without(provisional_experiment(declared), gone)
+    experiment = provisional_experiment(declared)
+    places = set(map(KnownNames(experiment.names).find, gone))
+    split = split_without(experiment, [n for i, n in enumerate(experiment.names) if i in places])
+    if len(split["arms"]) < 2:
+        return declared
     return declared | {key: value for key, value in split.items() if key in declared}
 
 
