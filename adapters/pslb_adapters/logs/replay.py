@@ -75,8 +75,7 @@ class Replay:
         self._options = options
         self._stack = stack
         self._commentary = Commentary()
-        first_steering = [*part.tables[0].first_steering(), *options.steering]
-        declared = without_earlier_drops(declared, first_steering)
+        declared = without_earlier_drops(declared, part.tables[0], options.steering)
         self._layout = choose_layout(part, options, declared, self._commentary)
         self.kind = self._layout.kind
         self._reached = -math.inf

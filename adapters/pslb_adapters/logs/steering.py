@@ -22,6 +22,7 @@ from ..ingest.names import KnownNames
 from ..ingest.settings import ServiceSettings
 from ..ingest.steering import SteeredSource, propensities_at
 from .infer.declared import provisional_experiment
+from .tables.table import LogTable
 
 NEEDS_TIMES = (
     "The steering says when things changed, but the events have no dates or times. In a log, name "
@@ -58,16 +59,19 @@ def stated_steering(
     return stated
 
 
-def without_earlier_drops(declared: dict[str, Any], texts: Sequence[str]) -> dict[str, Any]:
+def without_earlier_drops(
+    declared: dict[str, Any], table: LogTable, stated: Sequence[str]
+) -> dict[str, Any]:
     """Return the declarations without the arms that the steering drops at the `start`.
 
-    That is how the service begins a new phase.
+    That is how the service begins a new phase. The steering is the table's own, if it is an export,
+    and the `stated` one.
     """
-    changes = read_steering(texts).steering.changes
+    experiment = provisional_experiment(declared)  # A mistake shows before the table is opened.
+    changes = read_steering([*table.first_steering(), *stated]).steering.changes
     gone = [change.drop for change in changes if change.drop and change.time == BEFORE_ALL]
     if not gone or "arms" not in declared:
         return declared
-    experiment = provisional_experiment(declared)
     places = set(map(KnownNames(experiment.names).find, gone))
     split = split_without(experiment, [n for i, n in enumerate(experiment.names) if i in places])
     if len(split["arms"]) < 2:
