@@ -37,13 +37,13 @@ class TimeSpan(NamedTuple):
         """Return some of the column's times as local ones. Bare dates are local already."""
         return micros if self.dates_only else micros + _utc_offsets(micros, zone)
 
-    def stored(self, seconds: float, zone: tzinfo) -> int:
+    def as_in_column(self, seconds: float, zone: tzinfo) -> int:
         """Return a Unix time in the form that can be compared with the column."""
         micros = round(seconds * MICROS)
-        return micros + utc_offset(micros, zone) if self.dates_only else micros
+        return micros + _utc_offset(micros, zone) if self.dates_only else micros
 
 
-def utc_offset(micros: int, zone: tzinfo) -> int:
+def _utc_offset(micros: int, zone: tzinfo) -> int:
     """Return how far the wall clock is ahead of UTC at about this time, in microseconds."""
     ahead = local(micros / MICROS, zone).utcoffset()
     return 0 if ahead is None else round(ahead.total_seconds() * MICROS)
@@ -54,10 +54,10 @@ def _utc_offsets(micros: Ints, zone: tzinfo) -> Ints:
 
     def at_starts(times: Ints, length: int) -> Ints:
         starts, places = np.unique(times // length * length, return_inverse=True)
-        return np.array([utc_offset(start, zone) for start in starts.tolist()], np.int64)[places]
+        return np.array([_utc_offset(start, zone) for start in starts.tolist()], np.int64)[places]
 
     if zone.utcoffset(None) is not None:
-        return np.full(len(micros), utc_offset(0, zone))
+        return np.full(len(micros), _utc_offset(0, zone))
     micros = np.clip(micros, -_LIMIT, _LIMIT)  # A missing time lies far outside.
     offsets = at_starts(micros, DAY)
     changing = offsets != at_starts(micros + DAY, DAY)

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from datetime import UTC, tzinfo
+from datetime import tzinfo
 from typing import Any
 
 from msgspec.structs import replace
@@ -14,7 +14,7 @@ from pslb_stream.diagnostics.rejections import Rejections
 from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import Finding
 from pslb_stream.report.assessment import with_warnings, without_order
-from pslb_stream.support.times import time_zone
+from pslb_stream.spec.experiment import zone_of
 
 from ..errors import InputError, Question
 from ..formats.csv_log import EXPORTED_TIME
@@ -97,7 +97,7 @@ class Replay:
     def _prepare(self, declared: dict[str, Any], on_read: Progress) -> None:
         options, layout, commentary = self._options, self._layout, self._commentary
         provisional = provisional_experiment(declared)
-        zone = time_zone(provisional.calendar.timezone) if provisional.calendar else UTC
+        zone = zone_of(provisional)
 
         # Read, validate and de-duplicate.
         arms = provisional.names if "arms" in declared else None
@@ -257,7 +257,9 @@ class Replay:
             self.window = join.policy.window if join.policy.window < math.inf else None
             return join.events(self._stack), declared
         if self._end is not None:
-            left_out = tables.main.cut_off(TimeSpan.of(tables.main.chunks).stored(self._end, zone))
+            left_out = tables.main.cut_off(
+                TimeSpan.of(tables.main.chunks).as_in_column(self._end, zone)
+            )
             tables.ledger.left_out["cut_short"] = left_out
             commentary.note(f"Left out: {left_out:,} events from after the end (--steering).")
         if self.kind == "events":

@@ -46,14 +46,17 @@ def stated_steering(
         return replace(change, drop=names[arm])
 
     def is_gone(change: SteeringChange) -> bool:
-        """An arm that was dropped before the log began has no part in its experiment."""
+        """Return whether this drops, at the start, an arm that is no longer among `names`."""
         return change.time == BEFORE_ALL and arms.find(change.drop or "") is None
 
     steering = stated.steering
     steering.changes = [respelled(change) for change in steering.changes if not is_gone(change)]
     # As in the service, a drop that leaves nothing to compare ends the experiment.
+    remaining = set(names)
     for place, change in enumerate(steering.changes):
-        if len({each.drop for each in steering.changes[: place + 1]} - {None}) > len(names) - 2:
+        if change.drop is not None:
+            remaining.discard(change.drop)
+        if len(remaining) < 2:
             steering.changes[place:] = [replace(change, drop=None, state="ended")]
             break
     return stated
@@ -72,8 +75,10 @@ def without_earlier_drops(
     gone = [change.drop for change in changes if change.drop and change.time == BEFORE_ALL]
     if not gone or "arms" not in declared:
         return declared
-    places = set(map(KnownNames(experiment.names).find, gone))
-    split = split_without(experiment, [n for i, n in enumerate(experiment.names) if i in places])
+    arms = KnownNames(experiment.names)
+    places = [arms.find(name) for name in gone]
+    dropped = [experiment.names[place] for place in places if place is not None]
+    split = split_without(experiment, dropped)
     if len(split["arms"]) < 2:
         return declared
     return declared | {key: value for key, value in split.items() if key in declared}

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import UTC
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,7 +14,8 @@ from pslb_stream.diagnostics.rejections import Rejections
 from pslb_stream.findings import Finding
 from pslb_stream.report.assessment import assess, decision_seconds, lasting_holds
 from pslb_stream.spec.attribution import decision_known_at
-from pslb_stream.support.times import spoken, time_zone
+from pslb_stream.spec.experiment import zone_of
+from pslb_stream.support.times import spoken
 
 from ..errors import InputError, Question
 from ..logs.infer.declared import provisional_experiment
@@ -55,9 +55,8 @@ class Analysis:
             self._steering, self._window = self.log.steering, self.log.window
         else:
             experiment = Experiment.from_dict(declared)
-            zone = time_zone(experiment.calendar.timezone) if experiment.calendar else UTC
             self._steering, self._window = stated_steering(
-                options.steering, declared, experiment.names, zone
+                options.steering, declared, experiment.names, zone_of(experiment)
             )
         self.engine = Engine(experiment, 0)
         self.source: Source = self

@@ -169,7 +169,7 @@ class UnitJoin:
         span = self._exposure_span
         if span is not None and span.dates_only and self._ended is not None:
             # Such a window lasts for the whole of its last date, and the end cut its own short.
-            end = min(end, span.stored(self._ended, self._zone) - DAY)
+            end = min(end, span.as_in_column(self._ended, self._zone) - DAY)
         return end - round(min(self.policy.window * MICROS, NEVER))
 
     def _end(self) -> int | None:
@@ -178,7 +178,7 @@ class UnitJoin:
             return None
         stated = [] if self._options.as_of is None else [_read_as_of(self._options.as_of)]
         if self._ended is not None:
-            stated.append(self._spans[0].stored(self._ended, self._zone))
+            stated.append(self._spans[0].as_in_column(self._ended, self._zone))
         return min(stated) if stated else max(span.last for span in self._spans)
 
     def _delay_check(self) -> ConversionDelayCheck | None:
@@ -196,7 +196,7 @@ class UnitJoin:
     def _dropped_at(self) -> list[int]:
         drops, span = self._steering.drops, self._exposure_span
         return [
-            span.stored(drops[name], self._zone) if span and name in drops else NEVER
+            span.as_in_column(drops[name], self._zone) if span and name in drops else NEVER
             for name in self._tables.main.names
         ]
 
@@ -230,7 +230,7 @@ class UnitJoin:
                 reports[f"value_{place}"] = values
                 wanted |= ~np.isnan(values)
             if span is not None and self._ended is not None:
-                wanted &= reports["time"] <= span.stored(self._ended, self._zone)
+                wanted &= reports["time"] <= span.as_in_column(self._ended, self._zone)
             yield self._with_dates(keep(reports, wanted), span)
 
     def _zero_is_no_report(self, role: str, policy: MetricAttribution) -> bool:
