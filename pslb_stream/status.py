@@ -22,7 +22,8 @@ class Value(msgspec.Struct, frozen=True):
 class Decision(Value, frozen=True):
     """The answer to the experiment's `target`, as one `rule` gave it on the first `events`.
 
-    `arm` is None for the per-regime target, whose answers are in the status's regimes.
+    `arm` is None for the per-regime target, whose answers are in the status's regimes. With a
+    duration the plan decides, and `target` and `rule` are "planned".
     """
 
     arm: str | None
@@ -109,7 +110,8 @@ class Comparison(Value, frozen=True):
     """An arm's mean less the control's, and that as a part of the control's. None is unknown.
 
     `limit` is "within" or "past" once the arm is shown to be so, "open" until then, and None for a
-    metric that is only shown. The main metric is within epsilon, or past the harm.
+    metric that is only shown. The main metric is within epsilon, or past the harm. Only a
+    conclusion's comparisons have a `p_value`.
     """
 
     metric: str
@@ -124,6 +126,7 @@ class Comparison(Value, frozen=True):
     long_run_upper: float | None = None
     limit: str | None = None
     approximate: bool = False
+    p_value: float | None = None
 
     def standing(self, goal: str, long_run: bool = False) -> str | None:
         """Return "better" or "worse" if the interval leaves out 0, and otherwise None."""
@@ -145,7 +148,7 @@ class Comparison(Value, frozen=True):
 class Gate(Value, frozen=True):
     """Whether an arm may replace the control.
 
-    `result` is "pass", "fail" or "open", and `basis` is "observed" or "long-run".
+    `result` is "pass", "fail" or "open", and `basis` is "observed", "long-run" or "planned".
     """
 
     arm: str
@@ -160,6 +163,61 @@ class Recommendation(Value, frozen=True):
     arm: str | None
     reason: str
     headline: str
+
+
+class Conclusion(Value, frozen=True, kw_only=True):
+    """What to do if the test stops here. Its intervals are for one look, and are approximate.
+
+    Attributes:
+        action: "ship" or "keep", or "fix" if the data are held.
+        arm: The arm to ship or to keep.
+        shown: Whether the difference that it rests on is established.
+        basis: "periods" if it allows for days that differ, and otherwise "events".
+        events, time: How many events it rests on, and up to when.
+        headline, reason: What to do and why, in words.
+        assumption: What it takes for granted, in words.
+        comparisons: Each arm on each metric, against the arm `against`.
+        against: The control, or without one the runner-up.
+        counts, means: Each arm's events, and by metric its mean, as they were compared.
+        passing: The arms that may replace the control.
+    """
+
+    action: str
+    arm: str | None
+    shown: bool
+    basis: str
+    events: int
+    time: str | None
+    headline: str
+    reason: str
+    assumption: str
+    comparisons: tuple[Comparison, ...]
+    against: str | None
+    counts: dict[str, int]
+    means: dict[str, dict[str, float | None]]
+    passing: tuple[str, ...]
+
+
+class PlanStatus(Value, frozen=True, kw_only=True):
+    """How far a test with a duration has come.
+
+    Attributes:
+        duration: As it was declared.
+        state: "running", then "decided early" or "complete", or "ended early" by a person.
+        unit: What `done` and `length` count, such as "day" or "user".
+        done, length: How many are over, not counting pauses, and how many are planned.
+        next_look: After how many of them it next looks at the data, while it runs.
+        next_look_time, end_time: When that look and the last one are due, unless it is paused.
+    """
+
+    duration: str | int
+    state: str
+    unit: str
+    done: int
+    length: int
+    next_look: int | None = None
+    next_look_time: str | None = None
+    end_time: str | None = None
 
 
 class Regime(Value, frozen=True):
@@ -288,11 +346,24 @@ class Status(Value, frozen=True, kw_only=True):
     exposure: float = 1.0
     serve: str | None = None
     phase: int = 1
+    conclusion: Conclusion | None = None
+    plan: PlanStatus | None = None
+    leads_with: str = "recommendation"
 
     def to_dict(self) -> dict[str, Any]:
         """Return the status as plain JSON values."""
         data: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
         return data
+
+
+def leading_conclusion(status: Status) -> Conclusion | None:
+    """Return the conclusion if that is what outputs lead with, and not the recommendation."""
+    return status.conclusion if status.leads_with == "conclusion" else None
+
+
+def leading_answer(status: Status) -> Conclusion | Recommendation:
+    """Return the one answer whose headline and reason an output shows."""
+    return leading_conclusion(status) or status.recommendation
 
 
 def target_verdict(status: Status) -> Verdict:
@@ -304,4 +375,5 @@ def has_answer(status: Status) -> bool:
     """Return whether the status makes any claim that someone could act on."""
     verdicts = status.verdicts
     gated = any(gate.result != "open" for gate in status.gates)
-    return bool(status.decision or verdicts.observed.arm or verdicts.long_run.safe_arm or gated)
+    proved = verdicts.observed.arm or verdicts.long_run.safe_arm
+    return bool(status.decision or status.conclusion or proved or gated)

@@ -86,7 +86,7 @@ class Sampler(Stateful):
             return
         leader = int(values.argmax())
         error = np.sqrt(design.gap_variance(spread[None], np.array([leader]))[0]) / events
-        epsilon = design.experiment.epsilon
+        epsilon = design.epsilon
         gaps = np.maximum(values[leader] - values - _OPTIMISM * error, error) + epsilon
         matrix = design.matrix
         need = np.sqrt((gaps.min() / gaps) ** 4 @ (matrix[leader] - matrix) ** 2)

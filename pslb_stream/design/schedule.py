@@ -26,19 +26,21 @@ class Schedule:
         length: A period's nominal length in seconds.
         slots: The number of periods in the cycle. Period n fills the slot n modulo this.
         lateness: The seconds for which a finished period waits for its last events.
-        full_weight: A busier period counts as one with this many events.
+        knows_traffic: Whether the traffic was declared. A planned test need not declare it.
+        full_weight: A busier period counts as one with this many events. It is 1 if unknown.
         chains: The most periods that one set of conditions can last.
         unit, cycle_unit: The words for a period and a cycle, such as "day" and "week".
     """
 
     def __init__(self, experiment: Experiment) -> None:
         calendar, traffic = experiment.calendar, daily_traffic(experiment)
-        assert calendar is not None and traffic is not None
+        assert calendar is not None
         self.zone = time_zone(calendar.timezone)
         self.length = calendar.seconds
         self.slots = calendar.slots
         self.lateness = calendar.lateness_seconds
-        busiest = traffic * self.length / DAY
+        self.knows_traffic = traffic is not None
+        busiest = 1.0 if traffic is None else traffic * self.length / DAY
         self.full_weight = max(calendar.full_weight or busiest, 1.0)
         longest = experiment.regimes.max_length or 1
         if isinstance(longest, str):

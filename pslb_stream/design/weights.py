@@ -9,10 +9,11 @@ import msgspec
 import numpy as np
 
 from ..errors import ConfigError
-from ..spec.experiment import Experiment, control_of, in_events, zone_of
+from ..spec.experiment import Experiment, control_of, epsilon_of, in_events, zone_of
 from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Flags, Floats, Ints
 from .optimal import g_optimal, hat_matrix, span_coordinates, xy_optimal
+from .plan import Plan
 from .schedule import Schedule
 
 # The adaptive sampler never takes an arm below this part of its starting share.
@@ -31,6 +32,8 @@ class Design:
     Attributes:
         count: The number of arms.
         control: The control's index, if there is a control.
+        epsilon: The declared ε, or the one that stands in for it.
+        plan: When a test with a duration looks at its data.
         max_length, min_length, min_events: The experiment's lengths, as numbers of events.
         cell: The number of events between checks of the rules.
         schedule: The calendar's periods, if there is a calendar.
@@ -57,9 +60,11 @@ class Design:
         self.count = len(self.names)
         control = control_of(experiment)
         self.control = None if control is None else self.names.index(control)
+        self.epsilon = epsilon_of(experiment)
         self.learns = True
         self._set_lengths()
         self.schedule = None if experiment.calendar is None else Schedule(experiment)
+        self.plan = Plan.of(experiment)
         self.zone = zone_of(experiment)
 
         self.features: Floats = np.eye(self.count)

@@ -65,7 +65,7 @@ def _effect(matters: bool) -> Effect:
 def _effect_of_misplacing(design: Design, table: PeriodTable, events: int) -> Effect:
     """Misplaced events matter if they could move a gap by a tenth of ε."""
     reach = events * design.step_bound / max(table.covered, 1)
-    return _effect(reach > design.experiment.epsilon / 10)
+    return _effect(reach > design.epsilon / 10)
 
 
 def _late_events(
@@ -131,7 +131,7 @@ def _above_full_weight(
     unit, full_weight = table.schedule.unit, table.schedule.full_weight
     weighted, plain = rule.means()
     shifts = plain - plain[leader] - (weighted - weighted[leader])
-    favours_leader = bool(shifts[rivals].max() > design.experiment.epsilon / 2)
+    favours_leader = bool(shifts[rivals].max() > design.epsilon / 2)
     excess = 1 - rule.weight * full_weight / rule.traffic
     if favours_leader or excess > _EXCESS:
         article = "An" if unit == "hour" else "A"

@@ -27,7 +27,7 @@ class PaperScale:
             largest = min(largest, largest_mean + noise)
             moment = min(moment, largest_mean**2 + noise**2)
         self.unit = max(largest_mean, largest / 2, math.sqrt(moment / 2))
-        self.epsilon = design.experiment.epsilon / self.unit
+        self.epsilon = design.epsilon / self.unit
         self._slope, self._offset = design.span / self.unit, lowest / self.unit
         self._inverse = design.inverse(design.weights)
 

@@ -56,7 +56,7 @@ def harm_of(design: Design) -> float | None:
     experiment = design.experiment
     if experiment.harm or not experiment.regimes.max_gap:
         return experiment.harm
-    return max(experiment.regimes.max_gap, experiment.epsilon)
+    return max(experiment.regimes.max_gap, design.epsilon)
 
 
 def compare(reading: MetricReading, shrink: float, long_run: Floats | None) -> Iterator[Comparison]:

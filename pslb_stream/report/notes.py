@@ -114,7 +114,7 @@ def _max_gap_advice(design: Design, betting: Betting, values: Floats) -> str | N
     """Suggest a `max_gap` if that would halve the wait, which is about proportional to it."""
     values = values[~design.dropped]
     second, best = np.sort(values)[-2:]
-    example = float(f"{4 * (np.ptp(values) + design.experiment.epsilon):.1g}")
+    example = float(f"{4 * (np.ptp(values) + design.epsilon):.1g}")
     now = betting.events_needed(best - second, np.inf)
     declared = betting.events_needed(best - second, example)
     if declared > now / 2:

@@ -111,7 +111,7 @@ class StatusBuilder:
             events=self._scorer.events,
             target=experiment.target,
             goal=experiment.goal,
-            epsilon=experiment.epsilon,
+            epsilon=design.epsilon,
             delta=experiment.delta,
             leader=self._name(leader),
             decision=decision,

@@ -44,7 +44,7 @@ class Betting(CellRule):
         super().__init__()
         assert design.max_length is not None
         self._design = design
-        self._epsilon = design.experiment.epsilon
+        self._epsilon = design.epsilon
         pairs, places = distinct(Pairs.of(design), self._epsilon)
         self._hardest = pairs.hardest()
         self.block = choose_block(self._hardest, design.max_length, design.cell, self._epsilon)
@@ -128,13 +128,13 @@ class SafeGaps(Stateful):
         top = deciding_gap(design)
         pairs = Pairs.of(design)
         noise = math.sqrt(design.pair_variance(design.usual_spread).max() / block)
-        gaps = round_gaps(max(design.experiment.epsilon, min(noise, top / 4)), top)
+        gaps = round_gaps(max(design.epsilon, min(noise, top / 4)), top)
         most = int(min(max(_TESTS, block * _TESTS_PER_EVENT), _MOST_TESTS)) // design.count**2
         step = math.ceil(len(gaps) / most) if most and gaps else 0
         self._gaps = np.array([*(gaps[step // 2 :: step] if step else ()), top])
         self._wealth = Wealth(design, block, self._gaps[:-1])
         self._log_wealth: Floats = np.zeros(self._wealth.shape)
-        tested = np.minimum(pairs.deficit[..., None], self._gaps[:-1]) > design.experiment.epsilon
+        tested = np.minimum(pairs.deficit[..., None], self._gaps[:-1]) > design.epsilon
         self._peak: Floats = np.where(tested, 0.0, level)
         self._most_behind: Floats = np.zeros(design.count)
 

@@ -75,7 +75,7 @@ class CalendarRule(PeriodRule):
 
     @classmethod
     def is_default(cls, design: Design) -> bool:
-        return design.schedule is not None
+        return design.schedule is not None and design.schedule.knows_traffic
 
     @property
     def decided_events(self) -> int | None:

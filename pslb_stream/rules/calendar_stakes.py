@@ -48,7 +48,7 @@ def gap_grid(design: Design, noise: float) -> Floats:
     """Return round numbers above ε and above twice one period's noise, and the deciding gap."""
     low, high = design.mean_range
     deciding = deciding_gap(design)
-    least = max(design.experiment.epsilon, min(2 * noise, deciding / 4))
+    least = max(design.epsilon, min(2 * noise, deciding / 4))
     gaps = round_gaps(least, high - low)
     step = math.ceil(len(gaps) / max(_MOST_TESTS // design.count**2 - 1, 1))
     return np.array(sorted({*(gaps[step // 2 :: step] if gaps else []), deciding}))
@@ -102,7 +102,7 @@ class Stakes:
         self, design: Design, spreads: Floats, deficits: Floats, margins: Floats | float
     ) -> None:
         assert design.schedule is not None
-        epsilon = design.experiment.epsilon
+        epsilon = design.epsilon
         full = design.schedule.full_weight
         self._chains = design.schedule.chains
         self.log_prior: Floats = np.log(_PRIOR)
@@ -173,7 +173,7 @@ class CalendarStakes(Stakes):
         spreads = design.pair_variance(design.usual_spread)
         self.gaps = gap_grid(design, math.sqrt(spreads.max() / design.schedule.full_weight))
         deficits = np.minimum(worst_deficits(design)[:, :, None], self.gaps)[..., None]
-        super().__init__(design, spreads, deficits, design.experiment.epsilon)
+        super().__init__(design, spreads, deficits, design.epsilon)
         below = self.gaps[:, None] < (design.experiment.regimes.max_gap or 0)
         self.log_prior = np.log(np.where(below, _FLAT_PRIOR, _PRIOR))
 

@@ -25,7 +25,7 @@ _LAST_LOOK = 0.001
 def worth_epsilon(design: Design, excess: Floats | float, events: Ints | float) -> Flags:
     """Return whether an arm's Σ 1/p is so far from the number of `events` that what is missing
     could be worth ε, were its rewards extreme."""
-    return np.asarray(4 * excess * design.span >= design.experiment.epsilon * events)
+    return np.asarray(4 * excess * design.span >= design.epsilon * events)
 
 
 class Silence(msgspec.Struct):
@@ -160,7 +160,7 @@ class DataQualityMonitor(Stateful):
         terms = np.stack([(weights - size) * level[:, None], spread * level[:, None] ** 2], axis=1)
         running = running_sum(self._swing, terms * used)
         bias, variance = running[1:].transpose(1, 0, 2)
-        slight = after[:, COUNT].sum(axis=1) * self._design.experiment.epsilon / self._design.span
+        slight = after[:, COUNT].sum(axis=1) * self._design.epsilon / self._design.span
         shown = (bias**2 > _SWING**2 * variance) & (np.abs(bias) > slight[:, None] / 4)
         place = first(shown.ravel())
         self.swinging = None if place is None else place % len(used)

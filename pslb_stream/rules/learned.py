@@ -71,7 +71,7 @@ class Learned(CellRule):
         if not self.window:
             raise ConfigError(learning_needs(design))
         count = design.count
-        self._epsilon = design.experiment.epsilon
+        self._epsilon = design.epsilon
         self._breached_at: float = math.inf
         self.regimes = RegimeCounter(count, design.experiment.regimes.max_count or 0)
         # The running scores and spreads at the end of the last window.

@@ -30,7 +30,7 @@ def _against(table: Floats, control: int) -> Floats:
 @lru_cache(maxsize=4)
 def _stakes_of(design: Design, control: int) -> tuple[Floats, Stakes]:
     """Return the grid of margins, largest first, and the bets against each."""
-    gap, epsilon = deciding_gap(design), design.experiment.epsilon
+    gap, epsilon = deciding_gap(design), design.epsilon
     grid = {*(gap * np.arange(1 - _STEPS, _STEPS) / _STEPS).tolist(), min(epsilon, gap)} - {gap}
     margins = np.array(sorted(grid, reverse=True))
     noise = _against(design.pair_variance(design.usual_spread), control)

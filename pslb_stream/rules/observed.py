@@ -24,7 +24,7 @@ class Observed(CellRule):
     def __init__(self, design: Design) -> None:
         super().__init__()
         self._design = design
-        self._epsilon = design.experiment.epsilon
+        self._epsilon = design.epsilon
         delta, count = design.experiment.delta, design.count
         # The best stake is (gap + ε)/variance. Aim at a gap of ε and a quarter of the most
         # variance that rewards in this range can have.

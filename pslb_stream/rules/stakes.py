@@ -173,7 +173,7 @@ class Wealth:
 
     def _tune(self, shrink: float) -> None:
         """Work out each stake λ and its offset 1 + λ(ε - c). An untested pair stakes nothing."""
-        epsilon = self._design.experiment.epsilon
+        epsilon = self._design.epsilon
         pairs = Pairs.of(self._design, shrink)
         if self._gaps is not None:
             deficits = np.minimum(pairs.deficit[..., None], self._gaps)

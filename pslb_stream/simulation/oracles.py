@@ -6,6 +6,7 @@ from ..design import Design
 from ..paper.naive import ZETA_3
 from ..paper.radii import share_error, share_radius
 from ..rules.base import worst_rival
+from ..spec.experiment import epsilon_of
 from ..support.arrays import first
 from .scenario import Scenario
 from .timeline import Timeline
@@ -39,7 +40,7 @@ def run_oracle(scenario: Scenario, seed: int, *, by_length: bool, limit: int = 1
         leaders = (shares @ means).argmax(axis=1)
         gaps = means.T[leaders][:, :, None] - means
         margins = (shares[:, :, None] * gaps).sum(axis=1) - share_error(beta, gaps, gaps)
-        row = first(worst_rival(margins, leaders) >= -experiment.epsilon)
+        row = first(worst_rival(margins, leaders) >= -epsilon_of(experiment))
         if row is not None:
             arm = design.names[leaders[row]]
             correct = scenario.is_good(arm, scenario.shares)

@@ -39,7 +39,7 @@ def run_ordinary(
     """
     design, timeline = Design.of(scenario.experiment), Timeline(scenario, seed)
     even = np.full(design.count, 1 / design.count)
-    slack = scenario.experiment.epsilon / design.span
+    slack = design.epsilon / design.span
     sums: Floats = np.zeros((1, TALLY_ROWS, design.count))
     for tallies in blocks or block_tallies(scenario, timeline, even, seed, _STEP, limit):
         sums = running_sum(sums[-1], tallies)[1:]
@@ -70,7 +70,7 @@ def run_t_test(scenario: Scenario, seed: int, days: int = 14) -> Trial:
     assert scenario.almanac is not None
     events = timeline.after_periods(round(days / scenario.almanac.period_days))
     even = np.full(design.count, 1 / design.count)
-    slack = scenario.experiment.epsilon / design.span
+    slack = design.epsilon / design.span
     (tallies,) = next(block_tallies(scenario, timeline, even, seed, events, events))
     counts, totals, squares = tallies
     means = totals / counts

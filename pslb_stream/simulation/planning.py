@@ -14,7 +14,7 @@ from ..rules.betting import Betting
 from ..rules.calendar import CalendarRule
 from ..rules.learned import Learned
 from ..rules.observed import Observed
-from ..spec.experiment import Experiment, daily_traffic, revised
+from ..spec.experiment import Experiment, daily_traffic, epsilon_of, revised
 from ..support.config import MAX_EVENTS, require
 from .by_sums import run_by_periods, run_by_sums
 from .scenario import CLIP, Scenario
@@ -90,7 +90,7 @@ def _observed_step(scenario: Scenario, design: Design) -> int:
     means = design.rescale(scenario.means)
     two_valued = design.span**2 * (means * (1 - means)).max()
     variance = (scenario.world.noise_sd or 0) ** 2 or two_valued
-    margin = best - second + scenario.experiment.epsilon
+    margin = best - second + epsilon_of(scenario.experiment)
     rough_wait = max(design.dimension * variance / margin**2, design.min_events / 100)
     return design.cell * max(1, int(rough_wait / 8 / design.cell))
 
@@ -163,7 +163,7 @@ def alternatives(
     for key, value in _tighter_regimes(experiment, baseline, gap).items():
         if value != getattr(experiment.regimes, key):
             yield f"regimes.{key} = {json.dumps(value)}", revised(experiment, regimes={key: value})
-    epsilon = 2 * experiment.epsilon
+    epsilon = 2 * epsilon_of(experiment)
     yield f"epsilon = {epsilon:g}", revised(experiment, epsilon=epsilon)
 
 
@@ -173,7 +173,7 @@ def _tighter_regimes(experiment: Experiment, baseline: float, gap: float) -> dic
     rules = {} if experiment.target == "observed" else risk_shares(design)
     if not rules:
         return {}
-    cautious = float(f"{4 * (gap + experiment.epsilon):.1g}")
+    cautious = float(f"{4 * (gap + epsilon_of(experiment)):.1g}")
     changes: dict[str, Any] = {
         "max_gap": max(regimes.max_gap / 2, gap) if regimes.max_gap else cautious
     }

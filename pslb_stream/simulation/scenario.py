@@ -9,7 +9,7 @@ import numpy as np
 from ..design import Design
 from ..rule_set import risk_shares
 from ..spec.declarations import MAX_SLOTS
-from ..spec.experiment import Experiment, daily_traffic, in_events, revised
+from ..spec.experiment import Experiment, daily_traffic, epsilon_of, in_events, revised
 from ..support.arrays import Floats
 from ..support.config import DAY, MAX_EVENTS, read_table, require, seconds
 from .world import Almanac, RegimeSpec, World, as_shares
@@ -112,7 +112,7 @@ class Scenario:
         """Return whether `arm` is ε-best when the regimes are mixed in these shares."""
         values = (1 if self.experiment.goal == "max" else -1) * (shares @ self.means)
         shortfall = values.max() - values[self.experiment.names.index(arm)]
-        return bool(shortfall <= self.experiment.epsilon * (1 + 1e-9))
+        return bool(shortfall <= epsilon_of(self.experiment) * (1 + 1e-9))
 
 
 def simulated(experiment: Experiment) -> Experiment:

@@ -9,6 +9,7 @@ from ..support.config import (
     DAY,
     MAX_MAGNITUDE,
     ConfigTable,
+    as_rate,
     check_choice,
     check_length,
     check_positive,
@@ -33,6 +34,8 @@ _ZERO_DURATION = re.compile(r"0+(ms|s|m|h|d|w)?")
 UNBOUNDED = (-MAX_MAGNITUDE / 10, MAX_MAGNITUDE / 10)
 # The ways in which several outcomes of one unit can become its value.
 COMBINE_CHOICES = ("first", "sum", "max", "mean")
+# The tolerance of a metric that is only shown, for files, which cannot write None.
+ANY_HARM = "any"
 # The keys under [regimes] that it takes to tell the regimes apart.
 ALL_REGIME_KEYS = ("max_length", "min_length", "max_count")
 
@@ -149,6 +152,7 @@ class Calendar(ConfigTable, frozen=True):
 class MetricTable(ConfigTable, frozen=True):
     """A table under `[metrics]`. With a `tolerance` it is a guardrail, and otherwise only shown.
 
+    A guardrail must be shown to be within its tolerance. One of 0 asks only that no harm is shown.
     `combine` says how a unit's several outcomes become its value, before the engine sees them.
     The other keys mean what the experiment's own do for the main metric.
     """
@@ -166,9 +170,11 @@ class MetricTable(ConfigTable, frozen=True):
 def read_metric(name: object, table: Any) -> MetricTable:
     """Read a metric's table. Its tolerance may be a percentage, and its name can set its goal."""
     prefix = f"metrics.{name}."
+    if isinstance(table, Mapping) and "baseline" in table:
+        table = {**table, "baseline": as_rate(table["baseline"], prefix + "baseline")}
     if isinstance(table, Mapping) and "tolerance" in table:
         tolerance = in_units(table["tolerance"], table.get("baseline"), prefix + "tolerance")
-        table = {**table, "tolerance": tolerance}
+        table = {**table, "tolerance": None if tolerance == ANY_HARM else tolerance}
     if isinstance(table, Mapping) and lower_is_better(str(name)):
         table = {"goal": "min", **table}
     return read_table(table, MetricTable, prefix)
@@ -187,7 +193,7 @@ def check_metric(prefix: str, table: MetricTable) -> None:
     """Raise a `ConfigError` for an impossible value. `prefix` is the table's path."""
     check_range(prefix + "reward_range", table.reward_range)
     check_choice(prefix + "goal", table.goal, ("max", "min"))
-    check_choice(prefix + "out_of_range", table.out_of_range, ("reject", "cap"))
+    check_choice(prefix + "out_of_range", table.out_of_range, ("reject", "cap", "allow"))
     check_choice(prefix + "combine", table.combine or "first", COMBINE_CHOICES)
     check_choice(prefix + "intervals", table.intervals or "exact", ("exact", "asymptotic"))
     require(

@@ -14,6 +14,7 @@ from ..support.config import (
     DAY,
     MAX_MAGNITUDE,
     ConfigTable,
+    as_rate,
     check_choice,
     check_length,
     check_name,
@@ -29,6 +30,7 @@ from ..support.times import time_zone
 from .declarations import (
     ALL_REGIME_KEYS,
     SELECTABLE_RULES,
+    UNBOUNDED,
     Calendar,
     Length,
     MetricTable,
@@ -38,11 +40,15 @@ from .declarations import (
     counted_range,
     read_metric,
 )
+from .duration import calendar_for, planned_periods, with_planned_defaults
 
 MAX_ARMS = 500
 MAX_FEATURES = 200
 MAX_METRICS = 20
 MIN_EXPOSURE = 1e-4
+
+# Where ε is not declared, it is this part of the baseline, or else of the range.
+_EPSILON_OF_BASELINE, _EPSILON_OF_RANGE = 0.02, 0.001
 
 TARGETS = ("long-run", "observed", "per-regime")
 SAMPLERS = ("g-optimal", "xy", "adaptive")
@@ -54,8 +60,8 @@ OTHER_TABLES = ("service", "simulation", "replay")
 class Experiment(ConfigTable, frozen=True, kw_only=True):
     """A validated, immutable experiment. Its attributes are the keys of the experiment file.
 
-    Build one with `from_dict`, which also reads percentages and nested tables. Only `arms` and
-    `epsilon` are required. docs/experiments.md says how to choose the values.
+    Build one with `from_dict`, which also reads percentages and nested tables. It needs only
+    `arms`, and a `duration` or an `epsilon`. docs/experiments.md says how to choose the values.
 
     Parameters
     ----------
@@ -94,7 +100,7 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
     calendar
         The periods in which conditions are drawn afresh, and their cycle.
     out_of_range
-        What becomes of a reward outside the range: "reject" or "cap".
+        What becomes of a reward outside the range: "reject" or "cap", or with a duration "allow".
     accept_warnings
         The codes of the warnings that may not hold the answer back.
     control
@@ -109,6 +115,9 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
         "exact" or "asymptotic", for the comparisons with the control.
     metrics
         Further metrics by name, which are guardrails or are only shown.
+    duration
+        How long the test is planned to run, such as "2w", or a number of events. It then always
+        answers by its end. Without one it runs until a decision is proved.
 
     Examples
     --------
@@ -118,11 +127,13 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
     (('control', 'one-click'), 0.002)
     >>> Experiment.from_dict(experiment.to_dict()) == experiment
     True
+    >>> Experiment.from_dict({"arms": ["control", "one-click"], "duration": "2w"}).calendar.cycle
+    '1w'
     """
 
     name: str = "experiment"
     arms: tuple[str, ...] | dict[str, tuple[float, ...]]
-    epsilon: float
+    epsilon: float | None = None
     delta: float = 0.05
     reward_range: tuple[float, float] = (0.0, 1.0)
     goal: str = "max"
@@ -145,6 +156,7 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
     harm: float | None = None
     intervals: str = "exact"
     metrics: dict[str, MetricTable] = msgspec.field(default_factory=dict)
+    duration: Length | None = None
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Experiment":
@@ -155,6 +167,10 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
             keys.setdefault("goal", "min")
         if keys.get("threshold") is not None:  # Any value may come, and each counts as 0 or 1.
             keys["reward_range"] = (0, 1)
+        if keys.get("duration") is not None:
+            keys = with_planned_defaults(keys)
+        if "baseline" in keys:
+            keys["baseline"] = as_rate(keys["baseline"], "baseline")
         if isinstance(metrics := keys.get("metrics"), Mapping):
             keys["metrics"] = {name: read_metric(name, table) for name, table in metrics.items()}
         return read_table(with_amounts(keys, keys.get("baseline")), cls)
@@ -177,6 +193,7 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
         _check_experiment_name(self.name)
         _check_arms(self.arms)
         check_positive("epsilon", self.epsilon)
+        _check_duration(self)
         require(1e-12 <= self.delta < 1, f"delta must lie between 0 and 1, not {self.delta}.")
         _check_main_metric(self)
         _check_comparisons(self)
@@ -194,7 +211,7 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
         )
         _check_baseline(self)
         require(
-            self.calendar is None or daily_traffic(self) is not None,
+            self.calendar is None or daily_traffic(self) is not None or not _needs_traffic(self),
             "[calendar] needs to know your traffic. Add events_per_day (that of your busiest day), "
             "or calendar.full_weight.",
         )
@@ -206,6 +223,21 @@ class Experiment(ConfigTable, frozen=True, kw_only=True):
 def control_of(experiment: Experiment) -> str | None:
     """Return the arm that is declared as the control, or else named like one, if any is."""
     return experiment.control or usual_control(experiment.names)
+
+
+def epsilon_of(experiment: Experiment) -> float:
+    """Return ε. A planned test need not declare one, and its proved claims then use a small one.
+
+    >>> keys = {"arms": ["a", "b"], "duration": "2w"}
+    >>> [epsilon_of(Experiment.from_dict(keys | more)) for more in ({}, {"baseline": "3%"})]
+    [0.001, 0.0006]
+    """
+    if experiment.epsilon is not None:
+        return experiment.epsilon
+    low, high = experiment.reward_range
+    if experiment.baseline:
+        return float(f"{_EPSILON_OF_BASELINE * abs(experiment.baseline):.1g}")
+    return float(f"{_EPSILON_OF_RANGE * (high - low):.1g}")
 
 
 def zone_of(experiment: Experiment) -> tzinfo:
@@ -281,6 +313,33 @@ def _check_experiment_name(name: str) -> None:
     require(bool(name.strip(".")), "name becomes part of a URL, so it cannot be only dots.")
 
 
+def _check_duration(experiment: Experiment) -> None:
+    """Check the duration, and give the experiment the calendar for it if it has none."""
+    duration = experiment.duration
+    if duration is None:
+        require(
+            experiment.epsilon is not None,
+            "The key 'duration' is missing. Add one such as \"2w\", for an answer by that time. Or "
+            "add 'epsilon', for a test that runs until its answer is proved.",
+        )
+        of_others = [table.out_of_range for table in experiment.metrics.values()]
+        require(
+            "allow" not in (experiment.out_of_range, *of_others),
+            'out_of_range = "allow" needs a duration, since every proof needs a range.',
+        )
+        return
+    check_length("duration", duration, least=2)
+    if isinstance(duration, str):
+        calendar = experiment.calendar or Calendar(**calendar_for(duration))
+        msgspec.structs.force_setattr(experiment, "calendar", calendar)
+        planned_periods(duration, calendar)
+
+
+def _needs_traffic(experiment: Experiment) -> bool:
+    """Return whether the calendar rule must run. Beside a plan it does only where it can."""
+    return experiment.duration is None or "calendar" in experiment.rules
+
+
 def _check_main_metric(experiment: Experiment) -> None:
     """Check the top-level keys that another metric has in its own table."""
     table = MetricTable(
@@ -299,10 +358,10 @@ def _check_other_metric(experiment: Experiment, name: str, table: MetricTable) -
     check_name("metrics", name)
     require(name != experiment.metric, f"metrics: {name!r} is the main metric's name.")
     check_metric(prefix, table)
-    check_positive(prefix + "tolerance", table.tolerance)
+    check_positive(prefix + "tolerance", table.tolerance or None)
     low, high = counted_range(table, experiment.intervals)
     require(
-        table.baseline is None or low <= table.baseline <= high,
+        table.baseline is None or low <= table.baseline <= high or table.out_of_range == "allow",
         f"{prefix}baseline must lie inside its reward_range, which is [{low:g}, {high:g}].",
     )
 
@@ -310,6 +369,8 @@ def _check_other_metric(experiment: Experiment, name: str, table: MetricTable) -
 def _check_baseline(experiment: Experiment) -> None:
     mean_range = experiment.regimes.mean_range
     low, high = mean_range or experiment.reward_range
+    if experiment.out_of_range == "allow" and mean_range is None:
+        low, high = UNBOUNDED
     require(
         experiment.baseline is None or low <= experiment.baseline <= high,
         f"baseline is the control's usual mean, so it must lie inside "
@@ -325,7 +386,7 @@ def _check_comparisons(experiment: Experiment) -> None:
     check_positive("harm", experiment.harm)
     require(
         experiment.threshold is None
-        or (experiment.reward_range == (0, 1) and experiment.epsilon < 1),
+        or (experiment.reward_range == (0, 1) and epsilon_of(experiment) < 1),
         "With a threshold each reward is 0 or 1, so epsilon is a share, such as 0.002, and "
         "reward_range is [0, 1].",
     )
@@ -333,7 +394,7 @@ def _check_comparisons(experiment: Experiment) -> None:
     check_name("metric", experiment.metric)
     for name, table in metrics.items():
         _check_other_metric(experiment, name, table)
-    if experiment.harm or any(metric.tolerance for metric in metrics.values()):
+    if experiment.harm or any(metric.tolerance is not None for metric in metrics.values()):
         require(
             control_of(experiment) is not None,
             "harm and guardrails are measured against the control, and no arm has a usual name "

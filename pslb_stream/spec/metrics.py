@@ -13,7 +13,7 @@ import numpy as np
 from ..support.arrays import Floats
 from ..support.config import MAX_MAGNITUDE
 from .declarations import UNBOUNDED, MetricTable, counted_range
-from .experiment import Experiment
+from .experiment import Experiment, epsilon_of
 from .moments import Moments
 
 Role = Literal["main", "guardrail", "shown"]
@@ -171,7 +171,7 @@ def metrics_of(experiment: Experiment) -> dict[str, Metric]:
         threshold=experiment.threshold,
         caps=experiment.out_of_range == "cap",
         delta=experiment.delta,
-        tolerance=experiment.epsilon,
+        tolerance=epsilon_of(experiment),
         intervals=experiment.intervals,
         baseline=experiment.baseline,
         mean_range=experiment.regimes.mean_range,
@@ -182,12 +182,12 @@ def metrics_of(experiment: Experiment) -> dict[str, Metric]:
 
 def _other(experiment: Experiment, name: str, table: MetricTable) -> Metric:
     delta = experiment.delta
-    if table.tolerance:  # The guardrails share half of delta.
+    if table.tolerance is not None:  # The guardrails share half of delta.
         guardrails = sum(other.tolerance is not None for other in experiment.metrics.values())
         delta = max(delta / (2 * guardrails), _LEAST_DELTA)
     return Metric(
         name=name,
-        role="guardrail" if table.tolerance else "shown",
+        role="shown" if table.tolerance is None else "guardrail",
         goal=table.goal,
         reward_range=counted_range(table, experiment.intervals),
         threshold=table.threshold,

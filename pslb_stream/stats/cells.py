@@ -233,7 +233,7 @@ class Scorer(Stateful):
     def _has_strayed(self, propensities: Floats, expected: Floats, size: int) -> Flags:
         """Return for each cell whether a propensity has left the design by its end."""
         # The paper's rules use the design's weights, so allow no bias that could matter.
-        tolerance = ROUNDING * min(self._design.experiment.epsilon / self._design.span, 1)
+        tolerance = ROUNDING * min(self._design.epsilon / self._design.span, 1)
         strays = np.abs(propensities - expected) > tolerance * expected
         return np.logical_or.accumulate(strays.reshape(-1, size).any(axis=1))
 

@@ -146,6 +146,15 @@ def check_name(key: str, name: str) -> None:
     )
 
 
+def as_rate(amount: Any, key: str) -> Any:
+    """Return a percentage as the rate that it stands for, and any other amount as it is.
+
+    >>> as_rate("3%", "baseline")
+    0.03
+    """
+    return in_units(amount, 1, key)
+
+
 def in_units(amount: Any, baseline: Any, key: str) -> Any:
     """Return a percentage of the baseline in reward units, and any other amount as it is.
 

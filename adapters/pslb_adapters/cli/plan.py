@@ -19,7 +19,7 @@ def plan(
             help="Leads to try, such as 0.003 or 10%. [default: 0 to 10 times epsilon]",
         ),
     ] = None,
-    baseline: Annotated[float | None, o.flag("baseline")] = None,
+    baseline: Annotated[str | None, o.flag("baseline")] = None,
     noise_sd: Annotated[
         float | None,
         Option(

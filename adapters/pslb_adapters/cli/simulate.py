@@ -15,7 +15,7 @@ def simulate(
     scenario: o.ScenarioName = None,
     parameters: o.Parameters = None,
     epsilon: Annotated[str | None, o.flag("epsilon")] = None,
-    baseline: Annotated[float | None, o.flag("baseline")] = None,
+    baseline: Annotated[str | None, o.flag("baseline")] = None,
     delta: Annotated[float | None, o.flag("delta")] = None,
     rules: Annotated[str | None, o.flag("rules")] = None,
     target: Annotated[str | None, o.flag("target")] = None,

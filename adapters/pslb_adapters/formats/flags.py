@@ -5,6 +5,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from pslb_stream.spec.declarations import ANY_HARM
+from pslb_stream.support.config import as_rate
+
 from ..errors import InputError
 
 _AMOUNT_KEYS = ("epsilon", "max_gap", "harm")
@@ -24,7 +27,9 @@ def key_value(key: str, value: Any, flag: str) -> Any:
         return None
     if key == "rules" and "," in value:
         return [rule.strip() for rule in value.split(",")]
-    if key == "max_length":
+    if key == "baseline":
+        return as_rate(amount(value, flag), flag)
+    if key in ("max_length", "duration"):
         digits = value.replace("_", "").replace(",", "")
         return int(digits) if digits.isdecimal() else value
     if key == "sampler" and any(character.isdigit() for character in value):
@@ -49,7 +54,8 @@ def with_metrics(
                 raise _invalid(flag, f"{column!r} is given twice. A column can be one metric.")
             seen.add(column)
             if isinstance(tables, dict) and isinstance(known := tables.get(column, {}), dict):
-                tables = tables | {column: known | table}
+                shown_only = {} if known or "goal" not in table else {"tolerance": ANY_HARM}
+                tables = tables | {column: shown_only | known | table}
     return declared | {"metrics": tables} if tables else declared
 
 
@@ -86,9 +92,9 @@ def _read_metric(item: str, flag: str) -> tuple[str, dict[str, Any]]:
     """Split COLUMN[>THRESHOLD][:GOAL][=TOLERANCE] into the column and its metric's table."""
     table: dict[str, Any] = {}
     if flag == "--guardrail":
-        item, _, tolerance = item.rpartition("=")
+        item, _, tolerance = item.rpartition("=") if "=" in item else (item, "", "0")
         if not item:
-            raise _invalid(flag, "Write COLUMN=TOLERANCE, such as error=0.002.")
+            raise _invalid(flag, "Write COLUMN or COLUMN=TOLERANCE, such as error=0.002.")
         table["tolerance"] = amount(tolerance, flag)
     if item.endswith((":min", ":max")):
         item, _, table["goal"] = item.rpartition(":")

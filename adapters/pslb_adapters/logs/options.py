@@ -125,6 +125,10 @@ class LogOptions:
         False
     )
 
+    ongoing: Annotated[
+        bool, Described(None, "The test is still running, so lead with what is safe to do now.")
+    ] = False
+
     # The rest are set by pslb, not by the user.
     # The names of the main metric, if it has one, and of the others.
     metric: str | None = None
@@ -146,12 +150,17 @@ class LogOptions:
 class ExperimentOptions:
     """The options that set keys of the experiment, in place of those in its file."""
 
+    duration: Annotated[
+        int | str | None, Described("LEN", "How long the test was planned to run: 4w, or users.")
+    ] = None
     control: Annotated[
         str | None, Described("ARM", "The arm that the others are compared with.")
     ] = None
     guardrail: Annotated[
         tuple[str, ...],
-        Described("COL=TOLERANCE", "A metric that may get only this much worse.", key="metrics"),
+        Described(
+            "COL[=TOLERANCE]", "A metric that may not get worse, or only so much.", key="metrics"
+        ),
     ] = ()
     show: Annotated[
         tuple[str, ...], Described("COL", "A metric that is only shown.", key="metrics")
@@ -171,7 +180,7 @@ class ExperimentOptions:
     ] = None
     delta: Annotated[float | None, Described("D", "Accepted chance of a wrong decision.")] = None
     baseline: Annotated[
-        float | None, Described("MEAN", "The control's usual mean. Percentages are of it.")
+        float | str | None, Described("MEAN", "The control's usual mean: 0.03, or 3%.")
     ] = None
     period: Annotated[
         str | None,

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from pslb_stream import Experiment, Status
 from pslb_stream.diagnostics.standing import CHANCE
 from pslb_stream.findings import Finding
+from pslb_stream.spec.experiment import epsilon_of
 from pslb_stream.status import Arm
 from pslb_stream.support.arrays import Flags
 
@@ -100,7 +101,7 @@ class PartialArms:
         text = (
             f"{self._names[arm]} averaged {ours:.4g} against {self._names[leader]}'s {theirs:.4g}"
         )
-        return _Contest(lead > max(experiment.epsilon, CHANCE * error), lead, text)
+        return _Contest(lead > max(epsilon_of(experiment), CHANCE * error), lead, text)
 
     def _row(self, arm: int, experiment: Experiment) -> Arm:
         low, high = experiment.reward_range

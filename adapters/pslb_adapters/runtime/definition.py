@@ -24,6 +24,7 @@ _IMPLIED: dict[str, Any] = {
     "threshold": None,
     "intervals": "exact",
     "metrics": [],
+    "duration": None,
     "service.combine": "first",
     "service.default_metrics": {},
     "service.enrol": "assignment",
@@ -103,6 +104,8 @@ class Definition:
             del keys["calendar"], keys["baseline"]
         keys["regimes"] |= {"max_length": design.max_length, "min_length": design.min_length}
         keys["min_events"] = design.min_events
+        if design.plan and schedule and design.plan.events is None:
+            keys["duration"] = f"{design.plan.steps} {schedule.unit}s"
         # Tables become lists of pairs where the order of their entries is stored.
         if isinstance(keys["arms"], dict):
             keys["arms"] = [list(pair) for pair in keys["arms"].items()]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from pslb_stream import Experiment
 from pslb_stream.findings import Finding
+from pslb_stream.spec.experiment import epsilon_of
 
 from ..ingest.counters import Counters
 
@@ -20,7 +21,9 @@ COMPACTED = Finding(
 def topic_findings(counters: Counters, experiment: Experiment, events: int) -> Iterator[Finding]:
     """Yield the findings about the topic, for an experiment that has had so many events."""
     low, high = experiment.reward_range
-    enough_to_matter = max(experiment.epsilon / (high - low) * events / len(experiment.arms), _FEW)
+    enough_to_matter = max(
+        epsilon_of(experiment) / (high - low) * events / len(experiment.arms), _FEW
+    )
     if counters.split:
         yield Finding(
             "split_experiment",

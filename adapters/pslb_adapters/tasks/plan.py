@@ -15,7 +15,7 @@ from pslb_stream.simulation.planning import (
     steady_world,
 )
 from pslb_stream.simulation.scenario import Scenario, simulated
-from pslb_stream.spec.experiment import daily_traffic, revised
+from pslb_stream.spec.experiment import daily_traffic, epsilon_of, revised
 from pslb_stream.support.config import in_units, require
 
 from .parallel import Track
@@ -53,7 +53,7 @@ def make_plan(
     leads = [in_units(gap, baseline, "--gaps") for gap in gaps or ()]
     require(all(lead >= 0 for lead in leads), "A gap must be a number from 0 up.")
     leads = leads or [
-        float(f"{multiple * experiment.epsilon:.6g}") for multiple in _LEADS_IN_EPSILONS
+        float(f"{multiple * epsilon_of(experiment):.6g}") for multiple in _LEADS_IN_EPSILONS
     ]
     refusals: list[str] = []
 

@@ -5,6 +5,7 @@ from statistics import fmean, median
 from pslb_stream import Status
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.trials import Trial
+from pslb_stream.spec.experiment import epsilon_of
 from pslb_stream.status import QUESTIONS
 from pslb_stream.support.times import spoken_days
 
@@ -29,7 +30,7 @@ def print_trials(
             {
                 "experiment": experiment.name,
                 "target": experiment.target,
-                "epsilon": experiment.epsilon,
+                "epsilon": epsilon_of(experiment),
                 "trials": trials,
                 "mean_events": fmean(events) if events else None,
                 "median_events": median(events) if events else None,
@@ -43,10 +44,8 @@ def print_trials(
     if status is not None:
         print_status(status)
         say()
-    say(
-        f"Which arm is within {experiment.epsilon:g} of the best {QUESTIONS[experiment.target]}?",
-        "bold",
-    )
+    question = QUESTIONS[experiment.target]
+    say(f"Which arm is within {epsilon_of(experiment):g} of the best {question}?", "bold")
     headings = ["seed", "arm", "rule", "correct", "events"]
     if trials[0].days is not None:
         headings.append("time")

@@ -18,6 +18,7 @@ from pslb_stream.simulation.oracles import run_oracle
 from pslb_stream.simulation.planning import quick_trial
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.trials import Trial, outcome, run_together
+from pslb_stream.spec.experiment import epsilon_of
 
 Row = dict[str, Any]
 
@@ -85,7 +86,7 @@ def compare(sources: list[Row], results: Sequence[list[dict[str, Trial]]]) -> li
 def _compare(source: Row, results: Sequence[dict[str, Trial]]) -> Row:
     """Return our means beside one published row's, and whether they match."""
     scenario = _scenario(source)
-    epsilon = scenario.experiment.epsilon
+    epsilon = epsilon_of(scenario.experiment)
     bound = hardness(scenario)
     second, best = np.sort(scenario.shares @ scenario.means)[-2:]
     row: Row = {
