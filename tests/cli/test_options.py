@@ -3,6 +3,7 @@
 import inspect
 import json
 import pydoc
+import re
 import shlex
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from helpers import pslb, pslb_json
 from pslb import ConfigError, PslbError, analyze
 from pslb_adapters.cli import app
 from pslb_adapters.cli.options import given_options
-from pslb_adapters.logs.options import FILE_KEYS, OPTIONS
+from pslb_adapters.logs.options import FILE_KEYS, HEADINGS, OPTIONS
 from pslb_adapters.tasks.settings import read_keywords, replay_settings
 
 # For each option: its flags, and its value in Python and in TOML.
@@ -52,6 +53,8 @@ EXAMPLES = {
     "missing_reward": ("--missing-reward 0", 0),
     "bad_rows": ("--bad-rows bad.csv", "bad.csv"),
     "strict": ("--strict", True),
+    "ongoing": ("--ongoing", True),
+    "duration": ("--duration 4w", "4w"),
     "control": ("--control 0", 0),
     "guardrail": ("--guardrail refund:min=0.01", {"refund:min": 0.01}),
     "show": ("--show revenue --show 'ms>300'", ["revenue", "ms>300"]),
@@ -142,6 +145,20 @@ def test_help_shows_every_flag_as_a_typed_keyword():
     shown = pydoc.render_doc(analyze, renderer=pydoc.plaintext)
     assert "epsilon: float | str | None = None" in shown
     assert all(OPTIONS[name].help in shown for name in flags)
+
+
+@pytest.mark.parametrize("command", ["replay", "gate"])
+def test_help_groups_the_flags_with_the_common_ones_first(command):
+    shown = pslb(command, "--help").stdout
+    _, *parts = re.split(r"^(\w.*):\n", shown, flags=re.MULTILINE)
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    assert list(sections) == ["Arguments", *HEADINGS]
+    listed = {
+        name: re.findall(r"^  (--[\w-]+)", text, re.MULTILINE) for name, text in sections.items()
+    }
+    assert all(option.flag in listed[option.heading] for option in OPTIONS.values())
+    assert {"--arm", "--reward", "--control", "--duration"} <= set(listed["Common options"])
+    assert {"--json", "--verbose", "--report"} <= set(listed["Output"])
 
 
 def test_a_saved_analysis_runs_again_from_another_folder(shop, save):

@@ -9,6 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from . import demo, gate, init, plan, replay, reproduce, serve, simulate, status, steer
+from .options import GroupedCommand
 from .startup import prepare_process
 
 app = typer.Typer(
@@ -39,7 +40,8 @@ for command in (
     status.export,
     reproduce.reproduce,
 ):
-    app.command()(command)
+    has_many_flags = command in (replay.replay, gate.gate)
+    app.command(cls=GroupedCommand if has_many_flags else None)(command)
 
 
 def _show_version(wanted: bool) -> None:

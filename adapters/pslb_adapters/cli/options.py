@@ -5,8 +5,29 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 from typer import Context, Option
+from typer.core import TyperCommand
 
-from ..logs.options import OPTIONS, ReplayOption
+from ..logs.options import COMMON, HEADINGS, OPTIONS, OUTPUT, ReplayOption
+
+
+class GroupedCommand(TyperCommand):
+    """A command whose `--help` lists its flags under the headings of replay's options.
+
+    Typer has headings only with rich, which is slow to import. A flag without one is a common one.
+    """
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {name: [] for name in ("Arguments", *HEADINGS)}
+        for parameter in self.get_params(ctx):
+            if parameter.param_type_name == "argument":
+                heading = "Arguments"
+            else:
+                heading = getattr(parameter, "rich_help_panel", None) or COMMON
+            if record := parameter.get_help_record(ctx):
+                sections[heading].append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
 
 
 def with_replay_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -52,21 +73,46 @@ def flag(name: str) -> Any:
     spelling = option.flag
     if bool in option.alternatives:  # Its opposite overrides a file.
         spelling += f"/--no-{option.flag[2:]}"
-    return Option(spelling, metavar=option.metavar, help=option.help, show_default=False)
+    return Option(
+        spelling,
+        metavar=option.metavar,
+        help=option.help,
+        show_default=False,
+        rich_help_panel=option.heading,
+    )
 
 
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Verbose = Annotated[bool, Option("--verbose", help="Show each question's verdict and every table.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.", rich_help_panel=OUTPUT)]
+Verbose = Annotated[
+    bool,
+    Option(
+        "--verbose",
+        help="Also show the days, the proved verdicts and every note.",
+        rich_help_panel=OUTPUT,
+    ),
+]
 Seed = Annotated[int, Option(min=0, max=2**62, metavar="S", help="Seed of the first run.")]
 ExperimentName = Annotated[
     str | None, Option("--experiment", metavar="NAME", help="Which one, if there are several.")
 ]
 MetricsPort = Annotated[
     int | None,
-    Option(min=1, max=65535, metavar="P", help="Serve Prometheus metrics during the run."),
+    Option(
+        min=1,
+        max=65535,
+        metavar="P",
+        help="Serve Prometheus metrics during the run.",
+        rich_help_panel=OUTPUT,
+    ),
 ]
 Linger = Annotated[
-    float, Option(min=0, metavar="SECONDS", help="Keep serving metrics this long after the run.")
+    float,
+    Option(
+        min=0,
+        metavar="SECONDS",
+        help="Keep serving metrics this long after the run.",
+        rich_help_panel=OUTPUT,
+    ),
 ]
 Port = Annotated[
     int, Option(min=0, max=65535, metavar="P", help="Port to listen on; 0 picks a free one.")

@@ -25,7 +25,7 @@ def replay(
     as_json: o.Json = False,
     **flags: Any,
 ) -> None:
-    """Read a log of events and say which arm is best."""
+    """Read a test's log, and say which arm to ship."""
     prepare_to_read(logs)
     from ..formats.experiment_file import blaming
     from ..tasks.settings import replay_settings

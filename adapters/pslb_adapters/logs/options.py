@@ -11,11 +11,23 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
+# The headings of `--help`. `HEADINGS` has them in their order, with the most used first.
+COMMON = "Common options"
+COLUMNS = "Columns, and what they mean"
+USERS = "Users and their outcomes"
+TOTALS = "Rows that are totals"
+ROWS = "Which rows count"
+FILES = "Reading files"
+PROVED = "Proved answers, which hold however often you look"
+OUTPUT = "Output"
+HEADINGS = (COMMON, COLUMNS, USERS, TOTALS, ROWS, FILES, PROVED, OUTPUT)
+
 
 @dataclass(frozen=True)
 class Described:
     """What an option has beside its name, type and default."""
 
+    heading: str
     # What stands for the value in `--help`. Switches and choices need none.
     metavar: str | None
     help: str
@@ -29,104 +41,125 @@ class LogOptions:
 
     arm: Annotated[
         str | None,
-        Described("COL", "The column that says which option was shown; or @file, or @sheet."),
+        Described(
+            COMMON, "COL", "The column that says which variant was shown; or @file, or @sheet."
+        ),
     ] = None
     reward: Annotated[
-        str | None, Described("COL", "The column of outcomes; or COL=VALUE, as in action=click.")
+        str | None,
+        Described(COMMON, "COL", "The column of outcomes; or COL=VALUE, as in action=click."),
     ] = None
-    time: Annotated[str | None, Described("COL", "The time column; or DATE,HOUR; or none.")] = None
-    propensity: Annotated[str | None, Described("COL", "The column of probabilities; or none.")] = (
-        None
-    )
-    id: Annotated[str | None, Described("COL", "Keep only the first row with each value here.")] = (
-        None
-    )
+    time: Annotated[
+        str | None,
+        Described(COLUMNS, "COL", "The column of dates or times; or DATE,HOUR; or none."),
+    ] = None
+    propensity: Annotated[
+        str | None,
+        Described(COLUMNS, "COL", "The column with the chance that each row's arm had; or none."),
+    ] = None
+    id: Annotated[
+        str | None,
+        Described(COLUMNS, "COL", "Keep only the first row with each value of this column."),
+    ] = None
 
     # Rows that are totals.
     count: Annotated[
-        str | None, Described("COL", "Rows are totals of this many events; or none.")
+        str | None,
+        Described(TOTALS, "COL", "The column that says how many users a row sums up; or none."),
     ] = None
     squares: Annotated[
-        str | None, Described("COL", "A total's sum of squared rewards, for amounts.")
+        str | None,
+        Described(TOTALS, "COL", "The column with the sum of the squared values, for amounts."),
     ] = None
     reward_is: Annotated[
         Literal["sum", "mean", "percent"] | None,
-        Described(None, "What a total's reward column holds."),
+        Described(TOTALS, None, "What the column of outcomes holds."),
     ] = None
     running: Annotated[
-        bool | None, Described(None, "Whether each total includes the earlier ones.")
+        bool | None, Described(TOTALS, None, "Whether each total includes the earlier ones.")
     ] = None
 
     # Several rows for each unit.
     unit: Annotated[
-        str | None, Described("COL", "Count each value here once, such as a user id; or none.")
+        str | None,
+        Described(
+            USERS, "COL", "Count each value of this column once, such as a user id; or none."
+        ),
     ] = None
     per_unit: Annotated[
         Literal["sum", "max", "mean", "first"] | None,
-        Described(None, "How a unit's rewards combine."),
+        Described(USERS, None, "How a user's values combine."),
     ] = None
     window: Annotated[
-        str | None, Described("DURATION", "Outcomes count this long after the first exposure.")
+        str | None,
+        Described(USERS, "DURATION", "Outcomes count this long after a user's first exposure."),
     ] = None
-    as_of: Annotated[str | None, Described("TIME", "Outcomes are complete up to this time.")] = None
+    as_of: Annotated[
+        str | None, Described(USERS, "TIME", "Outcomes are complete up to this time.")
+    ] = None
     exposure: Annotated[
-        str | None, Described("COL=VALUE", "Only these rows are exposures; or none.")
+        str | None, Described(USERS, "COL=VALUE", "Only these rows are exposures; or none.")
     ] = None
     several_arms: Annotated[
         Literal["first", "exclude"] | None,
-        Described(None, "A unit seen in two arms keeps its first, or is left out."),
+        Described(USERS, None, "A user seen in two arms keeps the first, or is left out."),
     ] = None
     late_outcomes: Annotated[
         Literal["hold", "ignore"] | None,
-        Described(None, "Whether outcomes after the window can hold the answer."),
+        Described(USERS, None, "Whether outcomes after the window can hold the answer."),
     ] = None
     repeated_outcomes: Annotated[
         Literal["hold", "ignore"] | None,
-        Described(None, "Whether outcomes after a unit's first can hold the answer."),
+        Described(USERS, None, "Whether outcomes after a user's first can hold the answer."),
     ] = None
     # Paths, or in Python also data frames.
     outcomes: Annotated[
-        tuple[Any, ...], Described("FILE", "A table of outcomes or orders to join.")
+        tuple[Any, ...], Described(USERS, "FILE", "A table of outcomes or orders to join.")
     ] = ()
-    outcome_time: Annotated[str | None, Described("COL", "That table's time column; or none.")] = (
-        None
-    )
+    outcome_time: Annotated[
+        str | None, Described(USERS, "COL", "That table's time column; or none.")
+    ] = None
 
     # Which rows count.
-    where: Annotated[str | None, Described("SQL", "Use only these rows: \"country = 'DE'\".")] = (
-        None
-    )
-    by: Annotated[
-        str | None, Described("COL", "A result for each experiment, metric or segment.")
+    where: Annotated[
+        str | None, Described(ROWS, "SQL", "Use only these rows: \"country = 'DE'\".")
     ] = None
-    sheet: Annotated[tuple[str, ...], Described("NAME", "A workbook's sheet to use.")] = ()
+    by: Annotated[
+        str | None, Described(ROWS, "COL", "A result for each experiment, metric or segment.")
+    ] = None
+    sheet: Annotated[tuple[str, ...], Described(ROWS, "NAME", "A workbook's sheet to use.")] = ()
     steering: Annotated[
         tuple[str, ...],
-        Described("'TIME CHANGE'", "A ramp, pause or drop: '2026-03-09 exposure=50%'."),
+        Described(ROWS, "'TIME CHANGE'", "A ramp, pause or drop: '2026-03-09 exposure=50%'."),
     ] = ()
 
     # How the files are written, and what becomes of bad rows.
     features: Annotated[
-        Path | None, Described("FILE", "A CSV with a row of features for each arm.")
+        Path | None, Described(COLUMNS, "FILE", "A CSV with a row of features for each arm.")
     ] = None
-    encoding: Annotated[str | None, Described("NAME", "The text encoding, such as cp1250.")] = None
-    decimal: Annotated[Literal["point", "comma"] | None, Described(None, "The decimal mark.")] = (
-        None
-    )
+    encoding: Annotated[
+        str | None, Described(FILES, "NAME", "The text encoding, such as cp1250.")
+    ] = None
+    decimal: Annotated[
+        Literal["point", "comma"] | None, Described(FILES, None, "The decimal mark.")
+    ] = None
     date_order: Annotated[
-        Literal["dmy", "mdy"] | None, Described(None, "For dates such as 03/04/2026.")
+        Literal["dmy", "mdy"] | None, Described(FILES, None, "For dates such as 03/04/2026.")
     ] = None
-    missing_reward: Annotated[float | None, Described("VALUE", "What a blank reward means.")] = None
-    bad_rows: Annotated[Path | None, Described("OUT.csv", "Write the rows that were left out.")] = (
-        None
-    )
-    strict: Annotated[bool, Described(None, "Stop at the first bad row.")] = False
-    follow: Annotated[bool, Described(None, "Keep reading as the file grows, until Ctrl-C.")] = (
-        False
-    )
+    missing_reward: Annotated[
+        float | None, Described(FILES, "VALUE", "What a blank outcome means.")
+    ] = None
+    bad_rows: Annotated[
+        Path | None, Described(OUTPUT, "OUT.csv", "Write the rows that were left out.")
+    ] = None
+    strict: Annotated[bool, Described(FILES, None, "Stop at the first bad row.")] = False
+    follow: Annotated[
+        bool, Described(FILES, None, "Keep reading as the file grows, until Ctrl-C.")
+    ] = False
 
     ongoing: Annotated[
-        bool, Described(None, "The test is still running, so lead with what is safe to do now.")
+        bool,
+        Described(COMMON, None, "The test is still running, so lead with what is safe to do now."),
     ] = False
 
     # The rest are set by pslb, not by the user.
@@ -151,106 +184,143 @@ class ExperimentOptions:
     """The options that set keys of the experiment, in place of those in its file."""
 
     duration: Annotated[
-        int | str | None, Described("LEN", "How long the test was planned to run: 4w, or users.")
+        int | str | None,
+        Described(COMMON, "LEN", "How long the test was planned to run: 4w, or a number of users."),
     ] = None
     control: Annotated[
-        str | None, Described("ARM", "The arm that the others are compared with.")
+        str | None, Described(COMMON, "ARM", "The arm that the others are compared with.")
     ] = None
     guardrail: Annotated[
         tuple[str, ...],
         Described(
-            "COL[=TOLERANCE]", "A metric that may not get worse, or only so much.", key="metrics"
+            COMMON,
+            "COL[=TOLERANCE]",
+            "A metric that may not get worse, or only so much.",
+            key="metrics",
         ),
     ] = ()
     show: Annotated[
-        tuple[str, ...], Described("COL", "A metric that is only shown.", key="metrics")
+        tuple[str, ...],
+        Described(COMMON, "COL", "Another metric to show. It does not decide.", key="metrics"),
     ] = ()
     threshold: Annotated[
-        float | None, Described("VALUE", "Count only whether a reward exceeds this.")
+        float | None,
+        Described(
+            COLUMNS, "VALUE", "Count only whether a value exceeds this, as for slow requests."
+        ),
     ] = None
     harm: Annotated[
-        float | str | None, Described("GAP", "A shortfall that stops an arm: 0.01, or 30%.")
+        float | str | None, Described(PROVED, "GAP", "A shortfall that stops an arm: 0.01, or 30%.")
     ] = None
     intervals: Annotated[
         Literal["exact", "asymptotic"] | None,
-        Described(None, "asymptotic is narrower for revenue, and approximate."),
+        Described(PROVED, None, "asymptotic is narrower for revenue, and approximate."),
     ] = None
     epsilon: Annotated[
-        float | str | None, Described("E", "A shortfall too small to matter: 0.002, or 3%.")
+        float | str | None, Described(PROVED, "E", "A shortfall too small to matter: 0.002, or 3%.")
     ] = None
-    delta: Annotated[float | None, Described("D", "Accepted chance of a wrong decision.")] = None
+    delta: Annotated[
+        float | None,
+        Described(COMMON, "D", "The accepted chance of a wrong answer, 0.05 unless given."),
+    ] = None
     baseline: Annotated[
-        float | str | None, Described("MEAN", "The control's usual mean: 0.03, or 3%.")
+        float | str | None, Described(PROVED, "MEAN", "The control's usual mean: 0.03, or 3%.")
     ] = None
     period: Annotated[
         str | None,
         Described(
-            "DURATION", "Conditions are drawn afresh this often: 1d, 1h.", key="calendar.period"
+            PROVED, "DURATION", "How often conditions change: 1d, 1h.", key="calendar.period"
         ),
     ] = None
     cycle: Annotated[
         str | None,
         Described(
+            PROVED,
             "DURATION",
-            "Its periods may differ systematically: 1w, 1d or none.",
+            "Periods repeat after this long, as weekdays do: 1w, 1d or none.",
             key="calendar.cycle",
         ),
     ] = None
     timezone: Annotated[
         str | None,
-        Described("ZONE", "Where days begin, such as Europe/Berlin.", key="calendar.timezone"),
+        Described(
+            COLUMNS, "ZONE", "Where days begin, such as Europe/Berlin.", key="calendar.timezone"
+        ),
     ] = None
-    events_per_day: Annotated[float | None, Described("N", "Traffic on the busiest day.")] = None
+    events_per_day: Annotated[float | None, Described(PROVED, "N", "Users on the busiest day.")] = (
+        None
+    )
     max_regime: Annotated[
         int | str | None,
         Described(
+            PROVED,
             "LEN",
-            "The longest a regime lasts: events, or a duration such as 1d.",
+            "The longest that conditions stay the same: 1d, or a number of users.",
             key="regimes.max_length",
         ),
     ] = None
     max_gap: Annotated[
         float | str | None,
         Described(
-            "GAP", "The most two arms differ in any regime: 0.01, or 30%.", key="regimes.max_gap"
+            PROVED,
+            "GAP",
+            "The most that two arms differ on any kind of day: 0.01, or 30%.",
+            key="regimes.max_gap",
         ),
     ] = None
     mean_range: Annotated[
         tuple[float, float] | None,
         Described(
-            "LOW HIGH", "Where any arm's mean can lie in any regime.", key="regimes.mean_range"
+            PROVED,
+            "LOW HIGH",
+            "Where an arm's mean can lie on any kind of day.",
+            key="regimes.mean_range",
         ),
     ] = None
     reward_range: Annotated[
-        tuple[float, float] | None, Described("LOW HIGH", "Rewards outside it are bad rows.")
+        tuple[float, float] | None, Described(ROWS, "LOW HIGH", "Values outside it are bad rows.")
     ] = None
     cap: Annotated[
         bool,
-        Described(None, "Count a reward outside the range as its nearer end.", key="out_of_range"),
+        Described(
+            ROWS, None, "Count a value outside the range as its nearer end.", key="out_of_range"
+        ),
     ] = False
     accept: Annotated[
         tuple[str, ...],
         Described(
+            ROWS,
             "CODE",
-            "A warning that may not hold the decision back. Repeat as needed.",
+            "A warning that may not hold the answer back. Repeat as needed.",
             key="accept_warnings",
         ),
     ] = ()
-    goal: Annotated[Literal["max", "min"] | None, Described(None, "min for latency or cost.")] = (
-        None
-    )
-    target: Annotated[str | None, Described("T", "long-run, observed or per-regime.")] = None
+    goal: Annotated[
+        Literal["max", "min"] | None,
+        Described(COMMON, None, "min if lower is better, as for latency or cost."),
+    ] = None
+    target: Annotated[
+        str | None,
+        Described(PROVED, "T", "The question to prove: long-run, observed or per-regime."),
+    ] = None
     rules: Annotated[
         str | list[str] | None,
-        Described("R", "default, paper, or some of calendar,betting,learned,psebai,naive."),
+        Described(PROVED, "R", "default, paper, or some of calendar,betting,learned,psebai,naive."),
     ] = None
     tracker: Annotated[
         str | None,
-        Described("NAME", "default, paper, adwin or page-hinkley.", key="regimes.tracker"),
+        Described(
+            PROVED,
+            "NAME",
+            "What detects changes: default, paper, adwin or page-hinkley.",
+            key="regimes.tracker",
+        ),
     ] = None
     split: Annotated[
         str | list[float] | dict[str, float] | None,
-        Described("ARM=SHARE,...", "The split of traffic that was planned.", key="sampler"),
+        Described(
+            COLUMNS, "ARM=SHARE,...", "The split of traffic that was planned.", key="sampler"
+        ),
     ] = None
 
 
@@ -261,10 +331,14 @@ class FileOptions:
     config: Annotated[
         Path | Mapping[str, Any] | None,
         Described(
-            "FILE", "An experiment file, or one with a [replay] table. Other options override it."
+            COMMON,
+            "FILE",
+            "An experiment file, or one with a [replay] table. Other options override it.",
         ),
     ] = None
-    report: Annotated[Path | None, Described("OUT.html", "Write a self-contained report.")] = None
+    report: Annotated[
+        Path | None, Described(OUTPUT, "OUT.html", "Write a self-contained report.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -274,6 +348,7 @@ class ReplayOption:
     name: str
     type: Any
     default: Any
+    heading: str
     metavar: str | None
     help: str
     group: Any
@@ -308,7 +383,14 @@ def _options_of(group: Any) -> dict[str, ReplayOption]:
             kind, about = get_args(field.type)
             key = (about.key or field.name) if group is ExperimentOptions else None
             options[field.name] = ReplayOption(
-                field.name, kind, field.default, about.metavar, about.help, group, key
+                field.name,
+                kind,
+                field.default,
+                about.heading,
+                about.metavar,
+                about.help,
+                group,
+                key,
             )
     return options
 
