@@ -76,7 +76,7 @@ def _late_events(
     unit = table.schedule.unit
     if takes_totals:
         message = (
-            f"Events whose totals came after their {unit} had closed: {table.late:,}. They "
+            f"Users whose totals came after their {unit} had closed: {table.late:,}. They "
             "count in the means, but not in the long-run verdict. Have all senders go through "
             f"the {unit}s together, or raise calendar.lateness."
         )
@@ -114,8 +114,8 @@ def _empty_periods(table: PeriodTable) -> Iterator[Finding]:
     fate = "They are left out as outages, which can delay a decision"
     if repeated:
         fate = (
-            f"{repeated:,} of them fell in a slot that had been empty before, and count as "
-            f"{unit}s on which nobody came"
+            f"{repeated:,} of them fell at a time of the {table.schedule.cycle_unit} that had been "
+            f"empty before, and count as {unit}s on which nobody came"
         )
     yield Finding(
         "empty_periods",
@@ -138,9 +138,9 @@ def _above_full_weight(
         bias = ", which favours the leader" if favours_leader else ""
         yield Finding(
             "above_full_weight",
-            f"{article} {unit} counts for at most {full_weight:,.0f} events, and {excess:.0%} of "
-            f"the events were beyond that. So busy {unit}s weigh less in the long-run verdict "
-            f"than in the mean per event{bias}. Raise events_per_day or calendar.full_weight.",
+            f"{article} {unit} counts for at most {full_weight:,.0f} users, and {excess:.0%} of "
+            f"the users were beyond that. So busy {unit}s weigh less in the long-run verdict "
+            f"than in the mean per user{bias}. Raise events_per_day or calendar.full_weight.",
             _effect(favours_leader),
         )
 
@@ -152,7 +152,7 @@ def _length_in_events(design: Design, table: PeriodTable, rule: CalendarRule) ->
         yield Finding(
             "length_in_events",
             f"regimes.max_length is taken as {chains:,} of the busiest periods, but its "
-            f"{longest:,} events fill {longest / usual:,.1f} usual ones. Give it as a duration.",
+            f"{longest:,} users fill {longest / usual:,.1f} usual ones. Give it as a duration.",
         )
 
 
@@ -182,7 +182,7 @@ def _patterns(
                 f"{design.names[leader if change > 0 else rival]} since "
                 f"{spoken(schedule.stamp(int(numbers[0])))}, as a novelty or learning "
                 "effect would make it. The long-run verdict assumes no trend: wait until the "
-                "gap is level, and judge only the events from then on.",
+                "gap is level, and judge only the users from then on.",
             )
         elif series.correlated(gaps, chance):
             yield Finding(

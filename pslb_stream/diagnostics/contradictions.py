@@ -25,7 +25,7 @@ _MISFIT_CHANCE = 1e-7
 
 
 def check_parts(design: Design, parts: Mapping[str, Floats]) -> list[Finding]:
-    """Return the first finding of each code, from tallies under names such as "in regime 1"."""
+    """Return the first finding of each code, from tallies under names such as "every Monday"."""
     findings: dict[str, Finding] = {}
     for where, tallies in parts.items():
         for finding in _check_part(design, where, tallies):
@@ -35,11 +35,11 @@ def check_parts(design: Design, parts: Mapping[str, Floats]) -> list[Finding]:
 
 def regime_parts(design: Design, rule_set: RuleSet, tracked: TrackedRegimes) -> dict[str, Floats]:
     """Return the tallies of each regime, and of suspect spells that the tracker had no room for."""
-    parts = {f"in regime {regime}": tallies for regime, tallies in enumerate(tracked.tallies)}
+    parts = {f"on kind of day {kind}": tallies for kind, tallies in enumerate(tracked.tallies)}
     if rule_set.spell_tracker is not None and len(parts) > MAX_REGIMES:
         suspects = rule_set.breaches.suspects(rule_set.spell_tracker.open_spell(design.cell))
         for tallies, start in zip(*suspects, strict=True):
-            parts[f"in the spell from event {int(start) + 1:,}"] = tallies
+            parts[f"in the stretch from user {int(start) + 1:,}"] = tallies
     return parts
 
 
@@ -49,7 +49,7 @@ def calendar_parts(design: Design, table: PeriodTable) -> dict[str, Floats]:
     slots = evened(table.by_slot)
     for slot in np.flatnonzero(_suspect(design, slots)).tolist():
         named = schedule.slots > 1
-        where = f"in the slot {schedule.slot_name(slot)}" if named else "over all the events"
+        where = f"every {schedule.slot_name(slot)}" if named else "over all the users"
         parts[where] = slots[slot]
     periods = np.concatenate([table.extremes.sums, table.recent])
     numbers = np.concatenate([table.extremes.numbers, table.labels[:, NUMBER]])

@@ -106,10 +106,10 @@ def _under_way(standing: Standing, lagging: Floats, elapsed: float) -> tuple[Flo
 def mismatch_message(design: Design, arm: int, sums: Floats) -> str:
     """Word that this arm's count, in these sums, does not fit its probability."""
     return (
-        f"The number of events for {design.names[arm]} does not fit its probability: it has "
+        f"The number of users for {design.names[arm]} does not fit its probability: it has "
         f"{sums[COUNT, arm] / max(sums[COUNT].sum(), 1):.1%} of them, or had too many or too few "
         f"for a time, and its share starts at {design.weights[arm]:.1%}. Look for lost events, "
-        "then declare the real split as the sampler or log each event's propensity."
+        "then declare the real split as the sampler or log each user's propensity."
     )
 
 
@@ -141,7 +141,7 @@ def _swinging(design: Design, rule_set: RuleSet) -> str | None:
         return None
     return (
         f"The share of {design.names[arm]} swings with the level of the rewards, which biases its "
-        "mean. Keep the split constant, or log each event's propensity."
+        "mean. Keep the split constant, or log each user's propensity."
     )
 
 
@@ -161,5 +161,5 @@ def _after_the_decision(design: Design, rule_set: RuleSet) -> str | None:
         return None
     return (
         f"{mismatch_message(design, ratio.flagged, ratio.late.sums)} This showed only after the "
-        "decision, but the events behind it may have the same fault."
+        "decision, but the data behind it may have the same fault."
     )

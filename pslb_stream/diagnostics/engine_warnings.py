@@ -42,7 +42,7 @@ def engine_warnings(
     breaches = list(check_breaches(design, rule_set))
     finest = rule_set.finest_tracker.findings()
     if totals.taken:
-        parts = {"over all the events": evened(scorer.sums)}
+        parts = {"over all the users": evened(scorer.sums)}
     else:
         parts = regime_parts(design, rule_set, finest)
     if timekeeper.table is not None:
@@ -72,9 +72,9 @@ def _check_events(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterator
     if tracker is not None and tracker.correlation.evident:
         yield Finding(
             "correlated_events",
-            "Neighbouring events are correlated, so a mean wanders about "
+            "Neighbouring users are correlated, so a mean wanders about "
             f"{tracker.correlation.inflation:.0f} times as much in variance as it otherwise "
-            "would. Changepoints allow for that. The verdicts need only that each event's arm was "
+            "would. Changepoints allow for that. The verdicts need only that each user's arm was "
             "drawn at random.",
         )
     if scorer.shrink < 1:
@@ -89,7 +89,10 @@ def _rules_off(rule_set: RuleSet, breached: bool) -> Iterator[Finding]:
     reasons, in_force = [], []
     for rule in rule_set.rules:
         if rule.saw_too_many_regimes and rule.miscounts_regimes and not breached:
-            reason = "its own tracker could not match a spell to a regime"
+            reason = "its own tracker could not tell what kind of day it was"
+            reasons.append(f"The {rule.name} rule is off: {reason}.")
+        elif rule.saw_too_many_regimes:
+            reason = "more kinds of day appeared than regimes.max_count allows"
             reasons.append(f"The {rule.name} rule is off: {reason}.")
         elif rule.off:
             reasons.append(f"The {rule.name} rule is off: {rule.off}.")
@@ -111,8 +114,8 @@ def _totals_waiting(design: Design, totals: TotalsAggregator) -> Iterator[Findin
     yield Finding(
         "totals_waiting",
         f"Totals of {lacking} are missing{when}, so {sum(each.events for each in slices):,} "
-        "events are not counted yet, and no decision can come. Send every arm's totals for each "
-        "time, with a count of 0 where it had no events.",
+        "users are not counted yet, and no decision can come. Send every arm's totals for each "
+        "time, with a count of 0 where it had no users.",
     )
 
 
@@ -160,8 +163,8 @@ def _winner_behind(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterato
     if rival is not None:
         yield Finding(
             "winner_behind",
-            f"In the {events:,} events since the decision, {design.names[rival]} has been more "
-            f"than epsilon ahead of {design.names[rule.winner]}. A few unusual regimes can do "
+            f"Among the {events:,} users since the decision, {design.names[rival]} has been more "
+            f"than epsilon ahead of {design.names[rule.winner]}. A few unusual days can do "
             "that. If it lasts, start a new experiment.",
         )
 

@@ -21,7 +21,7 @@ _REMEDIES = {
     "late_event": "raise --lateness",
     "repeated_reward": 'set service.combine to "sum" or "max", with a window that covers them',
     "conflicting_id": "send each id once, with its final reward or total",
-    "missing_reward": "give each event its reward, even a 0 (in a replay, --missing-reward 0)",
+    "missing_reward": "give each user a reward, even a 0 (in a replay, --missing-reward 0)",
 }
 
 

@@ -27,17 +27,18 @@ def check_breaches(design: Design, rule_set: RuleSet) -> Iterator[Finding]:
     if short and any("short_regime" in rule.undercut_by for rule in rule_set.rules):
         yield Finding(
             "short_regime",
-            f"A regime lasted about {short:,} events, less than regimes.min_length. The "
-            "learned and psebai rules rest on that length: lower it or "
+            f"Conditions stayed the same for only about {short:,} users, less than "
+            "regimes.min_length. The learned and psebai rules rest on that length: lower it or "
             + _remedy(design, rule_set),
         )
     trusted = (r for r in rule_set.rules if spell_tracker is None or not r.miscounts_regimes)
     if too_many or any(rule.saw_too_many_regimes for rule in trusted):
         yield Finding(
             "too_many_regimes",
-            f"There seem to be more regimes than the {design.experiment.regimes.max_count} of "
-            "regimes.max_count, though a blend of two close ones can pass for a third. The learned "
-            "and psebai rules rest on that number: correct it or " + _remedy(design, rule_set),
+            f"There seem to be more kinds of day than the {design.experiment.regimes.max_count} "
+            "of regimes.max_count, though a blend of two close ones can pass for a third. The "
+            "learned and psebai rules rest on that number: correct it or "
+            + _remedy(design, rule_set),
         )
 
 
@@ -72,9 +73,9 @@ def check_detection(design: Design, rule_set: RuleSet, finest: TrackedRegimes) -
         if merged or impossible:
             yield Finding(
                 "regimes_too_close",
-                f"The {rule.name} rule can tell regimes apart only if some arm's mean differs by "
-                f"{needed:.2g} between them, so it may be treating several as one. A larger "
-                "regimes.min_length lowers that. The betting rule needs no such gap.",
+                f"The {rule.name} rule can tell kinds of day apart only if some arm's mean "
+                f"differs by {needed:.2g} between them, so it may be treating several as one. A "
+                "larger regimes.min_length lowers that. The betting rule needs no such gap.",
             )
     if design.experiment.paper.constants == "published" and any(r.has_answered for r in rules):
         yield Finding(

@@ -141,9 +141,9 @@ def _several_arms(rejections: Rejections, events: int) -> Iterator[Finding]:
     if mixed >= _LEAST_MIXED and mixed > _MOST_MIXED * (events + mixed + unfinished):
         yield Finding(
             "lost_rewards",
-            f"{mixed:,} units were seen in several arms, beside {events:,} events that count. "
-            "Such units are left out or keep their first arm, so the comparison is no fair one. "
-            "Either the arm is not drawn once for each unit (in a replay, --unit), or the data "
+            f"{mixed:,} users were seen in several arms, beside {events:,} that count. "
+            "Such users are left out or keep their first arm, so the comparison is no fair one. "
+            "Either the arm is not drawn once for each user (in a replay, --unit), or the data "
             "hold several experiments (in a replay, --by).",
         )
 
@@ -154,7 +154,7 @@ def _too_many(rejected: Mapping[str, int], events: int) -> Iterator[Finding]:
         return
     if any(rejected.get(cause) for cause in _OF_COUNTED_UNITS):
         message = (
-            f"{bad:,} rewards or events were rejected, beside {events:,} events that count. The "
+            f"{bad:,} rewards or events were rejected, beside {events:,} users who count. The "
             f"answer and the means leave them out. {remedy(rejected)}"
         )
     else:

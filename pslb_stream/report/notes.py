@@ -19,7 +19,9 @@ from ..support.arrays import Floats
 from ..support.config import DAY
 from ..support.times import spoken_days
 
-_HOPELESS_DAYS = 3650
+# A longer wait is not forecast: nobody runs a test for so long, and the pace will not last.
+LONGEST_FORECAST_DAYS = 180
+NO_END_IN_SIGHT = "At this pace no end is in sight. With a duration, the test answers by a date."
 _LISTED_SLOTS = 7
 
 
@@ -30,7 +32,7 @@ class VerdictNote(NamedTuple):
     has_forecast: bool = False
 
 
-NO_EVENTS = VerdictNote("There are no events yet.")
+NO_EVENTS = VerdictNote("There are no users yet.")
 TOTALS_NEED_CALENDAR = VerdictNote(
     "Totals give a long-run decision only under a [calendar], with a time for each."
 )
@@ -41,19 +43,19 @@ def observed_note(design: Design, scorer: Scorer, arm: int | None, progress: flo
     events = scorer.events
     if arm is not None:
         return VerdictNote(
-            "This holds for the events so far. It promises nothing about other conditions."
+            "This holds for the users so far. It promises nothing about other conditions."
         )
     if not events:
         return NO_EVENTS
     unseen = np.flatnonzero(design.used & (scorer.sums[COUNT] == 0))
     if len(unseen):
-        return VerdictNote(f"{design.names[unseen[0]]} has no events yet.")
+        return VerdictNote(f"{design.names[unseen[0]]} has no users yet.")
     if events < design.min_events:
-        return VerdictNote(f"min_events asks for {design.min_events:,} events first.")
-    text = f"{events:,} events are too few to tell the arms apart to within epsilon."
+        return VerdictNote(f"min_events asks for {design.min_events:,} users first.")
+    text = f"{events:,} users are too few to tell the arms apart."
     least = float(design.floors[design.used].min()) * scorer.shrink
     if least < 0.1 / design.count:
-        text += f" Propensities as low as {least:.2g} make each event worth much less."
+        text += f" Propensities as low as {least:.2g} make each user worth much less."
     if progress <= 0:
         return VerdictNote(text)
     forecast = f"At the present gaps it would take very roughly {_round(events / progress)}."
@@ -63,11 +65,11 @@ def observed_note(design: Design, scorer: Scorer, arm: int | None, progress: flo
 def decided_note(rule: Rule, confirming: Rule | None) -> VerdictNote:
     """Say which rule gave the long-run verdict, and which has since confirmed it, if one had to."""
     if rule.needs.calendar:
-        text = f"The {rule.name} rule decided on the first {rule.decided_events:,} events."
+        text = f"The {rule.name} rule decided on the first {rule.decided_events:,} users."
     else:
-        text = f"The {rule.name} rule decided at event {rule.fired_at:,}."
+        text = f"The {rule.name} rule decided after {rule.fired_at:,} users."
     if confirming is not None:
-        text += f" It stands on the {confirming.name} rule, from event {confirming.fired_at:,}."
+        text += f" It stands on the {confirming.name} rule, from user {confirming.fired_at:,}."
     return VerdictNote(text)
 
 
@@ -75,9 +77,10 @@ def long_run_note(design: Design, rule_set: RuleSet, events: int, values: Floats
     """Explain why the rules that count in events have no long-run verdict yet."""
     if design.max_length is None:
         return VerdictNote(
-            "A long-run decision needs to know how long one regime can last: without that, all of "
-            "these events could come from a single unusual spell. Declare a [calendar] if the "
-            "events have times, or else regimes.max_length."
+            "A long-run decision needs to know how long conditions can stay the same: without "
+            "that, all these users could come from a single unusual spell. Declare a [calendar] if "
+            "there are times, or else regimes.max_length. Or give a duration, to get an answer by "
+            "a date."
         )
     if not any(rule.active for rule in rule_set.rules if rule.target == "long-run"):
         return VerdictNote(
@@ -86,17 +89,17 @@ def long_run_note(design: Design, rule_set: RuleSet, events: int, values: Floats
     if not events:
         return NO_EVENTS
     text = (
-        f"The events so far span {events / design.max_length:,.1f} times the longest regime, too "
-        "few to rule out a rarer regime in which another arm wins."
+        f"The users so far span {events / design.max_length:,.1f} times regimes.max_length, too "
+        "few to rule out a rarer kind of day on which another arm wins."
     )
     regimes, learned = design.experiment.regimes, rule_set.get(Learned)
     if learned is not None and learned.active:
         if learned.regimes.complete:
             return VerdictNote(
-                "Every declared regime has been seen. It is not yet clear how they balance."
+                "Every declared kind of day has been seen. It is not yet clear how they balance."
             )
         text += (
-            f" Declared regimes told apart so far: {len(learned.regimes.boxes)} of "
+            f" Declared kinds of day told apart so far: {len(learned.regimes.boxes)} of "
             f"{regimes.max_count}. It goes faster once all are, which never happens if there are "
             "fewer, or if they are too close or too brief for their noise."
         )
@@ -120,7 +123,7 @@ def _max_gap_advice(design: Design, betting: Betting, values: Floats) -> str | N
     if declared > now / 2:
         return None
     return (
-        f"Expect roughly {_round(now)} events. If no two arms can ever be more than {example:g} "
+        f"Expect roughly {_round(now)} users. If no two arms can ever be more than {example:g} "
         f"apart, declaring that as regimes.max_gap would make it roughly {_round(declared)}."
     )
 
@@ -131,7 +134,7 @@ def per_regime_note(design: Design, rule: PerRegime) -> VerdictNote:
         return VerdictNote(f"The rule is off: {rule.off}.")
     words = dict(enumerate(design.names))
     words |= {OPEN: "open", RARE: f"rarer than {design.experiment.regimes.rare_share:.0%}"}
-    answers = (f"Regime {regime}: {words[answer]}" for regime, answer in enumerate(rule.answers))
+    answers = (f"Kind {regime}: {words[answer]}" for regime, answer in enumerate(rule.answers))
     return VerdictNote("; ".join(answers) + ".")
 
 
@@ -167,7 +170,7 @@ def calendar_note(
         return VerdictNote(text)
     seen = f"{cycles:,} whole {cycle}s are in" if cycles > 1 else f"1 whole {cycle} is in"
     if rule.covered_so_far < design.min_events:
-        return VerdictNote(f"{seen}. min_events asks for {design.min_events:,} events first.")
+        return VerdictNote(f"{seen}. min_events asks for {design.min_events:,} users first.")
 
     unit = schedule.unit
     if apart:
@@ -175,20 +178,20 @@ def calendar_note(
     else:
         per_arm = rule.covered_so_far / max(rule.periods, 1) / int(design.used.sum())
         text = (
-            f"{seen}, with about {per_arm:,.0f} events per arm and {unit}. That is too little to "
+            f"{seen}, with about {per_arm:,.0f} users per arm and {unit}. That is too little to "
             "tell the arms apart from chance."
         )
     if design.experiment.regimes.max_gap is None:
         return VerdictNote(
             f"{text} Without regimes.max_gap, the most that one arm can trail another in any "
-            f"{unit}, a decision can take years. Declare it, or go by the safe gap once there is "
-            "one."
+            f"{unit}, no end is in sight. Declare it, or give a duration to get an answer by a "
+            "date."
         )
     if design.experiment.baseline is None and design.experiment.regimes.mean_range is None:
         text += " Declaring baseline, the control's usual mean, can bring a decision sooner."
     days = calendar_days_left(design, rule)
-    if days is None or days > _HOPELESS_DAYS:
-        return VerdictNote(f"{text} At this pace no end is in sight.")
+    if days is None or days > LONGEST_FORECAST_DAYS:
+        return VerdictNote(f"{text} {NO_END_IN_SIGHT}")
     forecast = f"At this pace, expect very roughly {spoken_days(days)} more."
     return VerdictNote(f"{text} {forecast}", has_forecast=True)
 

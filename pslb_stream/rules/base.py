@@ -20,7 +20,7 @@ from ..support.saving import Stateful, stored
 ALMOST = 0.99
 # Saved engines hold this as a rule's reason for being off, so its wording is part of the format.
 TOO_MANY = "more regimes appeared than regimes.max_count allows"
-SHORTENED_BY_RAMP = "a ramp or a pause can make a regime shorter than regimes.min_length"
+SHORTENED_BY_RAMP = "a ramp or a pause can make conditions change sooner than regimes.min_length"
 
 
 class Rule(Stateful, ABC):

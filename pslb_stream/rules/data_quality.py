@@ -170,7 +170,7 @@ class DataQualityMonitor(Stateful):
 def no_rewards(silence: Silence, counted_as: str) -> Finding:
     """Word a silence that prevails. `counted_as` says what an event without a reward counts as."""
     if silence.signals:
-        extent = f"For {silence.longest:,.0f} events in a row, every reward"
+        extent = f"For {silence.longest:,.0f} users in a row, every reward"
     else:
         extent = "Every reward"
     return Finding(
@@ -186,6 +186,6 @@ def rewards_stopped(silence: Silence, arm: str | None = None) -> Finding:
     effect = "the arms look more alike than they are" if arm is None else "it look worse"
     return Finding(
         "rewards_stopped",
-        f"No reward has come for {whose} last {silence.run:,.0f} events, far longer than usual. "
+        f"No reward has come for {whose} last {silence.run:,.0f} users, far longer than usual. "
         f"If they are being lost, that makes {effect}. Check that rewards are being reported.",
     )

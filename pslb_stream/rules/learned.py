@@ -41,7 +41,7 @@ def learning_needs(design: Design) -> str:
     """Return a sentence on what the rule needs in order to run."""
     return (
         f"The learned rule needs regimes.max_count, at most {_MOST_ARMS} arms, and a "
-        f"regimes.min_length of twice check_every or more: {2 * design.cell:,} events."
+        f"regimes.min_length of twice check_every or more: {2 * design.cell:,} users."
     )
 
 
@@ -57,7 +57,7 @@ class Learned(CellRule):
     needs = Needs(regime_keys=ALL_REGIME_KEYS, single_events=True)
     risk_share = 0.98  # The paper's rules are so far behind it that they get hardly any.
     off_after_ramp = SHORTENED_BY_RAMP
-    off_after_drop = "the regimes were told apart with an arm that has been dropped"
+    off_after_drop = "the kinds of day were told apart with an arm that has been dropped"
     undercut_by = BOUNDS | BREACHES
     held_by_breach = True
 
@@ -100,7 +100,7 @@ class Learned(CellRule):
             self._take_windows(cells, rows)
         if self._breached_at < math.inf:
             self.switch_off(
-                "the regimes are not as regimes.max_count and regimes.min_length declare"
+                "the kinds of day are not as regimes.max_count and regimes.min_length declare"
             )
 
     def _take_windows(self, cells: Cells, rows: Ints) -> None:

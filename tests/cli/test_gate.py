@@ -50,7 +50,7 @@ def test_lost_requests_that_flatter_a_trailing_candidate_hold_the_gate():
     ("flags", "message"),
     [
         (["--candidate", "canery"], "'canary'"),
-        (["--guardrail", "error"], "COLUMN=TOLERANCE"),
+        (["--guardrail", "=0.1"], "COLUMN=TOLERANCE"),
         (["--guardrail", "error=0.1", "--guardrail", "error>2=0.1"], "twice"),
         (["--guardrail", "status>499=0.01"], ":min or :max"),
         (["--candidate", "stable"], "beside the control"),

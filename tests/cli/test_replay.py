@@ -29,7 +29,7 @@ def test_hillstrom_visits():
     text = pslb(*hillstrom("visit")).stdout
     assert all(
         words in text
-        for words in ("how long one regime can last", "--max-regime", "Inferred epsilon")
+        for words in ("how long conditions can stay the same", "--max-regime", "Inferred epsilon")
     )
 
 
@@ -50,7 +50,7 @@ def test_open_bandit_logs_end_without_a_verdict(name):
 def test_an_open_bandit_log_shows_its_days_and_why_there_is_no_decision():
     text = pslb("replay", shared_log("obd/random_men.csv")).stdout
     assert all(f"{day} Nov 2019" in text for day in range(24, 31))
-    assert "about 42 events per arm and day. That is too little" in text
+    assert "about 42 users per arm and day. That is too little" in text
 
 
 def test_a_simulated_calendar_replays_to_the_same_status(tmp_path):

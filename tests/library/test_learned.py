@@ -190,7 +190,7 @@ def test_regimes_that_are_hard_to_place_break_no_declaration(regimes, lengths, n
 def test_a_declaration_that_cannot_be_used_is_pointed_out(keys):
     note = through(LOW, regimes={"max_length": LENGTH} | keys).status().verdicts.long_run.note
     assert "The learned rule needs regimes.max_count" in note
-    assert "512 events" in note
+    assert "512 users" in note
 
 
 def test_a_ramp_or_a_drop_switches_it_off():

@@ -112,7 +112,7 @@ def over_days(means, shares, per_day, **regimes):
 )
 def test_a_slot_that_is_too_quiet_for_the_tracker_is_still_checked(code, regimes):
     status = over_days(([[0.22, 0.26]] * 6 + [[0.33, 0.17]]) * 80, 0.5, 100, **regimes)
-    assert "in the slot Sunday" in next(w.message for w in status.warnings if w.code == code)
+    assert "every Sunday" in next(w.message for w in status.warnings if w.code == code)
     assert code in status.verdicts.long_run.caveats
     assert status.comparisons[0].long_run_lower is None
 

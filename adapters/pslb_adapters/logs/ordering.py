@@ -108,9 +108,8 @@ def order_events(
     no_order = Finding(
         "no_order",
         f"The rows are {arrangement} and there is no time column, so the log carries no order. "
-        "The lifts and the verdict assume a constant split of traffic: that the arms ran "
-        "at the same time, in the same shares throughout. Regimes and the long run need "
-        "a time column.",
+        "The answer assumes a constant split of traffic: that the arms ran at the same time, in "
+        "the same shares throughout.",
     )
     return OrderedEvents(chunks, surveyed(chunks), events.timed, dated, no_order)
 

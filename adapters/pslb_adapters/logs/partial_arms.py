@@ -79,7 +79,7 @@ class PartialArms:
             texts.append("...")
         message = (
             "Not every arm ran for the whole log, and the verdicts compare those that did. While "
-            f"they ran together, {'; '.join(texts) or 'the others had no events'}."
+            f"they ran together, {'; '.join(texts) or 'the others had no users'}."
         )
         if contests and contests[0].clearly_ahead:
             remedy = "That arm may be the best. Replay only the rows from when it ran."

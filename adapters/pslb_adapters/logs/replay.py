@@ -261,7 +261,7 @@ class Replay:
                 TimeSpan.of(tables.main.chunks).as_in_column(self._end, zone)
             )
             tables.ledger.left_out["cut_short"] = left_out
-            commentary.note(f"Left out: {left_out:,} events from after the end (--steering).")
+            commentary.note(f"Left out: {left_out:,} rows from after the end (--steering).")
         if self.kind == "events":
             timed = "time" in tables.main.reader.columns
             return LogEvents(tables.main.chunks, tables.main.events, timed), declared

@@ -263,7 +263,7 @@ class Ingestor:
         if counters.bulk_enrolled:
             yield Finding(
                 "bulk_enrolment",
-                f"{counters.bulk_enrolled:,} units were enrolled by a call that evaluated every "
+                f"{counters.bulk_enrolled:,} users were enrolled by a call that evaluated every "
                 "flag at once, whether or not they then met this experiment. That dilutes its "
                 'effect. Set service.enrol = "exposure", and report exposures.',
             )

@@ -62,7 +62,7 @@ class SteeringAction:
         state.dropped.append(arm)
         if state.serve == arm:
             state.serve = None
-        self._record("drop", f"Dropped {arm}. Its units get {lifecycle.control}.", arm)
+        self._record("drop", f"Dropped {arm}. Its users get {lifecycle.control}.", arm)
         for earlier in lifecycle.phases[:-1]:
             if arm in earlier.names:
                 self._drop_from(earlier, arm)

@@ -193,14 +193,14 @@ class ExperimentInference:
             if not has_dates:
                 raise InputError(
                     f"{key} is the duration {length}, but the log has no column of dates or times. "
-                    "Name one with --time, or give a number of events."
+                    "Name one with --time, or give a number of users."
                 )
             self._require_unambiguous_dates()
             micros = max(min(round(seconds(length, key) * MICROS), 2**62), 1)
             fewest, most = traffic_range(self._events.chunks(), micros)
             count, when = (fewest, "quietest") if key == "min_length" else (most, "busiest")
-            self._commentary.note(f"{key} of {length} is {count:,} events, at the log's {when}.")
-            self._commentary.estimated.append(f"the events in {length}")
+            self._commentary.note(f"{key} of {length} is {count:,} users, at the log's {when}.")
+            self._commentary.estimated.append(f"the users in {length}")
             return count
 
         # A calendar counts the longest regime in periods.

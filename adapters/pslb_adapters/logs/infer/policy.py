@@ -37,7 +37,7 @@ def infer_policy(
     if options.as_served and policy != _service_policy(ServiceSettings(), experiment):
         commentary.note(
             "The service would use another policy with this file: a window of 1h, the first "
-            "outcome, and a unit's first arm. A [service] table gives both the same."
+            "outcome, and a user's first arm. A [service] table gives both the same."
         )
     return policy
 

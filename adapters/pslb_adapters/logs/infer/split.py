@@ -77,7 +77,7 @@ class SplitInference:
         if self._logged and not absent.any():
             note("Split of traffic: from the logged propensities.")
             if changed and not design.adaptive:
-                remedy = "Each event is weighted by its logged propensity."
+                remedy = "Each user is weighted by its logged propensity."
                 message = f"{self._describe_change(strata)} {remedy}"
                 self._commentary.findings.append(Finding("allocation_changed", message, "note"))
             self._fit_logged_propensities(design, declared)
@@ -112,7 +112,7 @@ class SplitInference:
         shares, advice = design.weights, "--split or --propensity"
         if not fits(counts, design.weights):
             shares = counts / counts.sum()
-            advice += "; if it was meant to be even, events are missing"
+            advice += "; if it was meant to be even, users are missing"
             self._use_split(shares)
             if not is_deliberate(counts):
                 commentary.findings.append(self._mismatch(shares))
@@ -178,7 +178,7 @@ class SplitInference:
         return Finding(
             "sample_ratio_mismatch",
             f"The split of traffic is near even, yet clearly not even: {', '.join(parts[:6])}. If "
-            "it was meant to be even, events are missing, and the arm that lost them is biased. "
+            "it was meant to be even, users are missing, and the arm that lost them is biased. "
             "Find out why. If this split was planned, declare it with --split.",
         )
 
@@ -186,7 +186,7 @@ class SplitInference:
         shares = strata.shares[strata.counts.sum(axis=1) > 0]
         if not strata.swings:
             return (
-                f"The split of traffic changes during the log, first near event "
+                f"The split of traffic changes during the log, first near user "
                 f"{strata.starts[1]:,}: it begins at {self._listing(shares[0])} and ends at "
                 f"{self._listing(shares[-1])}."
             )
@@ -207,5 +207,5 @@ class SplitInference:
             else "Log propensities to make them exact.",
         ]
         if absent := int(strata.counts[~strata.complete].sum()):
-            sentences.append(f"{absent:,} events from parts that lack an arm are left out.")
+            sentences.append(f"{absent:,} users from parts that lack an arm are left out.")
         return " ".join(sentences)

@@ -176,14 +176,14 @@ class TotalsTable:
             if metric.threshold is not None or (metric.caps and not self._options.as_served):
                 raise InputError(
                     "Totals cannot be capped or held to a threshold afterwards. Do that to each "
-                    "event before you sum."
+                    "value before you sum."
                 )
             name, squares = self._columns[role], squares_role(role)
             given = self._options.reward_is if role == "reward" else None
             form = given or form_of(name, totals[role], totals)
             if role == "reward":
                 note(
-                    f"Rows are totals: {count_name} counts a row's events (--count), and {name} is "
+                    f"Rows are totals: {count_name} counts a row's users (--count), and {name} is "
                     f"{FORMS[form]} (--reward-is)."
                 )
             sums = totals[role] = as_sums(totals[role], form, counts)
@@ -258,11 +258,11 @@ class TotalsTable:
         if role in self._rates:
             tables = {metric_role(n): t for n, t in self._declared.get("metrics", {}).items()}
             if squares is None and "reward_range" not in tables.get(role, self._declared):
-                self._commentary.note(f"Each event adds 0 or 1 to {name}; if not, pass --squares.")
+                self._commentary.note(f"Each user adds 0 or 1 to {name}; if not, pass --squares.")
             return 0.0, 1.0
         if squares is None:
             message = (
-                f"The totals do not show how {name} varies between events, so its intervals "
+                f"The totals do not show how {name} varies between users, so its intervals "
                 "allow for the worst. Add a column with the sum of its squares (--squares)."
             )
             self._commentary.findings.append(Finding("no_squares", message))

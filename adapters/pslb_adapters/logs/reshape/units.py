@@ -45,7 +45,7 @@ COMBINED_AS = {"sum": "the sum", "max": "the largest", "mean": "the mean", "firs
 _HOW_TO_KEEP = {
     "late_reward": "Outcomes after the window hold the answer if they could reverse it. Lengthen "
     "--window to count them, or pass --late-outcomes ignore if they are not meant to count.",
-    "repeated_reward": "Outcomes after a unit's first hold the answer if they could reverse it. "
+    "repeated_reward": "Outcomes after a user's first hold the answer if they could reverse it. "
     "Count them with --per-unit sum or max, or pass --repeated-outcomes ignore.",
 }
 
@@ -153,7 +153,7 @@ class UnitJoin:
         step_numbers = not self._spans and all("time" in table.reader.columns for table in both)
         comparable = self._dated or step_numbers
         if not comparable and self._tables.joined:
-            self._commentary.note("Without times in both tables, every outcome of a unit counts.")
+            self._commentary.note("Without times in both tables, every outcome of a user counts.")
         return "exact" if comparable else "ignored"
 
     def _with_dates(self, chunk: Chunk, span: TimeSpan | None) -> Chunk:
@@ -277,7 +277,7 @@ class UnitJoin:
         """Raise an `InputError` if the join has left nothing to compare."""
         unit = self._tables.main.reader.columns["unit"]
         if not units.enrolled:
-            raise InputError("No unit is left: the steering lets none of the exposures enter.")
+            raise InputError("No user is left: the steering lets none of the exposures enter.")
         if reports.unexposed_units and not reports.matched:
             raise InputError(
                 f"No {self._tables.outcomes.reader.columns['unit']!r} of the outcomes is a "
@@ -285,7 +285,7 @@ class UnitJoin:
             )
         if not units.counted:
             raise InputError(
-                f"No unit is left: {rejected['several_arms']:,} of the {units.enrolled:,} values "
+                f"No user is left: {rejected['several_arms']:,} of the {units.enrolled:,} values "
                 f"of {unit!r} were in several arms, and {units.still_open:,} have a window that is "
                 "still open. If the outcomes are complete up to a later time, give that as "
                 "--as-of, as in --as-of now. Otherwise shorten --window."
@@ -306,7 +306,7 @@ class UnitJoin:
             )
         note(
             f"Each of the {units.enrolled:,} values of {self._tables.main.reader.columns['unit']} "
-            f"is one event, with {COMBINED_AS[policy.combine]} of its rewards, or "
+            f"counts once, with {COMBINED_AS[policy.combine]} of its rewards, or "
             f"{policy.default:g} if it has none (--unit, --per-unit)."
         )
         if end is not None and policy.window < math.inf:
@@ -320,12 +320,12 @@ class UnitJoin:
         mixed = rejected["several_arms"]
         excludes = self.policy.several_arms == "exclude"
         if mixed and not excludes:
-            note(f"{mixed:,} units seen in several arms keep their first (--several-arms).")
+            note(f"{mixed:,} users seen in several arms keep their first (--several-arms).")
         left_out = {
             "exposures that the steering kept out": self._not_admitted,
-            "units seen in several arms": mixed if excludes else 0,
-            "units whose window is still open": units.still_open,
-            "units with outcomes but no exposure": reports.unexposed_units,
+            "users seen in several arms": mixed if excludes else 0,
+            "users whose window is still open": units.still_open,
+            "users with outcomes but no exposure": reports.unexposed_units,
             "outcomes before the first exposure": reports.early,
             "outcomes after the window": reports.late,
         }

@@ -224,5 +224,5 @@ def _refuse_stacked_totals(chooser: RoleChooser) -> None:
         raise InputError(
             f"{chooser.source} seems to hold totals with a row for each {stacked[0].name}. Give "
             "the visitors and the outcomes their own columns, as with pandas.pivot. If each row "
-            "is one event, pass --count none."
+            "is one user, pass --count none."
         )

@@ -36,7 +36,7 @@ def choose_rewards(chooser: RoleChooser, table: RewardTable) -> None:
     named = named_rewards(chooser.free, options.metric)
     if options.reward == ANY or (options.reward is None and _any_row_converts(named, table)):
         chooser.roles.columns["reward"] = ANY
-        note = "A unit counts as converted if it has a row of outcomes."
+        note = "A user counts as converted if it has a row of outcomes."
         if named:
             note += f" For amounts, pass {as_flags({'reward': named[0].name})}."
         chooser.notes.append(note)

@@ -33,17 +33,17 @@ def check_for_totals(
     if survey.binary or any(column.names_people for column in others):
         return
     if count_column is not None:
-        sign = f"The column {count_column!r} suggests that each row sums up many events"
+        sign = f"The column {count_column!r} suggests that each row sums up many users"
         advice = as_flags({"count": count_column})
     elif survey.one_row_each:
-        sign = "Each arm has one row at each time, which suggests that a row sums up many events"
+        sign = "Each arm has one row at each time, which suggests that a row sums up many users"
         advice = "--count with a column of each row's visitors"
     else:
         return
     yield Finding(
         "looks_like_totals",
         f"{sign}. Arms with more traffic would then look better. If so, pass {advice}. "
-        "If each row is one unit, pass --count none.",
+        "If each row is one user, pass --count none.",
         "hold",
     )
 

@@ -91,7 +91,7 @@ class RepeatedUnitsCheck:
         inflation = 1 + correlation * pairs / sizes.sum()
         share = 1 - len(rows_by_id) / sizes.sum()
         sign = (
-            f"{share:.1%} of the rows repeat a value of {self.name!r}, which seems to name units."
+            f"{share:.1%} of the rows repeat a value of {self.name!r}, which seems to name users."
         )
         flag = as_flags(self.remedy)
         if sticky and inflation > _TOLERATED_INFLATION:
