@@ -22,7 +22,9 @@ from .report.comparisons import MetricReading
 from .report.dropped import Dropped
 from .report.status_builder import StatusBuilder, read_decision
 from .rule_set import RuleSet
+from .rules.control_comparison import ControlComparison
 from .rules.learned import learning_window
+from .rules.planned import PlannedByEvents
 from .spec.experiment import MIN_EXPOSURE, Experiment, revised
 from .spec.moments import Moments
 from .stats.accumulator import MetricAccumulator
@@ -83,7 +85,9 @@ class Engine:
         self._experiment = experiment
         self._build(Design.of(experiment), None if seed is None else int(seed))
         self._events = 0  # Totals are counted by their aggregator.
+        self._finished_at: int | None = None  # The events that it had at `finish`.
         self._status: Status | None = None
+        self._status_is_final = False
         self._holds: list[str] | None = None
 
     @property
@@ -227,6 +231,8 @@ class Engine:
             self._refuse_stale_draws(count)
 
         events.rewards = self._main.transform.many(events.arms, events.rewards)
+        pairs = zip(self._others, events.others, strict=True)
+        events.others = [other.transform.many(events.arms, given) for other, given in pairs]
         self._pass_times()
         begin = 0
         while begin < count:
@@ -314,10 +320,11 @@ class Engine:
         self._close(self._validator.time(time))
 
     def finish(self) -> None:
-        """Say that no more events will come, so that every whole period closes without a wait.
+        """Say that no more events will come, so that the status has a `conclusion`.
 
-        The last period stays open, and uncounted, if it was cut short. Without a calendar, totals
-        that were waiting for another arm's are scored. Calling it again changes nothing.
+        Every whole period closes without a wait. The last stays open if it was cut short, and then
+        counts only in the conclusion. Without a calendar, totals that were waiting for another
+        arm's are scored. Calling it again changes nothing.
 
         Examples
         --------
@@ -340,10 +347,20 @@ class Engine:
                 self._close(until)
         elif totals.taken:
             self._close(np.inf)
+        if self._rule_set.planned is not None:
+            self._rule_set.planned.finish(self.events)
+        self._finished_at = self.events
+        self._status = self._holds = None
 
-    def status(self) -> Status:
-        """Return where the experiment stands. Reading changes nothing."""
-        if self._status is None or (self._events and self._status.events != self._events):
+    def status(self, *, final: bool = False) -> Status:
+        """Return where the experiment stands. Reading changes nothing.
+
+        With `final`, as after `finish`, it has the `conclusion` for a test that stops here. That is
+        one look: it is not safe to ask again and again, and to stop when it suits.
+        """
+        final = final or self._finished_at == self.events
+        is_stale = self._status is None or (self._events and self._status.events != self._events)
+        if self._status is None or is_stale or final != self._status_is_final:
             self._catch_up()
             scorers = self._totals.peek() if self._totals.taken else self._peek()
             builder = StatusBuilder(
@@ -356,8 +373,9 @@ class Engine:
             )
             readings = list(map(self._reading, [self._main, *self._others], scorers))
             self._status = builder.status(
-                self._experiment, readings, self._guardrails.cleared, self._dropped
+                self._experiment, readings, self._guardrails.cleared, self._dropped, final
             )
+            self._status_is_final = final
         return self._status
 
     def save(self) -> bytes:
@@ -369,7 +387,8 @@ class Engine:
             for other, waiting in zip(self._others, self._backlog.others, strict=True)
         ]
         metrics = self._main.dump() | {"metrics": {"each": others}}
-        return seal({"experiment": self.experiment, **parts, **metrics})
+        finished = {"finished_at": self._finished_at}
+        return seal({"experiment": self.experiment, **parts, **metrics, **finished})
 
     @classmethod
     def restore(cls, saved: bytes) -> "Engine":
@@ -404,7 +423,8 @@ class Engine:
         self._dropped = Dropped()
         # `observe` reads these for every event.
         self._scorer = self._main.scorer
-        self._transforms = design.metric.transforms
+        self._transforms = design.metric.transforms or design.metric.takes_any_value
+        self._by_events = self._rule_set.get(PlannedByEvents)
         self._has_dropped = bool(design.dropped.any())
 
     def _parts(self) -> dict[str, Stateful]:
@@ -429,6 +449,7 @@ class Engine:
             if key in state or key not in _ADDED_KEYS:
                 part.load(state[key])
         self._main.load(state)
+        self._finished_at = state.get("finished_at")
         others = state["metrics"]["each"] if self._others else []
         for other, saved in zip(self._others, others, strict=True):
             other.load(saved)
@@ -472,6 +493,16 @@ class Engine:
         self._pass_times()
         if self._events - self._scorer.events >= self._design.cell:
             self._score(self._backlog.peek())
+        elif self._by_events is not None:
+            self._count_towards_plan(self._backlog.peek())
+
+    def _count_towards_plan(self, waiting: ValidEvents) -> None:
+        """Give a duration in events those of the waiting events that it has not had."""
+        plan = self._by_events
+        if plan is not None and plan.active and plan.seen < self._events:
+            new = waiting.between(plan.seen - self._scorer.events, len(waiting))
+            plan.take_events(new, self._sampler.weights)
+            self._holds = None
 
     def _pass_times(self) -> None:
         """Give the timekeeper the latest single events, if they have times."""
@@ -491,9 +522,6 @@ class Engine:
         for begin in range(0, len(events), size):
             chunk = events.between(begin, begin + size)
             self._events += len(chunk)
-            # The timekeeper needs only the main metric, so the others wait for smaller arrays.
-            pairs = zip(self._others, chunk.others, strict=True)
-            chunk.others = [other.transform.many(chunk.arms, given) for other, given in pairs]
             waiting = self._backlog.followed_by(chunk)
             if len(waiting) >= _MOST_WAITING or self._events >= self._sampler.revise_at:
                 self._score(waiting)
@@ -503,6 +531,7 @@ class Engine:
     def _score(self, waiting: ValidEvents) -> None:
         """Score the whole cells among all the waiting events, and leave the rest in the backlog."""
         scorer, sampler, cell = self._scorer, self._sampler, self._design.cell
+        self._count_towards_plan(waiting)
         while size := min(len(waiting) // cell * cell, sampler.revise_at - scorer.events):
             self._update_rules(waiting.between(0, size))
             waiting = waiting.between(size, len(waiting))
@@ -553,6 +582,10 @@ class Engine:
     def _reading(self, accumulator: MetricAccumulator, scorer: Scorer) -> MetricReading:
         design = accumulator.design
         comparison = self._guardrails.comparisons.get(design.metric.name)
+        if accumulator.transform.has_left_range:
+            design = design.for_metric(design.metric.beyond_range())
+            if design.control is not None:
+                comparison = ControlComparison(design, design.control)
         return MetricReading(design, scorer.sums, accumulator.transform.cuts, comparison)
 
 

@@ -41,6 +41,6 @@ class Guardrails(Stateful):
         passing = events >= (decider.fired_at or 0)
         for metric, sums in zip(self._others, running, strict=True):
             if metric.tolerance is not None:
-                within = self.comparisons[metric.name].within(sums, shrink, metric.tolerance)
+                within = self.comparisons[metric.name].passes(sums, shrink, metric.tolerance)
                 passing &= within[:, decider.winner]
         self.cleared = bool(np.any(passing))

@@ -18,11 +18,13 @@ from .rules.data_quality import DataQualityMonitor
 from .rules.learned import Learned
 from .rules.long_run_gaps import LongRunGaps
 from .rules.observed import Observed
+from .rules.planned import PlannedRule
 from .rules.sample_ratio import SampleRatio
 from .spec.declarations import SELECTABLE_RULES
 from .spec.moments import COUNT, ROWS
 from .stats.cells import Cells
 from .stats.closed_period import Period
+from .stats.period_history import KEPT_PERIODS, PeriodHistory
 from .support.arrays import Floats
 from .support.saving import Stateful, stored
 from .tracking.base import Tracker
@@ -76,6 +78,8 @@ class RuleSet(Stateful):
 
     Attributes:
         rules: Those that run. `observed` is among them only if it answers the target.
+        planned: The one of them that decides, if there is a duration. The others then only prove.
+        history: Under a calendar and without a duration, the periods for a conclusion.
         tracked_rules: Those of them that rest on the paper's tracker.
         tracker: The tracker whose regimes and changepoints a status shows.
         finest_tracker: The one that the declarations are checked against.
@@ -90,6 +94,7 @@ class RuleSet(Stateful):
         long_run_gaps="long_run_gaps",
         summed="takes_totals",
         breaches="breaches",
+        history="history",
     )
 
     def __init__(self, design: Design) -> None:
@@ -108,8 +113,15 @@ class RuleSet(Stateful):
             self._add_rule(_BY_NAME[name], delta)
         if experiment.target == PerRegime.target:
             self._add_rule(PerRegime, experiment.delta)
+        self.planned = PlannedRule.of(design)
+        self.history: PeriodHistory | None = None
+        if self.planned is not None:
+            self.rules.append(self.planned)
+        elif design.schedule is not None:
+            self.history = PeriodHistory(design, KEPT_PERIODS)
         self._by_class = {type(rule): rule for rule in self.rules}
-        self._answering = [rule for rule in self.rules if rule.target == experiment.target]
+        question = experiment.target if self.planned is None else self.planned.target
+        self._answering = [rule for rule in self.rules if rule.target == question]
         if design.adaptive:
             self._leave_fixed_split()
 
@@ -157,6 +169,8 @@ class RuleSet(Stateful):
             return
         for rule in self.rules:
             rule.take_periods(periods)
+        if self.history is not None:
+            self.history.add([period.for_history for period in periods])
         # The cells may lag behind the periods, so only rules that count in periods are up to date.
         decider = self._first_of([rule for rule in self._answering if rule.needs.calendar])
         self.sample_ratio.take_periods(periods, decider.decided_events if decider else None)
@@ -172,7 +186,8 @@ class RuleSet(Stateful):
 
     def why_not_drop(self, arm: int) -> str | None:
         """Return the reason why the other arms' evidence could not go on without this one."""
-        if any(rule.winner == arm for rule in self.rules):
+        deciding = self.rules if self.planned is None else [self.planned]
+        if any(rule.winner == arm for rule in deciding):
             return "it has won"
         if self._answering and not any(rule.survives_drop for rule in self._answering):
             return "the rules in force need every arm"

@@ -4,12 +4,13 @@ import numpy as np
 
 from .design import Design
 from .rule_set import RuleSet
+from .spec.metrics import metrics_of
 from .spec.moments import TALLY_ROWS
-from .stats.backlog import ValidEvents
+from .stats.backlog import ValidEvents, propensities_of
 from .stats.clock import NEVER, Clock
 from .stats.closed_period import Period
 from .stats.periods import PeriodTable
-from .support.arrays import Floats, Ints
+from .support.arrays import Floats
 from .support.config import DAY, YEAR
 from .support.saving import Stateful, stored
 
@@ -38,6 +39,7 @@ class Timekeeper(Stateful):
     def __init__(self, design: Design, rules: RuleSet) -> None:
         self._design = design
         self._rules = rules
+        _, *self._other_metrics = metrics_of(design.experiment).values()
         self.clock = Clock(design.cell, DAY if design.schedule is None else design.schedule.length)
         self.table = None if design.schedule is None else PeriodTable(design)
         self.disorder = Disorder(design.count)
@@ -85,9 +87,11 @@ class Timekeeper(Stateful):
             if self.table is None:
                 continue
             pulled = part.arms.astype(np.intp, copy=False)
-            shares = self._propensities(pulled, part.propensities, weights)
+            shares = propensities_of(self._design, part, weights)
             rescaled = self._design.rescale(part.rewards)
-            closed += self.table.add(before, pulled, rescaled, shares, own_times, reached)
+            pairs = zip(self._other_metrics, part.others, strict=True)
+            others = [metric.rescale(values) for metric, values in pairs]
+            closed += self.table.add(before, pulled, rescaled, shares, own_times, reached, others)
             if closed and (len(closed) >= _PERIODS_AT_ONCE or end >= len(times)):
                 self._rules.close(closed)
                 closed, any_closed = [], True
@@ -102,6 +106,8 @@ class Timekeeper(Stateful):
         """Date new changepoints and a new decision, once the rules have had this many `events`."""
         tracker, rule = self._rules.tracker, self._rules.decider
         fired_at = None if rule is None else rule.fired_at
+        if rule is not None and rule.decided_at is None and (fired_at or 0) > events:
+            fired_at = None  # It is dated when the cell that it falls in has ended.
         changed = self._changes != tracker.changes
         self._changes = tracker.changes
         if self._cell_ends:
@@ -111,14 +117,6 @@ class Timekeeper(Stateful):
                 self._refresh_dates(fired_at)
             self.disorder.settle(events, fired_at, self.decided_time)
         self.clock.forget(events - tracker.reach(self._design.cell))
-
-    def _propensities(self, arms: Ints, logged: Floats | None, weights: Floats) -> Floats | None:
-        """Return each event's propensity, or None if all are those of the design."""
-        if logged is not None:
-            return np.where(np.isnan(logged), weights[arms], logged)
-        if self._design.adaptive or self._design.dropped.any():
-            return weights[arms]
-        return None
 
     def _note_cell_ends(self, seen: int, times: Floats) -> None:
         cell = self._design.cell

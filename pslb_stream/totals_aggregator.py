@@ -11,6 +11,7 @@ import numpy as np
 from .errors import EventError
 from .guardrails import Guardrails
 from .rule_set import RuleSet
+from .rules.planned import PlannedByEvents
 from .stats.accumulator import MetricAccumulator
 from .stats.cells import Scorer
 from .stats.clock import NEVER
@@ -51,6 +52,7 @@ class TotalsAggregator(Stateful):
     ) -> None:
         self._designs = [metric.design for metric in metrics]
         self._scorers = [metric.scorer for metric in metrics]
+        self._transforms = [metric.transform for metric in metrics]
         self._design = metrics[0].design
         self._validator = TotalValidator(self._design)
         self._rules = rules
@@ -72,6 +74,10 @@ class TotalsAggregator(Stateful):
     def open_periods(self) -> list[int]:
         """The numbers of the calendar's periods whose totals have not been scored."""
         return [int(number) for number in self._open]
+
+    def is_waiting(self, number: int) -> bool:
+        """Return whether some arm's total seems to be missing for the period of this number."""
+        return number in self._open and not self._open[number].whole
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"open": [[n, self._open[n].dump()] for n in sorted(self._open)]}
@@ -161,6 +167,8 @@ class TotalsAggregator(Stateful):
         """Add a total to its slice, and under a calendar to its period too."""
         table = self._timekeeper.table
         self.events += total.count
+        for transform, has_left in zip(self._transforms, total.leave_range, strict=True):
+            transform.has_left_range |= has_left
         time = NEVER
         if total.time is not None:
             time = total.time
@@ -248,6 +256,8 @@ class TotalsAggregator(Stateful):
         if not piece.events:
             return
         decider_before = self._rules.decider
+        if (by_events := self._rules.get(PlannedByEvents)) is not None:
+            by_events.take_sums(piece.parts)
         pairs = zip(self._scorers, piece.parts, strict=True)
         cells, *others = (scorer.score_sums(part.sums, part.shrink) for scorer, part in pairs)
         self._rules.update(cells)

@@ -1,9 +1,21 @@
 from ..report import main
-from . import calendar, changes, comparisons, errors, holds, learned, totals, tracking, waiting
+from . import (
+    by_a_date,
+    calendar,
+    changes,
+    comparisons,
+    errors,
+    holds,
+    learned,
+    totals,
+    tracking,
+    waiting,
+)
 
 if __name__ == "__main__":
     main(
         {
+            "by-a-date": by_a_date.worlds,
             "days": calendar.days_to_decide,
             "calendar": calendar.under_attack,
             "warnings": calendar.warnings,

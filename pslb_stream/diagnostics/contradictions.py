@@ -17,9 +17,9 @@ from ..spec.moments import COUNT, TALLY_ROWS, Moments
 from ..stats.extremes import ERRORS, LEAST_EVENTS, excesses, means_and_errors, steady
 from ..stats.periods import NUMBER, PeriodTable
 from ..support.arrays import Flags, Floats
+from ..support.distributions import chi_square_level
 from ..support.times import spoken
 from ..tracking.base import TrackedRegimes
-from ..tracking.contrast import chi_square_level
 
 _MISFIT_CHANCE = 1e-7
 

@@ -9,7 +9,7 @@ from ..design import Design
 from ..findings import Finding
 from ..rule_set import RuleSet
 from ..rules.base import Rule
-from ..rules.data_quality import no_rewards
+from ..rules.data_quality import lopsided, no_rewards
 from ..spec.moments import COUNT, SPREAD
 from ..stats.cells import estimate
 from ..support.arrays import Floats
@@ -129,7 +129,7 @@ def _before_the_decision(design: Design, rule_set: RuleSet, rule: Rule | None) -
     if rule is not None and ratio.flagged_at > (rule.decided_events or 0):
         arm = None
     if arm is None and rule is not None and not ratio.by_period:
-        arm = quality.lopsided()
+        arm = lopsided(design, quality.sums)
     if arm is None or quality.nearly_fair:
         return None
     return mismatch_message(design, arm, quality.sums)

@@ -152,7 +152,7 @@ def _winner_behind(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterato
     since = scorer.sums - rule_set.decided_sums
     events = int(since[COUNT].sum())
     patience = 0.0
-    if rule.target == "long-run":  # Its winner is expected to lose some regimes, so wait for more.
+    if rule.target != "observed":  # Its winner is expected to lose some regimes, so wait for more.
         schedule = design.schedule
         cycle = 0 if schedule is None else schedule.slots * schedule.full_weight
         patience = max(design.max_length or 0, cycle)

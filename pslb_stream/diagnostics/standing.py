@@ -1,14 +1,14 @@
 """How the arms stand, and whether a correction of their means could reverse the answer."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..spec.experiment import Experiment
 from ..spec.metrics import Metric, metrics_of
-from ..status import Status
+from ..status import Comparison, Status
 from ..support.arrays import Floats
 
 # Losses that would move all arms alike move a gap this many standard errors once in 200 times.
@@ -44,6 +44,13 @@ class Standing:
         means[[arm.name in status.dropped for arm in status.arms]] = np.nan
         leader = [arm.name for arm in status.arms].index(named)
         metric = metrics_of(experiment)[experiment.metric]
+        if status.conclusion is not None and status.conclusion.comparisons:
+            # A conclusion rests on narrower intervals, so less can reverse it.
+            narrower = _half_widths(status.conclusion.comparisons, metric)
+            narrower[status.conclusion.against or ""] = 0.0
+            radii = np.array(
+                [narrower.get(a.name, r) for a, r in zip(status.arms, radii, strict=True)]
+            )
         return cls(experiment, metric, counts, means, radii, leader)
 
     @classmethod
@@ -57,6 +64,8 @@ class Standing:
         if metric.role != "main":
             standing = standing._on_other_metric(status, metric)
         leaders = [standing.leader]
+        if status.conclusion is not None and status.conclusion.arm is not None:
+            leaders.append(experiment.names.index(status.conclusion.arm))
         for gate in status.gates:
             favoured = gate.arm if gate.result == "pass" else status.control
             if gate.result != "open" and favoured is not None:
@@ -110,15 +119,21 @@ class Standing:
         """Return the same arms on a metric whose only intervals are those against the control."""
         names = self.experiment.names
         means = next(each.means for each in status.metrics if each.name == metric.name)
-        widths = {
-            c.arm: math.inf if c.upper is None or c.lower is None else c.upper - c.lower
-            for c in status.comparisons
-            if c.metric == metric.name
-        }
+        concluded = status.conclusion.comparisons if status.conclusion else ()
+        radii = _half_widths([*status.comparisons, *concluded], metric)
         own_means = np.array([means[name] for name in names], float)
         return replace(
             self,
             metric=metric,
             means=np.where(np.isnan(self.means), np.nan, own_means),
-            radii=np.array([widths.get(name, 0) / 2 for name in names]),
+            radii=np.array([radii.get(name, 0) for name in names]),
         )
+
+
+def _half_widths(comparisons: Iterable[Comparison], metric: Metric) -> dict[str, float]:
+    """Return the half-width of each arm's last interval on this metric."""
+    return {
+        c.arm: math.inf if c.upper is None or c.lower is None else (c.upper - c.lower) / 2
+        for c in comparisons
+        if c.metric == metric.name
+    }

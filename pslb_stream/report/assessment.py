@@ -11,14 +11,19 @@ from ..diagnostics.rejections import Rejections, check_rejections
 from ..findings import BREACHES, Finding
 from ..rules.base import ALMOST
 from ..spec.experiment import Experiment, zone_of
-from ..status import Decision, Notice, Status, Verdict, Verdicts
+from ..status import Conclusion, Decision, Notice, Status, Verdict, Verdicts
 from ..support.times import iso
-from .recommendation import recommend, summarise
+from .planned import as_planned
+from .recommendation import harmful_arms, recommend, stop_of, summarise
 
 V = TypeVar("V", bound=Verdict)
 
 _SHOWN_IN_ORDER = ("caveat", "long_run_caveat", "rule_caveat", "note")
 _HELD_NOTE = "Held: the data cannot support an answer. The warnings say why, and what to do."
+_NO_RANGE_NOTE = (
+    "A proof needs to know where one reward can lie, and some are not from 0 to 1. Declare "
+    "reward_range."
+)
 _NO_ORDER_NOTE = (
     "The log does not show the order of its events, so nothing can be said of the long run."
 )
@@ -130,13 +135,14 @@ def with_warnings(
 def without_order(status: Status, reason: Finding) -> Status:
     """Keep of a status only what follows from all its events together, in whatever order."""
     verdicts, observed = status.verdicts, status.verdicts.observed
-    decision = None
-    if status.target == "observed" and observed.arm is not None:
-        decision = Decision(observed.arm, "observed", "observed", status.events)
+    if status.plan is None:
+        decision = None
+        if status.target == "observed" and observed.arm is not None:
+            decision = Decision(observed.arm, "observed", "observed", status.events)
+        progress = observed.progress if status.target == "observed" else 0.0
+        status = replace(status, decision=decision, progress=progress)
     status = replace(
         status,
-        decision=decision,
-        progress=observed.progress if status.target == "observed" else 0.0,
         verdicts=Verdicts(
             observed,
             _reopened(verdicts.long_run, 0.0, _NO_ORDER_NOTE),
@@ -149,6 +155,40 @@ def without_order(status: Status, reason: Finding) -> Status:
         changepoint_count=0,
     )
     return _worded(with_warnings(status, [reason]))
+
+
+def without_proofs(status: Status) -> Status:
+    """Reopen every verdict, since each rests on a range that the rewards have left."""
+    return replace(status, verdicts=_all_reopened(status.verdicts, 0.0, _NO_RANGE_NOTE))
+
+
+def with_conclusion_held(
+    status: Status, faults: Sequence[Finding], accepted: Collection[str]
+) -> Status:
+    """Hold the conclusion alone, for faults in data that came after a proved decision."""
+    shown = {notice.code for notice in status.warnings}
+    status = with_warnings(
+        status, [Finding(f.code, f.message, "caveat") for f in faults if f.code not in shown]
+    )
+    fault = next((each for each in faults if each.code not in accepted), None)
+    if fault is None or status.conclusion is None:
+        return status
+    headline = f"Fix the data: {fault.code.replace('_', ' ')}"
+    return replace(status, conclusion=_unanswered(status.conclusion, headline, fault.message))
+
+
+def _unanswered(conclusion: Conclusion, headline: str, reason: str) -> Conclusion:
+    """Take out all that names a winner or a loser. The figures stay."""
+    return replace(
+        conclusion,
+        action="fix",
+        arm=None,
+        shown=False,
+        headline=headline,
+        reason=reason,
+        comparisons=tuple(replace(c, limit=c.limit and "open") for c in conclusion.comparisons),
+        passing=(),
+    )
 
 
 def _marks(finding: Finding, verdict: str, rule_caveats: Collection[str]) -> bool:
@@ -180,8 +220,6 @@ def _with_holds(status: Status, holds: Iterable[Finding], accepted: Collection[s
 
 def _without_answer(status: Status) -> Status:
     """Take out all that names a winner or a loser. The means and the leader stay."""
-    verdicts = status.verdicts
-    long_run = replace(verdicts.long_run, safe_gap=None, safe_arm=None)
     return replace(
         status,
         decision=None,
@@ -189,12 +227,17 @@ def _without_answer(status: Status) -> Status:
         days_left=None,
         gates=tuple(replace(gate, result="open") for gate in status.gates),
         comparisons=tuple(replace(c, limit=c.limit and "open") for c in status.comparisons),
-        verdicts=Verdicts(
-            _reopened(verdicts.observed, ALMOST, _HELD_NOTE),
-            _reopened(long_run, ALMOST, _HELD_NOTE),
-            verdicts.per_regime and _reopened(verdicts.per_regime, ALMOST, _HELD_NOTE),
-        ),
+        verdicts=_all_reopened(status.verdicts, ALMOST, _HELD_NOTE),
         regimes=tuple(replace(regime, winner=None) for regime in status.regimes),
+    )
+
+
+def _all_reopened(verdicts: Verdicts, most_progress: float, note: str) -> Verdicts:
+    long_run = replace(verdicts.long_run, safe_gap=None, safe_arm=None)
+    return Verdicts(
+        _reopened(verdicts.observed, most_progress, note),
+        _reopened(long_run, most_progress, note),
+        verdicts.per_regime and _reopened(verdicts.per_regime, most_progress, note),
     )
 
 
@@ -204,4 +247,15 @@ def _reopened(verdict: V, most_progress: float, note: str) -> V:
 
 
 def _worded(status: Status) -> Status:
-    return replace(status, summary=summarise(status), recommendation=recommend(status))
+    """Return the status with its summary and recommendation, and a conclusion that fits them."""
+    if status.plan is None or status.held:
+        status = replace(status, summary=summarise(status), recommendation=recommend(status))
+    conclusion, advice = status.conclusion, status.recommendation
+    if conclusion is not None and status.held:
+        status = replace(status, conclusion=_unanswered(conclusion, advice.headline, advice.reason))
+    elif conclusion is not None and status.plan is None and conclusion.arm in harmful_arms(status):
+        stop = stop_of(status, conclusion.arm or "")
+        kept = replace(conclusion, action="keep", arm=status.control, shown=True, passing=())
+        headline = f"Keep {status.control}. {stop.headline}"
+        status = replace(status, conclusion=replace(kept, headline=headline, reason=stop.reason))
+    return status if status.plan is None else as_planned(status, status.plan)

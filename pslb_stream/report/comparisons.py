@@ -13,8 +13,7 @@ from ..rules.control_comparison import ControlComparison
 from ..spec.moments import COUNT, WEIGHT, WEIGHTED
 from ..stats.accumulator import CAPPED
 from ..status import Comparison, Gate, MetricStatus, Status
-from ..support.arrays import Floats
-from .means import rounded
+from ..support.arrays import Floats, rounded
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def read_metric(reading: MetricReading) -> MetricStatus:
         name=metric.name,
         role=metric.role,
         goal=metric.goal,
-        rate=metric.reward_range == (0, 1),
+        rate=metric.reward_range == (0, 1) and metric.bounded,
         threshold=metric.threshold,
         tolerance=metric.tolerance,
         capped=int(reading.cuts[CAPPED].sum()),
@@ -54,7 +53,8 @@ def read_metric(reading: MetricReading) -> MetricStatus:
 def harm_of(design: Design) -> float | None:
     """Return how far behind the control an arm is harmful. None stands for half of its mean."""
     experiment = design.experiment
-    if experiment.harm or not experiment.regimes.max_gap:
+    # A plan has its own way of giving an arm up, which lets a growing effect recover.
+    if experiment.harm or not experiment.regimes.max_gap or design.plan is not None:
         return experiment.harm
     return max(experiment.regimes.max_gap, design.epsilon)
 
@@ -97,7 +97,7 @@ def _limits(reading: MetricReading, tests: ControlComparison, shrink: float) -> 
     past = tests.behind(sums, shrink, harm or tolerance)
     if harm is None and past.any():
         past &= tests.behind_by_half(sums, shrink)
-    within = tests.within(sums, shrink, tolerance)
+    within = tests.passes(sums, shrink, tolerance)
     return [
         "past" if is_past else "within" if is_within else "open"
         for is_past, is_within in zip(past.tolist(), within.tolist(), strict=True)

@@ -10,7 +10,7 @@ from ..spec.moments import COUNT, WEIGHT, WEIGHT_SQUARE, WEIGHTED
 from ..stats.periods import PeriodTable
 from ..stats.rounds import STATES
 from ..status import CalendarStatus, PeriodStatus, Slot
-from ..support.arrays import Floats
+from ..support.arrays import Floats, rounded
 
 _LISTED_PERIODS = 60
 
@@ -20,11 +20,6 @@ class ArmMeans(NamedTuple):
 
     best: str | None
     means: dict[str, float | None]
-
-
-def rounded(value: float) -> float:
-    """Return a value without rounding noise or a negative zero."""
-    return float(f"{value:.12g}") + 0.0
 
 
 def arm_means(design: Design, totals: Floats, counts: Floats) -> Iterator[ArmMeans]:

@@ -38,6 +38,12 @@ TOTALS_NEED_CALENDAR = VerdictNote(
 )
 
 
+NEEDS_TRAFFIC = VerdictNote(
+    "The plan gives the answer. For a proved claim on the long run beside it, declare "
+    "events_per_day, the users of your busiest day."
+)
+
+
 def observed_note(design: Design, scorer: Scorer, arm: int | None, progress: float) -> VerdictNote:
     """Explain the observed verdict, which names `arm` or is still open."""
     events = scorer.events

@@ -1,11 +1,14 @@
 """Figures as people read them."""
 
 import math
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from ..status import Comparison, MetricStatus, Status
 from ..support.config import DAY, seconds
 from ..support.times import spoken_days
+
+_LISTED = 5
 
 
 def label(metric: MetricStatus) -> str:
@@ -91,7 +94,7 @@ def metric_of(status: Status, comparison: Comparison) -> MetricStatus:
 def elapsed(status: Status) -> str:
     """Say how long the experiment has run, as in "after 21 days"."""
     if status.start is None or status.time is None or status.time == status.start:
-        return "after 1 event" if status.events == 1 else f"after {status.events:,} events"
+        return f"after {users(status.events)}"
     end = datetime.fromisoformat(status.time)
     # Totals and plain dates stand at the start of the period that they cover.
     if calendar := status.calendar:
@@ -104,5 +107,64 @@ def elapsed(status: Status) -> str:
 
 
 def regime_word(status: Status) -> str:
-    """Return the word for a stretch with the same conditions: "regime", or a period's name."""
-    return "regime" if status.calendar is None else status.calendar.unit
+    """Return the words for a stretch with the same conditions, such as "day"."""
+    return "set of conditions" if status.calendar is None else status.calendar.unit
+
+
+def users(count: int) -> str:
+    return "1 user" if count == 1 else f"{count:,} users"
+
+
+def listing(names: Sequence[str], last_word: str = "and") -> str:
+    """Write a few names as a sentence would.
+
+    >>> listing(["a", "b", "c"], "or"), listing("abcdefgh")
+    ('a, b or c', 'a, b, c, d, e and 3 more')
+    """
+    if len(names) > _LISTED + 1:
+        names = [*names[:_LISTED], f"{len(names) - _LISTED} more"]
+    *others, last = names
+    return f"{', '.join(others)} {last_word} {last}" if others else last
+
+
+def tolerances(guardrails: Sequence[MetricStatus]) -> str:
+    return ", ".join(f"{amount(m, m.tolerance)} on {label(m)} ({direction(m)})" for m in guardrails)
+
+
+# Each of these sentences may be empty, and begins with a space when it is not.
+
+
+def passed_guardrails(guardrails: Sequence[MetricStatus]) -> str:
+    """Say that an arm has passed these guardrails."""
+    text = ""
+    if limited := [metric for metric in guardrails if metric.tolerance]:
+        text += f" It is within {tolerances(limited)}."
+    if unlimited := [f"{label(m)} ({direction(m)})" for m in guardrails if not m.tolerance]:
+        text += f" No harm is shown on {listing(unlimited, 'or')}."
+    return text
+
+
+def safe_gap(status: Status) -> str:
+    """Say what is proved of the long run, unless some stretch is worse than the safe gap."""
+    long_run, metric = status.verdicts.long_run, status.metrics[0]
+    if long_run.safe_gap is None:
+        return ""
+    return (
+        f" In the long run no arm is more than {amount(metric, status.epsilon)} ahead of "
+        f"{long_run.safe_arm}, unless some {regime_word(status)} can put it more than "
+        f"{amount(metric, long_run.safe_gap)} behind (the safe gap)."
+    )
+
+
+def proved_claim(status: Status) -> str:
+    """Say what the open-ended rules have proved, beside an answer from a fixed look."""
+    long_run = status.verdicts.long_run
+    if long_run.arm is None:
+        claim = safe_gap(status)
+    else:
+        margin = amount(status.metrics[0], status.epsilon)
+        claim = f" In the long run no arm is more than {margin} ahead of {long_run.arm}."
+    if not claim:
+        return ""
+    how = "Also shown, by a stricter rule" if long_run.approximate else "Also proved"
+    return f" {how}:{claim.replace(' In', ' in', 1)}"

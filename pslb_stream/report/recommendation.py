@@ -6,18 +6,31 @@ from ..status import (
     Comparison,
     Decision,
     Gate,
-    MetricStatus,
     Recommendation,
     Status,
     target_verdict,
 )
 from ..support.times import spoken, spoken_days
-from .phrases import amount, direction, elapsed, figure, label, level, metric_of, regime_word
+from .phrases import (
+    amount,
+    direction,
+    elapsed,
+    figure,
+    label,
+    level,
+    metric_of,
+    passed_guardrails,
+    regime_word,
+    safe_gap,
+    tolerances,
+    users,
+)
 
 # Warnings that speak against a decision itself, and not merely against its guarantee.
 _CONTRARY = ("winner_behind", "gap_trend")
-_SO_FAR = "over the events so far"
+_SO_FAR = "for the users so far"
 _LISTED = 3
+LONGEST_FORECAST = 180
 
 
 def recommend(status: Status) -> Recommendation:
@@ -34,7 +47,7 @@ def recommend(status: Status) -> Recommendation:
     if winner in status.dropped:
         reason = f"{winner} won, but has been dropped."
         return Recommendation("wait", None, reason, f"Dropped {winner}, {elapsed(status)}")
-    harmful = [arm for arm in _harms(status) if arm not in status.dropped]
+    harmful = harmful_arms(status)
     if winner and _can_act_on(status, winner, harmful):
         if winner == status.control:
             action = "keep"
@@ -42,7 +55,7 @@ def recommend(status: Status) -> Recommendation:
         else:
             action = "ship"
             reason = _ship(status, winner)
-        facts = _facts(status, _main(status, winner) or _challenger(status), winner)
+        facts = _facts(status, _main(status, winner) or best_rival(status), winner)
         headline = f"{action.title()} {winner}: {facts}, {elapsed(status)}"
         reason += _also_stop(harmful) + _doubts(status)
         return Recommendation(action, winner, reason, headline)
@@ -51,9 +64,9 @@ def recommend(status: Status) -> Recommendation:
     if status.leader is None:
         waiting = (n.message for n in status.warnings if n.code == "totals_waiting")
         return Recommendation(
-            "wait", None, next(waiting, "There are no events yet."), "Waiting for events"
+            "wait", None, next(waiting, "There are no users yet."), "Waiting for users"
         )
-    facts = _facts(status, _main(status, winner) or _challenger(status), None)
+    facts = _facts(status, _main(status, winner) or best_rival(status), None)
     headline = f"No decision yet: {facts}, {elapsed(status)}"
     return Recommendation("wait", None, _wait(status, winner) + _doubts(status), headline)
 
@@ -63,7 +76,7 @@ def stop_of(status: Status, arm: str) -> Recommendation:
     harms = _harms(status)
     others = [other for other in harms if other != arm and other not in status.dropped]
     reason = f"It is {_harm(status, harms[arm])}.{_also_stop(others)}{_doubts(status)}"
-    if (best := _challenger(status)) and best.arm not in (arm, *others):
+    if (best := best_rival(status)) and best.arm not in (arm, *others):
         reason += f" Of the others, {_facts(status, best, None)}."
     headline = f"Stop {arm}: {figure(status, harms[arm])}, {elapsed(status)}"
     return Recommendation("stop", arm, reason, headline)
@@ -75,7 +88,7 @@ def explain_gate(status: Status, gate: Gate) -> str:
         return status.summary
     main = _main(status, gate.arm)
     if main is None or main.difference is None:
-        return f"{gate.arm} and the control both need events."
+        return f"{gate.arm} and the control both need users."
     if harm := _harms(status).get(gate.arm):
         return f"{gate.arm} is {_harm(status, harm)}.{_doubts(status)}"
 
@@ -93,6 +106,23 @@ def explain_gate(status: Status, gate: Gate) -> str:
         claim = f"not yet shown to be {margin} {span}"
     guardrails = "" if gate.result == "fail" else _guardrails(status, gate.arm)
     return f"{gate.arm} is {claim} ({direction(status.metrics[0])}).{guardrails}{_doubts(status)}"
+
+
+def harmful_arms(status: Status) -> list[str]:
+    """Return the arms that are shown to be harmful, and have not been dropped."""
+    return [arm for arm in _harms(status) if arm not in status.dropped]
+
+
+def overtaken(status: Status, winner: str) -> str | None:
+    """Say so if all the events so far show another arm to be more than ε ahead of the winner."""
+    rival, metric = _overtaker(status, winner), status.metrics[0]
+    if rival is None:
+        return None
+    return (
+        f"{winner} won, but {rival} is now shown to be more than {amount(metric, status.epsilon)} "
+        f"ahead of it {_SO_FAR} ({direction(metric)}). Conditions have changed: start a new "
+        "experiment."
+    )
 
 
 def contrary_codes(status: Status) -> list[str]:
@@ -118,7 +148,7 @@ def _main(status: Status, arm: str | None) -> Comparison | None:
     return next((comparison for comparison in status.comparisons if comparison.arm == arm), None)
 
 
-def _challenger(status: Status) -> Comparison | None:
+def best_rival(status: Status) -> Comparison | None:
     """Return the main comparison of the best arm beside the control."""
     name = status.metrics[0].name
     main = [c for c in status.comparisons if c.metric == name and c.difference is not None]
@@ -144,7 +174,7 @@ def _open_guardrails(status: Status, arm: str | None) -> list[Comparison]:
 
 def _overtaker(status: Status, winner: str) -> str | None:
     """Return an arm that all the events so far show to be more than ε ahead of the winner."""
-    comparison = _main(status, winner) or _challenger(status)
+    comparison = _main(status, winner) or best_rival(status)
     if comparison is None or comparison.lower is None or comparison.upper is None:
         return None
     ahead, behind = comparison.lower, -comparison.upper
@@ -161,7 +191,7 @@ def _overtaker(status: Status, winner: str) -> str | None:
 def _decided(status: Status, arm: str) -> str:
     margin = amount(status.metrics[0], status.epsilon)
     if status.target == "observed" and status.decision is not None:
-        span = f"over the first {status.decision.events:,} events"
+        span = f"for the first {users(status.decision.events)}"
         return f"No arm was more than {margin} ahead of {arm} {span}"
     return f"No arm is more than {margin} ahead of {arm} {QUESTIONS[status.target]}"
 
@@ -198,29 +228,19 @@ def _wait(status: Status, winner: str | None) -> str:
     metric = status.metrics[0]
     way = direction(metric)
     margin = amount(metric, status.epsilon)
-    if winner is not None and (rival := _overtaker(status, winner)):
-        return (
-            f"{winner} won, but {rival} is now shown to be more than {margin} ahead of it "
-            f"{_SO_FAR} ({way}). Conditions have changed: start a new experiment."
-        )
+    if winner is not None and (later := overtaken(status, winner)):
+        return later
     if winner is not None:
         return f"{winner} has won on {label(metric)} ({way}).{_guardrails(status, winner)}"
 
-    verdicts, shown = status.verdicts, _challenger(status)
+    verdicts, shown = status.verdicts, best_rival(status)
     if shown is not None and (standing := shown.standing(status.goal)):
         known = f"{shown.arm} is shown to be {standing} than {status.control} {_SO_FAR}"
     elif verdicts.observed.arm is not None:
         known = f"No arm is more than {margin} ahead of {verdicts.observed.arm} {_SO_FAR}"
     else:
         known = "No arm is shown to be ahead yet"
-    safe = ""
-    if (gap := verdicts.long_run.safe_gap) is not None:
-        safe = (
-            f" In the long run no arm is more than {margin} ahead of {verdicts.long_run.safe_arm}, "
-            f"unless some {regime_word(status)} can put it more than {amount(metric, gap)} "
-            "behind (the safe gap)."
-        )
-    return f"{known} ({way}).{safe} {_outlook(status)}"
+    return f"{known} ({way}).{safe_gap(status)} {_outlook(status)}"
 
 
 def _outlook(status: Status) -> str:
@@ -228,17 +248,22 @@ def _outlook(status: Status) -> str:
     verdict = target_verdict(status)
     if status.target == "observed" and verdict.arm is not None:
         return (
-            "The decision is taken at the next check: in a few hundred events, or for totals when "
+            "The decision is taken at the next check: in a few hundred users, or for totals when "
             "those of a later time are in."
         )
     if status.days_left is None or verdict.has_forecast:
         return verdict.note
+    if status.days_left > LONGEST_FORECAST:
+        return f"{verdict.note} No end is in sight. For an answer by a date, set a duration."
     return f"{verdict.note} Expect very roughly {spoken_days(status.days_left)} more."
 
 
 def _harm(status: Status, comparison: Comparison) -> str:
     """Finish the sentence "The arm is ...", for a comparison that is past its limit."""
     metric = metric_of(status, comparison)
+    if metric.role == "guardrail" and not metric.tolerance:
+        where = f"behind {status.control} on the guardrail {label(metric)}"
+        return f"shown to be {where} {_SO_FAR} ({direction(metric)})"
     if metric.role == "guardrail":
         limit = f"its guardrail of {amount(metric, metric.tolerance)}"
     elif status.harm is None:
@@ -253,18 +278,13 @@ def _guardrails(status: Status, arm: str) -> str:
     """Say which guardrails the arm has yet to pass, or else that it is within them all."""
     unproved = _open_guardrails(status, arm)
     if not unproved:
-        guardrails = [metric for metric in status.metrics if metric.role == "guardrail"]
-        return f" It is within {_tolerances(guardrails)}." if guardrails else ""
+        return passed_guardrails([m for m in status.metrics if m.role == "guardrail"])
     had_passed = status.guardrails_passed and status.decision and status.decision.arm == arm
-    listing = _tolerances([metric_of(status, comparison) for comparison in unproved])
+    listing = tolerances([metric_of(status, comparison) for comparison in unproved])
     text = f" It is {'no longer' if had_passed else 'not yet'} shown to be within {listing}."
     if blind := [c.metric for c in unproved if c.difference is not None and c.lower is None]:
         text += f" Until it has a reward_range, {blind[0]} has too few rewards for an interval."
     return text
-
-
-def _tolerances(metrics: list[MetricStatus]) -> str:
-    return ", ".join(f"{amount(m, m.tolerance)} on {label(m)} ({direction(m)})" for m in metrics)
 
 
 def _also_stop(harmful: list[str]) -> str:

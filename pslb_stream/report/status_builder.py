@@ -13,25 +13,41 @@ from ..diagnostics.rejections import Rejections
 from ..findings import BOUNDS, BREACHES, Finding
 from ..paper.per_regime import RARE, PerRegime
 from ..rule_set import RuleSet
+from ..rules.base import ALMOST
 from ..rules.calendar import CalendarRule
 from ..rules.data_quality import Silence, no_rewards
 from ..spec.experiment import Experiment
-from ..spec.moments import COUNT, TOTAL, WEIGHT
+from ..spec.moments import COUNT, TOTAL, WEIGHT, Moments
 from ..stats.accumulator import CAPPED, CUT_OFF
 from ..stats.cells import Scorer, estimate
 from ..stats.clock import NEVER
-from ..status import Arm, Changepoint, Comparison, Decision, Regime, RuleStatus, Status, has_answer
-from ..support.arrays import Floats
+from ..status import (
+    Arm,
+    Changepoint,
+    Comparison,
+    Decision,
+    PlanStatus,
+    Regime,
+    RuleStatus,
+    Status,
+    has_answer,
+)
+from ..support.arrays import Floats, rounded
 from ..support.config import DAY
 from ..support.times import iso
 from ..timekeeper import Timekeeper
 from ..totals_aggregator import TotalsAggregator
-from .assessment import assess, decision_stamp, with_warnings
+from .assessment import assess, decision_stamp, with_conclusion_held, with_warnings, without_proofs
 from .comparisons import MetricReading, compare, harm_of, read_gates, read_metric
+from .conclusion import conclude
 from .dropped import Dropped
-from .means import arm_means, read_calendar, rounded
+from .last_look import LookReader
+from .means import arm_means, read_calendar
 from .notes import calendar_days_left
 from .verdicts import VerdictReader
+
+# The half-width of an arm's interval where it has no range, in standard errors.
+_ERRORS = 3.0
 
 
 def read_decision(design: Design, rule_set: RuleSet, timekeeper: Timekeeper) -> Decision | None:
@@ -42,7 +58,7 @@ def read_decision(design: Design, rule_set: RuleSet, timekeeper: Timekeeper) -> 
     time = timekeeper.decision_date
     return Decision(
         arm=None if rule.winner is None else design.names[rule.winner],
-        target=design.experiment.target,
+        target=rule.target,
         rule=rule.name,
         events=rule.decided_events or 0,
         time=None if time is None else decision_stamp(time, design.zone),
@@ -68,6 +84,11 @@ class StatusBuilder:
         self._rule_set = rule_set
         self._timekeeper = timekeeper
         self._scorer = scorer
+        table = timekeeper.table
+        unfinished = [] if table is None else table.unfinished
+        # The totals of a period count only once every arm's are in.
+        unfinished = [period for period in unfinished if not totals.is_waiting(period.number)]
+        self._looks = LookReader(design, rule_set, unfinished)
         self._allocation = allocation
         self._tracked = rule_set.tracker.findings()
         self._values = estimate(design, scorer.sums)
@@ -81,10 +102,12 @@ class StatusBuilder:
         metrics: Sequence[MetricReading],
         guardrails_passed: bool,
         dropped: Dropped,
+        final: bool,
     ) -> Status:
         """Return the status, with the engine's own findings applied as any source's are.
 
-        `experiment` has the warnings that are accepted now, which the design's may not.
+        `experiment` has the warnings that are accepted now, which the design's may not. A `final`
+        status has a conclusion.
         """
         design, rule_set = self._design, self._rule_set
         confirming = confirming_rule(design, rule_set) if self._codes & BREACHES else None
@@ -92,7 +115,21 @@ class StatusBuilder:
         status = dropped.shown_in(self._figures(reader, metrics, guardrails_passed))
         status = replace(status, gates=tuple(read_gates(status, design, rule_set)))
         status = with_warnings(status, self._warnings, reader.undercut_by())
+        if metrics[0].design.metric.has_left_range:
+            status = _without_proofs(status, metrics[0])
+        status = _with_plan(status, self._looks.plan(status))
+        faults: list[Finding] = []
+        if (look := self._looks.look(metrics, final)) is not None:
+            status = assess(status, experiment, Rejections())  # The conclusion reads its words.
+            timing = self._looks.timing(status, look.judgement)
+            conclusion = conclude(status, look.judgement, timing)
+            status = replace(status, conclusion=conclusion, leads_with="conclusion")
+            faults = list(self._looks.faults(look))
         findings = [*check_capping(status, experiment), *self._holds(status)]
+        if status.decision is not None and status.plan is None:
+            status = with_conclusion_held(status, faults, experiment.accept_warnings)
+        else:
+            findings += faults
         return assess(status, experiment, Rejections(), findings)
 
     def _figures(
@@ -150,8 +187,9 @@ class StatusBuilder:
 
     def _comparisons(self, metrics: Sequence[MetricReading]) -> Iterator[Comparison]:
         # The long-run interval rests on the declared bounds, and can exclude a truth beyond them.
-        gaps = None if self._codes & BOUNDS else self._rule_set.long_run_gaps
         main, *others = metrics
+        is_bounded = main.design.metric.bounded and not self._codes & BOUNDS
+        gaps = self._rule_set.long_run_gaps if is_bounded else None
         yield from compare(main, self._scorer.shrink, gaps.bounds() if gaps else None)
         for other in others:
             yield from compare(other, self._scorer.shrink, None)
@@ -171,14 +209,22 @@ class StatusBuilder:
 
     def _days_left(self, progress: float) -> float | None:
         """Forecast the wait for a decision, at the pace of the evidence and the events so far."""
+        plan, planned, schedule = self._design.plan, self._rule_set.planned, self._design.schedule
+        if plan is not None and planned is not None:
+            if plan.events is None and schedule is not None:
+                return max(plan.steps - planned.done, 0) * schedule.length / DAY
+            return self._days_for(max(plan.events or 0, self._scorer.events) - self._scorer.events)
         calendar = self._rule_set.get(CalendarRule)
         if calendar is not None and self._design.experiment.target == calendar.target:
             return calendar_days_left(self._design, calendar)
+        return self._days_for(self._scorer.events * (1 / progress - 1)) if progress else None
+
+    def _days_for(self, events: float) -> float | None:
+        """Return how long so many more events will take, if they have times."""
         clock = self._timekeeper.clock
-        if not progress or clock.now <= clock.start:
+        if clock.now <= clock.start:
             return None
-        events_left = self._scorer.events * (1 / progress - 1)
-        return float(f"{events_left * (clock.now - clock.start) / clock.events / DAY:.2g}")
+        return float(f"{events * (clock.now - clock.start) / clock.events / DAY:.2g}")
 
     def _rules(self, observed_progress: float) -> Iterator[RuleStatus]:
         for rule in self._rule_set.rules:
@@ -230,3 +276,27 @@ class StatusBuilder:
 
     def _stamp(self, time: float | None) -> str | None:
         return None if time is None or time == NEVER else iso(time, self._design.zone)
+
+
+def _with_plan(status: Status, plan: PlanStatus | None) -> Status:
+    """Return the status with its plan, by which its progress then goes."""
+    if plan is None:
+        return status
+    progress = 1.0 if status.decision else min(round(plan.done / plan.length, 6), ALMOST)
+    passed = status.decision is not None and status.decision.arm != status.control
+    return replace(status, plan=plan, progress=progress, guardrails_passed=passed)
+
+
+def _without_proofs(status: Status, main: MetricReading) -> Status:
+    """Take out all that rests on the range, which the rewards have left.
+
+    Each arm's interval is then approximate, and about as wide as a proved one would be.
+    """
+    errors = np.sqrt(main.design.metric.variances(Moments(main.sums)))
+    arms = (
+        replace(arm, lower=rounded(arm.mean - radius), upper=rounded(arm.mean + radius))
+        if arm.mean is not None and arm.name not in status.dropped
+        else arm
+        for arm, radius in zip(status.arms, (_ERRORS * errors).tolist(), strict=True)
+    )
+    return without_proofs(replace(status, arms=tuple(arms)))

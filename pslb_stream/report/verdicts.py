@@ -17,6 +17,7 @@ from ..stats.periods import PeriodTable
 from ..status import QUESTIONS, LongRunVerdict, Verdict, Verdicts
 from ..support.arrays import Floats
 from .notes import (
+    NEEDS_TRAFFIC,
     TOTALS_NEED_CALENDAR,
     VerdictNote,
     calendar_note,
@@ -70,6 +71,8 @@ class VerdictReader:
             note = decided_note(fired, self.confirming)
         elif calendar is not None and self.table is not None:
             note = calendar_note(design, self.table, calendar, self.scorer.events, apart)
+        elif design.schedule is not None and not design.schedule.knows_traffic:
+            note = NEEDS_TRAFFIC
         elif rule_set.takes_totals:
             note = TOTALS_NEED_CALENDAR
         else:

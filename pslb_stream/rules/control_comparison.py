@@ -65,6 +65,12 @@ class ControlComparison:
         """Return which arms are shown to be less than `margin` behind the control."""
         return self._shown(sums, shrink, own=1, other=-1, least=-margin)
 
+    def passes(self, sums: Floats, shrink: float, tolerance: float) -> Flags:
+        """Return which arms are within a tolerance. One of 0 asks only that no harm is shown."""
+        if tolerance:
+            return self.within(sums, shrink, tolerance)
+        return self._known(sums) & ~self.behind(sums, shrink, 0.0)
+
     def behind(self, sums: Floats, shrink: float, margin: float) -> Flags:
         """Return which arms are shown to be more than `margin` behind the control."""
         return self._shown(sums, shrink, own=-1, other=1, least=margin)
@@ -160,7 +166,7 @@ class ControlComparison:
         total, square = sums[..., TOTAL, :], sums[..., SQUARE, :]
         enough = count >= _LEAST_EVENTS
         # Rare rewards lie at one end of the range, so measure from both. Without a range, from 0.
-        for origin in (0, 1) if self._metric.bounded else (0,):
+        for origin in (0, 1) if self._metric.bounded else (-self._metric.low / self._metric.span,):
             squares = square - origin * (2 * total - count)
             enough &= (total - origin * count) ** 2 > _LEAST_SIGNALS * squares + 1e-18
         normal: Flags = enough & enough[..., [self._control]]

@@ -28,6 +28,11 @@ def worth_epsilon(design: Design, excess: Floats | float, events: Ints | float) 
     return np.asarray(4 * excess * design.span >= design.epsilon * events)
 
 
+def lopsided(design: Design, sums: Floats) -> int | None:
+    """Return an arm whose count does not fit its share. One look is keener than many."""
+    return first(miscounted(design, sums, 2 * math.log(design.count / (4 * _LAST_LOOK))))
+
+
 class Silence(msgspec.Struct):
     """The runs of events that brought no reward.
 
@@ -125,11 +130,6 @@ class DataQualityMonitor(Stateful):
         arm = int((self._quiet * signals / (self.sums[COUNT] - self._quiet).clip(1)).argmax())
         own = Silence(self.sums[COUNT, arm], signals[arm], self._quiet[arm])
         return rewards_stopped(own, self._design.names[arm]) if own.stopped else None
-
-    def lopsided(self) -> int | None:
-        """Return an arm whose count does not fit its share. One look is keener than many."""
-        level = 2 * math.log(self._design.count / (4 * _LAST_LOOK))
-        return first(miscounted(self._design, self.sums, level))
 
     def _track_silences(self, tallies: Floats, sums: Floats, size: int) -> None:
         """Extend the silences by these cells. A reward is anything above the worst value."""

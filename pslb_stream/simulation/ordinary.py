@@ -23,7 +23,7 @@ _STEP = 256
 _LEAST_EVENTS = 100
 
 
-def _half_width(variance: Floats, events: Floats, delta: float) -> Floats:
+def sequential_radius(variance: Floats, events: Floats, delta: float) -> Floats:
     """Return the radius of the asymptotic confidence sequence that GrowthBook documents."""
     r = events * (-2 * math.log(delta) + math.log(1 - 2 * math.log(delta))) / _TUNING
     return np.sqrt(variance * 2 * (r + 1) / r * np.log(np.sqrt(r + 1) / delta))
@@ -49,7 +49,7 @@ def run_ordinary(
         variances = np.maximum(moments.squares / counts - means**2, 0) / counts
         leaders = means.argmax(axis=1)
         leading = np.arange(len(sums))[:, None], leaders[:, None]
-        width = _half_width(
+        width = sequential_radius(
             variances + variances[leading], counts + counts[leading], scenario.experiment.delta
         )
         margin = worst_rival(gaps_to(means, leaders) + slack - width, leaders)

@@ -4,7 +4,7 @@ A value takes three forms. It is *reported* by the user, *counted* once a cap or
 been applied, and *rescaled* to [0, 1], with larger always better, before it is summed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -38,6 +38,8 @@ class Metric:
         intervals: "exact" or "asymptotic".
         baseline: The control's usual mean, if it was declared.
         mean_range: Where an arm's mean can lie, if that was declared.
+        takes_any_value: Whether a value outside the range counts as it is.
+        has_left_range: Whether such a value has come, after which nothing can be proved.
 
     >>> keys = {"arms": ["a", "b"], "epsilon": 0.01, "metrics": {"latency": {"threshold": 750}}}
     >>> slow = metrics_of(Experiment.from_dict(keys))["latency"]
@@ -56,6 +58,8 @@ class Metric:
     intervals: str = "exact"
     baseline: float | None = None
     mean_range: tuple[float, float] | None = None
+    takes_any_value: bool = False
+    has_left_range: bool = False
 
     # From reported values to counted ones.
 
@@ -67,12 +71,13 @@ class Metric:
     @property
     def accepted_range(self) -> tuple[float, float]:
         """Where a reported value must lie. A cap or a threshold accepts any number."""
-        return (-MAX_MAGNITUDE, MAX_MAGNITUDE) if self.transforms else self.reward_range
+        return (-MAX_MAGNITUDE, MAX_MAGNITUDE) if self.transforms else self.reported_range
 
     @property
     def reported_range(self) -> tuple[float, float]:
         """The range in the units that are reported, which a threshold does not limit."""
-        return self.reward_range if self.threshold is None else UNBOUNDED
+        is_limited = self.threshold is None and not self.takes_any_value
+        return self.reward_range if is_limited else UNBOUNDED
 
     def clip(self, value: float) -> float:
         """Return a reported value, or the nearer end of the range if it lies outside."""
@@ -101,7 +106,16 @@ class Metric:
     @property
     def bounded(self) -> bool:
         """Whether it has a range, which exact intervals need."""
+        return self.has_scale and not self.has_left_range
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether its values are rescaled by a range, even if some have left that."""
         return self.reward_range != UNBOUNDED
+
+    def beyond_range(self) -> "Metric":
+        """Return it on the same scale, for when its values have left the range."""
+        return replace(self, has_left_range=True, intervals="asymptotic")
 
     @cached_property
     def sign(self) -> float:
@@ -111,12 +125,12 @@ class Metric:
     @cached_property
     def low(self) -> float:
         """The signed value that is rescaled to 0."""
-        return self.signed(self.reward_range)[0] if self.bounded else 0.0
+        return self.signed(self.reward_range)[0] if self.has_scale else 0.0
 
     @cached_property
     def span(self) -> float:
         """The difference in counted values that is rescaled to 1."""
-        return self.reward_range[1] - self.reward_range[0] if self.bounded else 1.0
+        return self.reward_range[1] - self.reward_range[0] if self.has_scale else 1.0
 
     def signed(self, bounds: tuple[float, float]) -> tuple[float, float]:
         """Return a range as signed values, with the worse end first."""
@@ -175,6 +189,7 @@ def metrics_of(experiment: Experiment) -> dict[str, Metric]:
         intervals=experiment.intervals,
         baseline=experiment.baseline,
         mean_range=experiment.regimes.mean_range,
+        takes_any_value=experiment.out_of_range == "allow" and experiment.threshold is None,
     )
     others = {name: _other(experiment, name, table) for name, table in experiment.metrics.items()}
     return {main.name: main, **others}
@@ -196,4 +211,5 @@ def _other(experiment: Experiment, name: str, table: MetricTable) -> Metric:
         tolerance=table.tolerance,
         intervals=table.intervals or experiment.intervals,
         baseline=table.baseline,
+        takes_any_value=table.out_of_range == "allow" and table.threshold is None,
     )

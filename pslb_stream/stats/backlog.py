@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..design import Design
 from ..support.arrays import Floats, Ints
 from ..support.saving import Stateful, stored
 
@@ -61,6 +62,7 @@ class SingleEvents:
             np.array(self.arms[latest], np.intp),
             np.array(self.rewards[latest], float),
             np.array(self.propensities[latest], float),
+            list(np.array(self.others[latest], float).T),
         )
         return events, times
 
@@ -133,6 +135,18 @@ class Backlog(Stateful):
             columns = zip(self.others, np.array(singles.others).T, strict=True)
             self.others = [np.concatenate(pair) for pair in columns]
         self.singles = SingleEvents()
+
+
+def propensities_of(design: Design, events: ValidEvents, weights: Floats) -> Floats | None:
+    """Return each event's propensity, or None if all are those of the design.
+
+    An event without one was drawn by the `weights`.
+    """
+    if events.propensities is not None:
+        return np.where(np.isnan(events.propensities), weights[events.arms], events.propensities)
+    if design.adaptive or design.dropped.any():
+        return weights[events.arms]
+    return None
 
 
 def _copy_propensities(events: ValidEvents) -> Floats:

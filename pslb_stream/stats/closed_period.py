@@ -9,6 +9,7 @@ from ..design import Design
 from ..spec.moments import SCORE, SPREAD, Moments
 from ..support.arrays import Floats, running_sum
 from .open_period import OpenPeriod, period_sums
+from .period_history import PeriodSums
 
 # A slot's prediction starts from this many events' worth of the mean over all slots.
 _SLOT_PRIOR = 30
@@ -60,6 +61,8 @@ class Period(NamedTuple):
         closed_at: How many events had come when it closed.
         full: Its sums at full traffic.
         scale: The factor with which `full` counts, which is that of its round.
+        paused: The seconds of pause in it, and in any periods just before it that were skipped.
+        for_history: Its sums on every metric.
     """
 
     number: int
@@ -73,6 +76,8 @@ class Period(NamedTuple):
     closed_at: int
     full: FullTraffic
     scale: float
+    paused: float
+    for_history: PeriodSums
 
 
 class ScoredPeriods(NamedTuple):

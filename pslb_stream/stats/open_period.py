@@ -11,8 +11,10 @@ from ..support.saving import Stateful, stored
 from .cells import score_rows
 from .clock import NEVER
 
-# The rows of `OpenPeriod.off_design`: the tallies as they are, weighted by 1/p, and by 1/p².
-_UNWEIGHTED, _ONCE, _TWICE = slice(0, 3), slice(3, 6), slice(6, 9)
+# The rows of `weighted_tallies` and of `OpenPeriod.off_design`: the tallies as they are, weighted
+# by 1/p, and by 1/p².
+UNWEIGHTED, ONCE, TWICE = slice(0, 3), slice(3, 6), slice(6, 9)
+WEIGHTED_ROWS = TWICE.stop
 
 
 class OpenPeriod(Stateful):
@@ -25,18 +27,20 @@ class OpenPeriod(Stateful):
         off_design: Those of the other events, unweighted and weighted.
         thinned: The events that came while only a share of the traffic entered, summed once more
             by that share.
+        others: The same sums for each further metric, if it was built for any.
     """
 
     saved = stored(first="first", shrink="shrink", plain="on_design", others="off_design")
-    added = stored(last="last")
+    added = stored(last="last", other_metrics="others")
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, other_metrics: int = 0) -> None:
         self._design = design
         self.first, self.last = -NEVER, NEVER
         self.shrink = 1.0
         self.on_design: Floats = np.zeros((TALLY_ROWS, design.count))
-        self.off_design: Floats = np.zeros((_TWICE.stop, design.count))
+        self.off_design: Floats = np.zeros((WEIGHTED_ROWS, design.count))
         self.thinned: dict[float, OpenPeriod] = {}
+        self.others = [OpenPeriod(design) for _ in range(other_metrics)]
 
     def dump(self) -> dict[str, Any]:
         thinned = [[share, part.dump()] for share, part in sorted(self.thinned.items())]
@@ -116,7 +120,7 @@ class OpenPeriod(Stateful):
 
     def _add_off_design(self, arms: Ints, rewards: Floats, propensities: Floats) -> None:
         inverse = self._design.inverse(propensities)
-        for weighting, rows in enumerate((_UNWEIGHTED, _ONCE, _TWICE)):
+        for weighting, rows in enumerate((UNWEIGHTED, ONCE, TWICE)):
             for power, sums in enumerate(self.off_design[rows]):
                 np.add.at(sums, arms, rewards**power * inverse**weighting)
         self._shrink_for(float((self._design.floors[arms] * inverse).max()))
@@ -128,9 +132,18 @@ class OpenPeriod(Stateful):
 
 def period_sums(design: Design, on_design: Floats, off_design: Floats, guess: Floats) -> Floats:
     """Return the table of sums for an open period's two arrays, or for several periods' stacked."""
+    tallies = weighted_tallies(design, on_design, off_design)
+    return scored(tallies, guess, tallies[..., COUNT, :].sum(axis=-1, keepdims=True))
+
+
+def weighted_tallies(design: Design, on_design: Floats, off_design: Floats) -> Floats:
+    """Return the tallies of all of a period's events, unweighted and weighted."""
     inverse = design.inverse(design.weights)
-    tallies = on_design + off_design[..., _UNWEIGHTED, :]
-    once = on_design * inverse + off_design[..., _ONCE, :]
-    twice = on_design * inverse**2 + off_design[..., _TWICE, :]
-    size = tallies[..., COUNT, :].sum(axis=-1, keepdims=True)
-    return score_rows(tallies, once[..., :SQUARE, :], twice, guess, size)
+    weighted: Floats = np.concatenate([on_design, on_design * inverse, on_design * inverse**2], -2)
+    return weighted + off_design
+
+
+def scored(tallies: Floats, guess: Floats, size: Floats) -> Floats:
+    """Return the table of sums for the `weighted_tallies` of `size` events."""
+    once = tallies[..., ONCE, :][..., :SQUARE, :]
+    return score_rows(tallies[..., UNWEIGHTED, :], once, tallies[..., TWICE, :], guess, size)

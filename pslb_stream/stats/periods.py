@@ -1,6 +1,6 @@
 """The period table: events summed by calendar period, whatever their order within it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,11 @@ from .closed_period import FullTraffic, Period, score_periods
 from .extremes import Extremes
 from .last_period import Extent, SlotHistory, last_real_period
 from .open_period import OpenPeriod
-from .rounds import RampHistory, Rounds
+from .period_history import KEPT_PERIODS, PeriodSums
+from .rounds import COUNTED, SPARE, RampHistory, Rounds
 from .tallies import hit_flags, tally_hits
 from .total_validation import Total
 
-KEPT_PERIODS = 200
 # The columns of `PeriodTable.labels`.
 NUMBER, STATE = 0, 1
 
@@ -29,11 +29,12 @@ _WORKSPACE = 200_000
 
 
 class _Arrivals(NamedTuple):
-    """Events with rescaled rewards. `hits` are their `hit_flags`, if they have any."""
+    """Events with rescaled values. `hits` are their `hit_flags`, if they have any."""
 
     arms: Ints
     rewards: Floats
     propensities: Floats | None
+    others: Sequence[Floats]
     hits: Flags | None
     in_time_order: bool
 
@@ -84,7 +85,7 @@ class PeriodTable(Stateful):
         rounds="rounds",
         exposure="exposure",
     )
-    added = stored(extremes="extremes", slot_history="_history")
+    added = stored(extremes="extremes", slot_history="_history", last_closed="_last_closed")
 
     def __init__(self, design: Design) -> None:
         assert design.schedule is not None
@@ -101,6 +102,7 @@ class PeriodTable(Stateful):
         self.exposure = RampHistory()
         self.extremes = Extremes(design)
         self._history = SlotHistory(self.schedule)
+        self._last_closed: int | None = None
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"open": [[n, self.open[n].dump()] for n in sorted(self.open)]}
@@ -117,8 +119,13 @@ class PeriodTable(Stateful):
     def period(self, number: int) -> OpenPeriod:
         """Return the open period with this number, which is created if need be."""
         if number not in self.open:
-            self.open[number] = OpenPeriod(self._design)
+            self.open[number] = self._new_period()
         return self.open[number]
+
+    @property
+    def unfinished(self) -> list[PeriodSums]:
+        """The open periods, in order."""
+        return [PeriodSums(n, p.full_events, False, p) for n, p in sorted(self.open.items())]
 
     def add(
         self,
@@ -128,15 +135,17 @@ class PeriodTable(Stateful):
         propensities: Floats | None,
         times: Floats,
         reached: Floats,
+        others: Sequence[Floats] = (),
     ) -> list[Period]:
         """Add the events after number `seen`, and return the periods that they close.
 
-        `rewards` are rescaled, and `reached` is the stream's time after each event.
+        `rewards` are rescaled, as are the other metrics' values in `others`. `reached` is the
+        stream's time after each event.
         """
         schedule = self.schedule
         hits = hit_flags(arms, rewards, self._design.count) if propensities is None else None
         in_time_order = bool((times[1:] >= times[:-1]).all())
-        events = _Arrivals(arms, rewards, propensities, hits, in_time_order)
+        events = _Arrivals(arms, rewards, propensities, others, hits, in_time_order)
         closed: list[_Unscored] = []
         begin = tallied = 0
         while begin < len(arms):
@@ -167,6 +176,8 @@ class PeriodTable(Stateful):
             share = self.exposure.share_at(total.time)
             for part in (period, period.at_share(share)) if share < 1 else (period,):
                 part.add_total(total.arm, total.tallies[0], total.propensity, total.time)
+            for part, tallies in zip(period.others, total.tallies[1:], strict=True):
+                part.add_total(total.arm, tallies, total.propensity, total.time)
 
     def close(self, until: float, seen: int) -> list[Period]:
         """Close the periods that end by `until`, after `seen` events, and return them."""
@@ -194,6 +205,9 @@ class PeriodTable(Stateful):
             last = last._replace(last_time=latest)  # Formats 1 and 2 lack a period's last time.
         earlier = [_extent(n, self.open[n]) for n in sorted(self.open) if n < number]
         return end if self._history.is_whole(last, earlier, summed is not None) else start
+
+    def _new_period(self) -> OpenPeriod:
+        return OpenPeriod(self._design, len(self._design.experiment.metrics))
 
     def _recent_counts(self) -> dict[int, int]:
         """Return the events of each recent closed period that had any, by its number."""
@@ -234,6 +248,9 @@ class PeriodTable(Stateful):
                 period.add(arms, rewards, given, first_time)
                 if not full_traffic:
                     period.add_thinned(arms, rewards, given, self.exposure.at(times[rows]))
+            for part, column in zip(period.others, events.others, strict=True):
+                given = None if events.propensities is None else events.propensities[begin:][rows]
+                part.add(events.arms[begin:][rows], column[begin:][rows], given, first_time)
             if len(self.open) > self._most_open:
                 self.dropped += self.open.pop(max(self.open)).events
 
@@ -274,7 +291,7 @@ class PeriodTable(Stateful):
         return closed
 
     def _take_out(self, number: int, seen: int) -> _Unscored:
-        period = self.open.pop(number, None) or OpenPeriod(self._design)
+        period = self.open.pop(number, None) or self._new_period()
         events = period.events
         self.covered += events
         # A shop that opens at nine is not late if it opens at nine in the next period too.
@@ -306,8 +323,14 @@ class PeriodTable(Stateful):
         state, ends_round = self.rounds.take(
             closed.number, full.events, closed.delay, self.exposure
         )
+        paused = 0.0
         if not self.exposure.whole:
-            self.exposure.forget(self.schedule.start(closed.number + 1))
+            since = closed.number if self._last_closed is None else self._last_closed + 1
+            start, end = self.schedule.start(since), self.schedule.start(closed.number + 1)
+            paused = self.exposure.paused_part(start, end) * (end - start)
+            self.exposure.forget(end)
+        self._last_closed = closed.number
+        whole = state in (COUNTED, SPARE)
         return Period(
             number=closed.number,
             state=state,
@@ -320,6 +343,8 @@ class PeriodTable(Stateful):
             closed_at=closed.closed_at,
             full=full,
             scale=self.rounds.scale,
+            paused=paused,
+            for_history=PeriodSums(closed.number, full.events, whole, closed.period),
         )
 
     def _remember(self, closed: list[Period]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..design import Design
 from ..errors import EventError
+from ..spec.declarations import UNBOUNDED
 from ..spec.metrics import Metric, metrics_of
 from ..support.arrays import Floats
 from ..support.config import MAX_EVENTS, MAX_MAGNITUDE, suggest
@@ -27,7 +28,8 @@ class Total:
     """A valid total. Its `propensity` is NaN if the design's weight applies.
 
     `tallies` has a row for each metric, the main one first, with its rescaled count, sum and
-    squares. `sum` is the main metric's, as it was given.
+    squares. `sum` is the main metric's, as it was given. `leave_range` says for each metric whether
+    its values must lie outside a range that allows that.
     """
 
     id: str | None
@@ -37,6 +39,7 @@ class Total:
     sum: float
     propensity: float
     tallies: Floats
+    leave_range: tuple[bool, ...]
 
     @cached_property
     def figures(self) -> str:
@@ -81,9 +84,16 @@ class TotalValidator:
                 "bad_count", f"The count is {row.get('count')!r:.80}, not a whole number from 0 up."
             )
         others = zip(self._others, self._other_sums(row.get("metrics")), strict=True)
-        tallies = [_tally(metric, count, sums) for metric, sums in [(self._main, row), *others]]
+        sums = [(self._main, row), *others]
+        leave_range = tuple(_leaves_range(metric, count, given) for metric, given in sums)
+        tallies = [
+            _tally(metric.beyond_range() if leaves else metric, count, given)
+            for (metric, given), leaves in zip(sums, leave_range, strict=True)
+        ]
         key = None if row.get("id") is None else str(row["id"])
-        return Total(key, time, arm, count, float(row["sum"]), propensity, np.array(tallies))
+        return Total(
+            key, time, arm, count, float(row["sum"]), propensity, np.array(tallies), leave_range
+        )
 
     def _propensity_after_drop(self, arm: int) -> float:
         design = self._design
@@ -160,6 +170,19 @@ def _read_moment(metric: Metric, sums: Mapping[str, Any], moment: str) -> float 
     return amount
 
 
+def _leaves_range(metric: Metric, count: int, sums: Mapping[str, Any]) -> bool:
+    """Return whether a metric that takes any value has a total that conversions cannot make up."""
+    if not metric.takes_any_value:
+        return False
+    total, squares = _read_moment(metric, sums, "sum") or 0.0, _read_moment(metric, sums, "squares")
+    low, high = metric.reward_range
+    if not count * low <= total <= count * high:
+        return True
+    if squares is None:
+        return abs(total - round(total)) > 1e-6
+    return squares > ((low + high) * total - count * low * high) * (1 + _ROUNDING)
+
+
 def _tally(metric: Metric, count: int, sums: Mapping[str, Any]) -> _Tally:
     """Return one metric's rescaled sums, if `count` values in its range could have them.
 
@@ -168,7 +191,7 @@ def _tally(metric: Metric, count: int, sums: Mapping[str, Any]) -> _Tally:
     total = _read_moment(metric, sums, "sum") or 0.0
     squares = _read_moment(metric, sums, "squares")
     name, low, span = metric.name, metric.low, metric.span
-    bottom, top = metric.reward_range
+    bottom, top = metric.reward_range if metric.bounded else UNBOUNDED
     signed = metric.sign * total
 
     slack = _ROUNDING * abs(total) / span

@@ -31,6 +31,11 @@ def running_sum(before: Floats, rows: Floats) -> Floats:
     return flat.reshape(table.shape)
 
 
+def rounded(value: float) -> float:
+    """Return a value without rounding noise or a negative zero."""
+    return float(f"{value:.12g}") + 0.0
+
+
 def first(flags: Flags) -> int | None:
     """Return the index of the first true entry, if there is one."""
     return int(flags.argmax()) if flags.any() else None

@@ -13,9 +13,10 @@ from ..spec.declarations import MAX_REGIMES
 from ..spec.moments import COUNT, TALLY_ROWS, Moments
 from ..stats.extremes import worst
 from ..support.arrays import Floats
+from ..support.distributions import chi_square_level
 from ..support.saving import Stateful, stored
 from .base import TrackedRegimes
-from .contrast import chi_square_level, contrast
+from .contrast import contrast
 
 # A spell is short under this part of min_length, since changes are placed only roughly.
 _SHORT = 0.8

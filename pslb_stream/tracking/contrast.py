@@ -1,7 +1,5 @@
 """How strongly two stretches of events disagree. Tallies have the shape (3, arms, ...)."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from ..spec.moments import COUNT, TOTAL
@@ -43,11 +41,3 @@ def ceiling(one: Floats, both: Floats) -> Floats:
     pairs = np.maximum(one[COUNT] * (count - one[COUNT]), 1)
     bound: Floats = (excess * excess * (2 * count / variance) / pairs).sum(axis=0)
     return bound
-
-
-@lru_cache
-def chi_square_level(degrees: int, chance: float) -> float:
-    """Return the value that a χ² variable exceeds with probability `chance`."""
-    from scipy.special import chdtri  # Slow to import, and not needed before the first cell.
-
-    return float(chdtri(degrees, chance))

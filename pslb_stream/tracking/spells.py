@@ -8,10 +8,11 @@ from ..spec.declarations import MAX_REGIMES
 from ..spec.moments import COUNT, TALLY_ROWS
 from ..stats.cells import Cells
 from ..support.arrays import Floats, Ints
+from ..support.distributions import chi_square_level
 from ..support.saving import stored
 from .base import KEPT_CHANGEPOINTS, TrackedChange, TrackedRegimes, Tracker
 from .breaches import Breaches, Spell
-from .contrast import chi_square_level, contrast
+from .contrast import contrast
 from .correlation import Correlation
 from .windows import LEAD_IN, MEMORY, Detector
 

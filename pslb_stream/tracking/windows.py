@@ -6,8 +6,9 @@ import numpy as np
 
 from ..spec.moments import SQUARE
 from ..support.arrays import Floats, first
+from ..support.distributions import chi_square_level
 from ..support.saving import Stateful
-from .contrast import ceiling, chi_square_level, contrast
+from .contrast import ceiling, contrast
 
 # Cells that a tracker remembers, which is also the longest window.
 MEMORY = 256

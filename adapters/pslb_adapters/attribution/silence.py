@@ -46,7 +46,8 @@ def unreported_guardrails(
     `reported` has, by metric and arm, how many units had a value.
     """
     gate_passes = any(gate.result == "pass" for gate in status.gates)
-    passing = status.recommendation.action == "ship" or gate_passes
+    ships = status.conclusion is not None and status.conclusion.action == "ship"
+    passing = ships or status.recommendation.action == "ship" or gate_passes
     if not (passing and _mostly_attributed(status, silence)):
         return
     events = np.array([arm.events for arm in status.arms]).clip(1)

@@ -74,7 +74,10 @@ class Definition:
     def tolerated_disorder(self) -> float:
         """By how many seconds events may be out of order and still find their period open."""
         calendar = self.experiment.calendar
-        if calendar is None or self.experiment.target != "long-run":
+        by_periods = self.experiment.target == "long-run"
+        if self.experiment.duration is not None:
+            by_periods = isinstance(self.experiment.duration, str)
+        if calendar is None or not by_periods:
             return 0.0
         return calendar.seconds + calendar.lateness_seconds
 

@@ -46,7 +46,7 @@ class LiveExperiment:
         phase = lifecycle.current if number is None else lifecycle.phases[number - 1]
         is_present = phase is lifecycle.current
         refused = [Finding("file_refused", self.refusal)] if self.refusal and is_present else []
-        status = phase.ingestor.status(refused)
+        status = phase.ingestor.status(refused, ended=state.final or not is_present)
         status = replace(
             status,
             state=state.state if is_present else "ended",

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from pslb_stream import Engine, EventError, Status
 from pslb_stream.findings import Finding
@@ -155,9 +156,14 @@ class Ingestor:
                     batch.arms, batch.rewards, batch.propensities, batch.times, batch.metrics
                 )
 
-    def status(self, findings: Iterable[Finding] = ()) -> Status:
-        """Return the status, with the `findings` of the caller beside this one's own."""
-        status = self.engine.status()
+    def status(self, findings: Iterable[Finding] = (), ended: bool = False) -> Status:
+        """Return the status, with the `findings` of the caller beside this one's own.
+
+        That of an experiment that has `ended` has a conclusion.
+        """
+        status = self.engine.status(final=ended)
+        if ended:
+            status = replace(status, state="ended")
         found = [*findings, *self._findings(status, with_silence=not self.has_decided)]
         rejections = all_rejections(self.counters, self._experiment)
         lasting, known_at = self.counters.held, self._decision_known_at(status)

@@ -148,6 +148,13 @@ class Lifecycle:
         same_order = [n for n in old_names if n in names] == [n for n in names if n in old_names]
         keeps_its_arms = gone <= set(dropped) and (same_order or len(names) > len(old_names))
         if changes and not new_phase and not (keeps_its_arms and changes.keys() <= _SPLIT_KEYS):
+            if changes.keys() == {"duration"} and old.experiment.duration is not None:
+                raise Conflict(
+                    f"The duration of {self.name!r} cannot change: each further look would add to "
+                    "the chance of a wrong answer. It runs on as planned. For more evidence, start "
+                    "a new phase with `pslb put FILE --new-phase`, or let it run on and go by the "
+                    "proved verdict, which may be read at any time."
+                )
             raise Conflict(
                 f"The experiment {self.name!r} has changed: {'; '.join(changes.values())}. That "
                 "would void its evidence, so it runs on as it was. Undo the change, or start a new "

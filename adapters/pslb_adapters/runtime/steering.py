@@ -164,7 +164,8 @@ class SteeringAction:
         """Make the result final, and return how much of what had been accepted does not count."""
         lifecycle, state, left_out = self._lifecycle, self._state, 0
         state.watermark.finish()
-        state.serve = state.serve or state.serving or lifecycle.control
+        chosen = state.serve or state.serving
+        state.serve = chosen or lifecycle.control
         if state.serve in state.dropped:
             state.serve = lifecycle.control
         until = self._time if self._backdated else math.inf
@@ -172,7 +173,18 @@ class SteeringAction:
             # `RunningExperiments.steer` has waited for Kafka.
             left_out += phase.finish(self._deadlines(phase, caught_up=True), until, self._by.time)
             self._add_change(phase, SteeringChange(self._time, state="ended"))
+        if chosen is None and (winner := self._planned_winner()) is not None:
+            state.serve = winner
         return left_out
+
+    def _planned_winner(self) -> str | None:
+        """Return the arm that an automatic rollout owes to a plan which the end has completed."""
+        phase = self._lifecycle.current
+        status = phase.ingestor.status()
+        is_automatic = phase.definition.settings.rollout == "auto" and status.plan is not None
+        advice = status.recommendation
+        ships = advice.action == "ship" and advice.arm in self._lifecycle.arms
+        return advice.arm if is_automatic and ships else None
 
     def _record(self, kind: str, text: str, arm: str | None = None) -> None:
         if self._backdated and kind != "serve":

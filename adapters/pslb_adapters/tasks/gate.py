@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pslb_stream import Batch, Status, run
-from pslb_stream.report.recommendation import explain_gate
+from pslb_stream.report.planned import gate_reason
 from pslb_stream.status import Gate
 from pslb_stream.support.config import suggest
 from pslb_stream.support.names import has_plain_direction
@@ -104,7 +104,7 @@ def _is_final(answer: GateAnswer) -> bool:
 
 def _answer(status: Status, candidate: str | None, notes: Sequence[str] = ()) -> GateAnswer:
     gate = _gate_of(status, candidate)
-    return GateAnswer(_RESULTS[gate.result], gate.arm, explain_gate(status, gate), status, notes)
+    return GateAnswer(_RESULTS[gate.result], gate.arm, gate_reason(status, gate), status, notes)
 
 
 def _gate_of(status: Status, candidate: str | None) -> Gate:

@@ -58,6 +58,9 @@ class Analysis:
             self._steering, self._window = stated_steering(
                 options.steering, declared, experiment.names, zone_of(experiment)
             )
+        self._is_ongoing = options.ongoing or options.follow or "target" in declared
+        # Whether a source that never says that it is final has come to its end all the same.
+        self._is_over = False
         self.engine = Engine(experiment, 0)
         self.source: Source = self
         self._origin = origin
@@ -96,13 +99,13 @@ class Analysis:
                 status, rejections = engine.status(), self._rejections(so_far=True)
                 found = log.silence_findings(status, True, just_decided=True) if log else []
                 self._lasting = lasting_holds(status, engine.experiment, rejections, found)
+        self._is_over = log is None
 
     def status(self) -> Status:
         """Return where the experiment stands, with all that the source has found."""
         log, experiment, steered = self.log, self.engine.experiment, self._steering.latest
-        status = msgspec.structs.replace(
-            self.engine.status(), state=steered.state, exposure=steered.exposure
-        )
+        status = self.engine.status(final=self._is_over)
+        status = msgspec.structs.replace(status, state=steered.state, exposure=steered.exposure)
         findings: list[Finding] = []
         if log is not None:
             findings += log.findings(status)
@@ -113,7 +116,10 @@ class Analysis:
         )
         # Arms that the engine lacks have no part in the judgement, but the wording must know them.
         merged = log and log.with_partial_arms(status)
-        return assess(merged, experiment, Rejections()) if merged else status
+        status = assess(merged, experiment, Rejections()) if merged else status
+        if self._is_ongoing and status.plan is None:
+            return msgspec.structs.replace(status, leads_with="recommendation")
+        return status
 
     def _rejections(self, so_far: bool = False) -> Rejections:
         """Return what the source has left out. A plug-in may say so in one of two ways."""

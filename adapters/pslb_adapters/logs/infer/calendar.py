@@ -13,9 +13,10 @@ from pslb_stream import Experiment
 from pslb_stream.design.schedule import Schedule
 from pslb_stream.findings import Finding
 from pslb_stream.spec.declarations import Calendar
+from pslb_stream.spec.duration import calendar_for
 from pslb_stream.spec.steering import Steering
 from pslb_stream.support.arrays import Floats, Ints
-from pslb_stream.support.config import DAY, read_table
+from pslb_stream.support.config import DAY, read_table, seconds
 from pslb_stream.support.times import spoken_days
 
 from ...errors import InputError
@@ -65,6 +66,9 @@ def infer_calendar(
     survey, given = events.survey, declared.get("calendar")
     regimes = declared.get("regimes")
     has_regime_length = isinstance(regimes, dict) and "max_length" in regimes
+    duration = declared.get("duration")
+    if isinstance(duration, str):
+        given = _planned_calendar(duration, given or {}, events)
     if given is None:
         too_young = options.follow and survey.span < 7 * DAY
         uses_regime_rules = has_regime_length and survey.step is None
@@ -99,6 +103,24 @@ def infer_calendar(
         schedule.unit, "period" in chosen and not has_regime_length, needs_traffic
     )
     return LogCalendar(chosen | given, assumed, schedule.zone, survey.dates_only, earliest)
+
+
+def _planned_calendar(
+    duration: str, given: Mapping[str, Any], events: OrderedEvents
+) -> dict[str, Any]:
+    """Return the calendar that the duration picks, or a coarser one if the log's times are."""
+    if not events.dated:
+        raise InputError(
+            f"The duration is {duration}, but the log has no column of dates or times. Name one "
+            "with --time, or give the duration as a number of users."
+        )
+    if "period" in given:
+        return dict(given)
+    survey, picked = events.survey, calendar_for(duration)
+    step = DAY if survey.dates_only and survey.step is None else (survey.step or 0) / MICROS
+    if 0.6 * step > seconds(picked["period"], "calendar.period"):
+        picked = {"period": _choose_periods(survey, {})["period"], "cycle": None}
+    return picked | dict(given)
 
 
 def _choose_periods(survey: Survey, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -52,7 +52,7 @@ def choose_layout(
     options = dataclasses.replace(
         options, metric=declared.get("metric"), metrics=tuple(experiment.metrics)
     )
-    if options.as_served and "calendar" not in declared and not options.steering:
+    if options.as_served and experiment.calendar is None and not options.steering:
         # The service took its events in the order of the export, whatever their times.
         options = dataclasses.replace(options, passed_over=(EXPORTED_TIME,))
     table = (part.outcomes or part.tables)[0]
@@ -104,7 +104,9 @@ def with_service_defaults(declared: Mapping[str, Any], layout: LogLayout) -> dic
     metric = str(declared.get("metric", "reward"))
     defaults: dict[str, Any] = {"sampler": "g-optimal"}
     if plain(_reward_column(layout)) in ("reward", "value", plain(metric)):
-        defaults |= {"reward_range": [0, 1], "goal": "min" if lower_is_better(metric) else "max"}
+        defaults["goal"] = "min" if lower_is_better(metric) else "max"
+        if "duration" not in declared:  # With one, the service takes any value.
+            defaults["reward_range"] = [0, 1]
     return defaults | dict(declared)
 
 

@@ -64,7 +64,7 @@ class ExperimentInference:
         commentary, keys = self._commentary, {"name": "replay", **declared}
         keys["arms"] = self._arms(declared)
         keys["control"] = self._control(declared.get("control"))
-        if "calendar" in declared:
+        if "calendar" in declared or isinstance(declared.get("duration"), str):
             self._require_unambiguous_dates()
         calendar = infer_calendar(self._events, declared, self._options, steering, commentary)
         keys["calendar"] = calendar.table
@@ -77,7 +77,7 @@ class ExperimentInference:
         if "baseline" not in keys:
             are_totals = self._survey.step is not None and "service" not in declared
             keys |= self._baseline(keys, tunes_bets=calendar.assumed is not None or are_totals)
-        if "epsilon" not in keys:
+        if "epsilon" not in keys and "duration" not in keys:
             keys["epsilon"] = _epsilon(self._survey, commentary)
         experiment = self._with_lengths_in_events(Experiment.from_dict(keys), "service" in declared)
 

@@ -1,0 +1,120 @@
+"""The gap between two arms from period to period: whether it swings, and whether it drifts."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Floats, Ints
+from ..support.distributions import chi_square_level
+
+# The chance of taking periods to differ when they do not.
+_FALSE_ALARM = 0.05
+# The same for the slots of a cycle. That costs little, so it is allowed more often.
+_FALSE_PATTERN = 0.1
+# The correlation of neighbouring periods is taken to be at most this.
+_MOST_CORRELATION = 0.7
+# With fewer degrees of freedom, the periods say too little about how they differ.
+LEAST_FREEDOM = 3
+
+
+class Swings(NamedTuple):
+    """By what factor differing periods multiply a variance, and how well that is known."""
+
+    inflation: float = 1.0
+    freedom: float = math.inf
+
+
+class Trend(NamedTuple):
+    """A line through the gaps. `ahead` is its height one stage after the last."""
+
+    slope: float
+    slope_error: float
+    ahead: float
+    ahead_error: float
+
+
+@dataclass(frozen=True)
+class PeriodGaps:
+    """One arm's lead over another in each period, with larger better.
+
+    Attributes:
+        numbers: The periods' numbers, in order.
+        slots: Each period's slot, from 0 up. Those of a slot share an expected gap.
+        weights: Each period's share of the events. They add up to 1.
+        gaps, variances: Each period's gap, and the sampling variance of that.
+    """
+
+    numbers: Ints
+    slots: Ints
+    weights: Floats
+    gaps: Floats
+    variances: Floats
+
+    def swings(self, about_trend: bool = False) -> Swings:
+        """Compare how the gaps scatter, around their slots' means or a line, with mere sampling."""
+        weights = self.weights
+        residuals = self._centred(self.gaps)
+        # Fitting a mean or a line absorbs a part of each period's noise.
+        kept = 1 - weights / self._slot_weights[self.slots]
+        if about_trend:
+            residuals = residuals - self._slope * self._ages
+            kept = kept - weights * self._ages**2 / (weights @ self._ages**2)
+        expected = float(weights**2 @ (kept * self.variances))
+        # A few large periods among tiny ones have the freedom of those few.
+        freedom = float(kept.mean() / (weights @ weights))
+        if expected <= 0 or freedom < 1:
+            return Swings()
+        scatter = weights * residuals
+        ratio = float(scatter @ scatter) / expected
+        if ratio * freedom < chi_square_level(freedom, _FALSE_ALARM):
+            return Swings()
+        # Residuals understate a correlation, by about 2 over their freedom.
+        correlation = float(scatter[1:] @ scatter[:-1] / (scatter @ scatter)) + 2 / freedom
+        correlation = min(max(correlation, 0), _MOST_CORRELATION)
+        return Swings(1 + (ratio - 1) * (1 + correlation) / (1 - correlation), freedom)
+
+    def trend(self, stage: int) -> Trend:
+        """Fit a line, and extend it to the middle of the next `stage` periods."""
+        weights, inflation = self.weights, self.swings(about_trend=True).inflation
+        slope_weights = weights * self._ages / (weights @ self._ages**2)
+        reach = self.numbers[-1] + (stage + 1) / 2 - weights @ self.numbers
+        ahead_weights = weights + reach * slope_weights
+        return Trend(
+            slope=self._slope,
+            slope_error=math.sqrt(inflation * slope_weights**2 @ self.variances),
+            ahead=float(ahead_weights @ self.gaps),
+            ahead_error=math.sqrt(inflation * ahead_weights**2 @ self.variances),
+        )
+
+    def slots_differ(self, comparisons: int) -> bool:
+        """Return whether the gap differs among the slots, in one of so many `comparisons`."""
+        slot_weights = self._slot_weights
+        noise = np.bincount(self.slots, self.weights**2 * self.variances) / slot_weights**2
+        if len(noise) < 2 or not noise.all():
+            return False
+        means = np.bincount(self.slots, self.weights * self.gaps) / slot_weights
+        distance = float(((means - np.average(means, weights=1 / noise)) ** 2 / noise).sum())
+        return distance > chi_square_level(len(noise) - 1, _FALSE_PATTERN / comparisons)
+
+    @cached_property
+    def _slot_weights(self) -> Floats:
+        return np.bincount(self.slots, self.weights).astype(float)
+
+    @cached_property
+    def _ages(self) -> Floats:
+        """How much later each period is than the average one of its slot."""
+        return self._centred((self.numbers - self.numbers[0]).astype(float))
+
+    @cached_property
+    def _slope(self) -> float:
+        weighted = self.weights * self._ages
+        return float(weighted @ self.gaps / (weighted @ self._ages))
+
+    def _centred(self, values: Floats) -> Floats:
+        """Return a value for each period, less the mean of its slot."""
+        means = np.bincount(self.slots, self.weights * values) / self._slot_weights
+        centred: Floats = values - means[self.slots]
+        return centred

@@ -1,0 +1,205 @@
+"""One-look intervals for the difference of two means, and for their ratio.
+
+Each arm gets its own margins, which are then combined (Newcombe; Donner and Zou). With many events
+that is Welch's interval for the difference and Fieller's for the lift. With few conversions or
+skewed amounts the margins are lopsided, since an arm that has missed its large values seems both
+lower and steadier than it is.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..support.distributions import student_level, student_tail
+from .spending import where_falls_to
+
+# Beyond so many standard errors, a p-value is 0 for all purposes.
+_MOST_ERRORS = 1000.0
+# Long-tailed amounts are taken to have a skewness of this many times their deviation over their
+# mean. The gamma distribution has 2, and log-normal prices have more.
+_LONG_TAIL = 3.0
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+
+
+class Margins(NamedTuple):
+    """How far below and above its estimate a mean may lie."""
+
+    below: float
+    above: float
+
+
+@dataclass(frozen=True)
+class ArmMean:
+    """One arm's mean on one metric, in the user's units.
+
+    Attributes:
+        mean, variance: The estimate, and the variance of that estimate.
+        size: The number of equally weighted events that would be worth as much.
+        two_values: The two ends of the range, if every value is one of them, as conversions are.
+        never_negative: Whether its values are amounts, which may be skewed upwards.
+    """
+
+    mean: float
+    variance: float
+    size: float
+    two_values: tuple[float, float] | None = None
+    never_negative: bool = False
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """An `arm` against a `reference`. Each needs at least two events.
+
+    Where days differ, `inflation` multiplies the variance, and has `freedom` degrees of freedom.
+    Every `level` is a two-sided chance of missing the truth.
+
+    >>> contrast = Contrast(ArmMean(10.5, 0.03, 5000), ArmMean(10.0, 0.01, 5000))
+    >>> [round(end, 2) for end in contrast.difference(level=0.05)], round(contrast.p_value(), 3)
+    ([0.11, 0.89], 0.012)
+    """
+
+    arm: ArmMean
+    reference: ArmMean
+    inflation: float = 1.0
+    freedom: float = math.inf
+
+    @property
+    def gap(self) -> float:
+        return self.arm.mean - self.reference.mean
+
+    def difference(self, level: float) -> Interval:
+        """Return bounds on the arm's mean less the reference's."""
+        return self._difference_at(self._errors(level))
+
+    def lift(self, level: float) -> Interval | None:
+        """Return bounds on that as a part of the reference's mean, unless this may be 0."""
+        arm, base = self._margins(self._errors(level))
+        mean, base_mean = self.arm.mean, self.reference.mean
+        sign = math.copysign(1, base_mean)
+        if sign < 0:
+            base = Margins(base.above, base.below)
+        if abs(base_mean) - base.below <= 1e-9 * abs(base_mean):
+            return None
+        lower = _least_ratio(mean, arm.below, abs(base_mean), base)
+        upper = -_least_ratio(-mean, arm.above, abs(base_mean), base)
+        return Interval(lower - sign, upper - sign)
+
+    def p_value(self) -> float:
+        """Return the least level at which the interval of the difference leaves out 0."""
+
+        def clearance(errors: float) -> float:
+            interval = self._difference_at(errors)
+            return interval.lower if self.gap > 0 else -interval.upper
+
+        if not self.gap:
+            return 1.0
+        errors = where_falls_to(clearance, 0.0, _MOST_ERRORS) / math.sqrt(self.inflation)
+        return 2 * student_tail(self._freedom(), errors)
+
+    def _errors(self, level: float) -> float:
+        """Return how many sampling errors wide each side of an interval is."""
+        return student_level(self._freedom(), level / 2) * math.sqrt(self.inflation)
+
+    def _freedom(self) -> float:
+        """Return Welch and Satterthwaite's degrees of freedom, or the days' if they are fewer."""
+        arms = self.arm, self.reference
+        variances = list(map(self._variance, arms))
+        if self.arm.two_values or not any(variances):
+            return self.freedom
+        shares = [variance / sum(variances) for variance in variances]
+        doubt = sum(s**2 / max(arm.size - 1, 1) for s, arm in zip(shares, arms, strict=True))
+        return min(1 / doubt, self.freedom)
+
+    def _difference_at(self, errors: float) -> Interval:
+        arm, base = self._margins(errors)
+        return Interval(
+            self.gap - math.hypot(arm.below, base.above),
+            self.gap + math.hypot(arm.above, base.below),
+        )
+
+    def _margins(self, errors: float) -> tuple[Margins, Margins]:
+        arm, reference = self.arm, self.reference
+        return self._margins_of(arm, reference, errors), self._margins_of(reference, arm, errors)
+
+    def _margins_of(self, arm: ArmMean, other: ArmMean, errors: float) -> Margins:
+        if arm.two_values is not None:
+            return _margins_of_rate(arm, *arm.two_values, errors)
+        variance = self._variance(arm)
+        down, up = _growth(arm, other) if arm.never_negative else (0.0, 0.0)
+        return Margins(_margin(variance, -down, errors), _margin(variance, up, errors))
+
+    def _variance(self, arm: ArmMean) -> float:
+        """Allow an arm whose values were all equal one unseen value, as far off as the other."""
+        return arm.variance or (self.gap / arm.size) ** 2
+
+
+def _margin(variance: float, growth: float, errors: float, curvature: float = 0.0) -> float:
+    """Return how far a mean may lie from its estimate, in one direction.
+
+    A mean that is t further would have the variance `variance + growth · t - curvature · t²`.
+    Wilson takes all of that change into account. Cornish and Fisher's expansion asks for about
+    three quarters of it, which for small counts comes close to the exact mid-p interval.
+    """
+    weight = (2 * errors**2 + 1) / 3
+    half, scale = weight * growth / 2, 1 + weight * curvature
+    return (half + math.sqrt(half**2 + scale * errors**2 * variance)) / scale
+
+
+def _margins_of_rate(arm: ArmMean, low: float, high: float, errors: float) -> Margins:
+    """Return the margins for values that are each `low` or `high`."""
+    below, above = max(arm.mean - low, 0), max(high - arm.mean, 0)
+    growth, curvature = (above - below) / arm.size, 1 / arm.size
+    return Margins(
+        min(_margin(arm.variance, -growth, errors, curvature), below),
+        min(_margin(arm.variance, growth, errors, curvature), above),
+    )
+
+
+def _growth(arm: ArmMean, other: ArmMean) -> tuple[float, float]:
+    """Return how fast the variance of a mean of amounts falls below it, and grows above it.
+
+    It falls as if all purchases had one price, which is the least skew possible. It grows at least
+    as the two arms together show, since this one may have missed values that occur. A long tail
+    adds to that, as far as the other arm's does not cancel it.
+    """
+    own, theirs = _Skew.of(arm), _Skew.of(other)
+    pooled = _Skew.of(arm, other)
+    uncancelled = max(
+        own.tail / arm.size - theirs.tail / other.size,
+        pooled.tail / arm.size - pooled.tail / other.size,
+        0.0,
+    )
+    return own.least / arm.size, max(own.least, pooled.least) / arm.size + uncancelled
+
+
+class _Skew(NamedTuple):
+    """How fast an amount's variance grows with its mean: at `least`, and more by its `tail`."""
+
+    least: float
+    tail: float
+
+    @classmethod
+    def of(cls, *arms: ArmMean) -> "_Skew":
+        """Values that lie close around their mean are taken to be nearly symmetric."""
+        size = sum(arm.size for arm in arms)
+        mean = sum(arm.size * arm.mean for arm in arms) / size
+        variance = sum(arm.size**2 * arm.variance for arm in arms) / size
+        if mean <= 0:
+            return cls(0.0, 0.0)
+        least = max(variance / mean - mean, 0.0)
+        long_tailed = _LONG_TAIL * variance / mean * min(math.sqrt(variance) / mean, 1)
+        return cls(least, long_tailed - least)
+
+
+def _least_ratio(mean: float, below: float, base: float, base_margins: Margins) -> float:
+    """Return the least r for which mean - r · base may be 0. `base` is shown to be positive."""
+    if mean > below:  # The ratio is positive, so a larger base makes it smaller.
+        room = mean**2 - below**2
+        root = math.sqrt((below * base) ** 2 + base_margins.above**2 * room)
+        return room / (mean * base + root)
+    room = base**2 - base_margins.below**2
+    return (mean * base - math.sqrt((mean * base_margins.below) ** 2 + below**2 * room)) / room

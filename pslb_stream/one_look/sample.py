@@ -1,0 +1,164 @@
+"""The data of one look, on one metric: each arm's mean, and the gaps from period to period."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..spec.metrics import Metric
+from ..spec.moments import COUNT, SCORE, SPREAD, TOTAL, Moments
+from ..stats.open_period import ONCE, TWICE, scored
+from ..stats.period_history import PeriodHistory
+from ..support.arrays import Flags, Floats, Ints
+from .gaps import LEAST_FREEDOM, PeriodGaps
+from .intervals import ArmMean, Contrast
+
+
+@dataclass(frozen=True)
+class Periods:
+    """One metric's `weighted_tallies` for each period, with the labels of a `PeriodHistory`.
+
+    `sizes` are their events as these are weighted. `cycle` is the number of periods in the
+    calendar's cycle, which is 1 without one.
+    """
+
+    numbers: Ints
+    traffic: Floats
+    whole: Flags
+    tallies: Floats
+    sizes: Floats
+    cycle: int
+
+    @classmethod
+    def of(cls, history: PeriodHistory, metric: int, cycle: int) -> "Periods":
+        """Return the periods in which the metric at this position has events."""
+        tallies = history.tallies[:, metric]
+        sizes = Moments(tallies).count.sum(axis=1)
+        periods = cls(history.numbers, history.traffic, history.whole, tallies, sizes, cycle)
+        return periods.only(sizes > 0)
+
+    def only(self, rows: Flags) -> "Periods":
+        return Periods(
+            numbers=self.numbers[rows],
+            traffic=self.traffic[rows],
+            whole=self.whole[rows],
+            tallies=self.tallies[rows],
+            sizes=self.sizes[rows],
+            cycle=self.cycle,
+        )
+
+    @cached_property
+    def slots(self) -> Ints:
+        """Each period's slot, numbered among those that occur."""
+        return np.unique(self.numbers % self.cycle, return_inverse=True)[1]
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether enough slots have come again to tell their pattern from other swings."""
+        return len(self.numbers) - len(set(self.slots.tolist())) > LEAST_FREEDOM
+
+    @cached_property
+    def sums(self) -> Floats:
+        """A table of sums for each period, with each arm's mean over all as its prediction."""
+        weight, total = self.tallies[:, ONCE].sum(axis=0)[[COUNT, TOTAL]]
+        return scored(self.tallies, total / np.where(weight > 0, weight, 1), self.sizes[:, None])
+
+    def balancing_factors(self) -> Floats:
+        """Return for each period the weight that gives its slot the share that it has of a cycle.
+
+        They are all 1 over whole cycles, unless a ramp or a pause has thinned some slots more.
+        """
+        slots = self.slots
+        has_whole = np.bincount(slots, self.whole) > 0
+        typical = self.whole | ~has_whole[slots]
+        usual = np.bincount(slots, self.traffic * typical) / np.bincount(slots, typical)
+        events = np.bincount(slots, self.sizes)
+        factors: Floats = (usual / usual.sum() / (events / events.sum()))[slots]
+        return factors
+
+    def weighted(self, factors: Floats) -> "Periods":
+        """Return them with each period's events counting by its factor."""
+        tallies = self.tallies.copy()
+        tallies[:, ONCE] *= factors[:, None, None]
+        tallies[:, TWICE] *= factors[:, None, None] ** 2
+        return replace(self, tallies=tallies, sizes=self.sizes * factors)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One metric's table of `sums` over all that is judged, and the latest of its `periods`."""
+
+    metric: Metric
+    sums: Floats
+    periods: Periods
+
+    @classmethod
+    def of_periods(cls, metric: Metric, periods: Periods) -> "Sample":
+        """Return the sample that these periods make up."""
+        return cls(metric, periods.sums.sum(axis=0), periods)
+
+    @classmethod
+    def of(cls, metric: Metric, sums: Floats, periods: Periods) -> "Sample":
+        """Return the sample of all the events in `sums`, which the periods may or may not hold."""
+        sample = cls(metric, sums, periods)
+        return cls.of_periods(metric, periods) if sample.is_all_periods else sample
+
+    @property
+    def is_all_periods(self) -> bool:
+        """Whether its periods hold all of its events, and there are any."""
+        in_periods = Moments(self.periods.tallies).count.sum(axis=0)
+        return bool(in_periods.any() and np.array_equal(in_periods, self.counts))
+
+    @property
+    def counts(self) -> Floats:
+        return Moments(self.sums).count
+
+    @property
+    def has_periods(self) -> bool:
+        """Whether there are periods enough to allow for their differing."""
+        return len(self.periods.numbers) > LEAST_FREEDOM
+
+    @cached_property
+    def values(self) -> Floats:
+        """Each arm's signed mean, so that larger is better. It is NaN without events."""
+        return self.metric.means(Moments(self.sums))
+
+    def contrast(self, arm: int, reference: int) -> Contrast:
+        """Return one arm against another, with any allowance for periods that differ."""
+        contrast = Contrast(self._means[arm], self._means[reference])
+        gaps = self.gaps(arm, reference)
+        return contrast if gaps is None else replace(contrast, **gaps.swings()._asdict())
+
+    def gaps(self, arm: int, reference: int) -> PeriodGaps | None:
+        """Return the arm's lead in each period, or None if the periods are too few."""
+        if not self.has_periods:
+            return None
+        periods, span = self.periods, self.metric.span
+        sums, sizes = periods.sums, periods.sizes
+        return PeriodGaps(
+            numbers=periods.numbers,
+            slots=periods.slots if periods.has_repeats else np.zeros_like(periods.slots),
+            weights=sizes / sizes.sum(),
+            gaps=span * (sums[:, SCORE, arm] - sums[:, SCORE, reference]) / sizes,
+            variances=span**2 * (sums[:, SPREAD, arm] + sums[:, SPREAD, reference]) / sizes**2,
+        )
+
+    @cached_property
+    def _means(self) -> list[ArmMean]:
+        metric, moments = self.metric, Moments(self.sums)
+        sizes = moments.weight**2 / moments.weight_squares.clip(1e-300)
+        # Rescaled values of 0 and 1, and no others from 0 to 1, are their own squares.
+        is_binary = np.allclose(moments.squares, moments.total, rtol=1e-9, atol=0)
+        two_values = metric.reward_range if is_binary and metric.has_scale else None
+        means = metric.sign * self.values
+        # Without a range, values are taken for amounts unless their sums rule that out.
+        variances = metric.variances(moments)
+        could_be_amounts = (means >= 0.99 * np.sqrt(variances)) | (self.counts < 2)
+        is_ranged = metric.has_scale and not metric.takes_any_value
+        never_negative = metric.reward_range[0] >= 0 if is_ranged else bool(could_be_amounts.all())
+        return [
+            ArmMean(mean, variance, size, two_values, never_negative)
+            for mean, variance, size in zip(
+                means.tolist(), variances.tolist(), sizes.tolist(), strict=True
+            )
+        ]

@@ -1,0 +1,112 @@
+"""The recommendation and the gates of a test that has a duration, from its status alone."""
+
+from msgspec.structs import replace
+
+from ..status import Conclusion, Gate, PlanStatus, Recommendation, Status
+from ..support.times import spoken
+from .phrases import amount, direction, figure, proved_claim
+from .recommendation import best_rival, explain_gate, harmful_arms, overtaken, stop_of
+
+
+def as_planned(status: Status, plan: PlanStatus) -> Status:
+    """Return the status with its recommendation, gates and summary as the plan has them.
+
+    Between looks only a hold, or harm that is proved, changes what to do.
+    """
+    if plan.state == "running" and status.state in ("ended", "archived"):
+        plan = replace(plan, state="ended early", next_look=None, next_look_time=None)
+    answer = None if plan.state == "running" else status.conclusion
+    advice = status.recommendation if status.held else _advice(status, plan, answer)
+    is_answer = answer is not None and advice.headline == answer.headline
+    return replace(
+        status,
+        plan=plan,
+        recommendation=advice,
+        summary=status.summary if status.held else f"{advice.headline}.",
+        gates=tuple(
+            Gate(g.arm, _gate(status, plan, answer, g.arm), "planned") for g in status.gates
+        ),
+        leads_with="conclusion" if is_answer else "recommendation",
+    )
+
+
+def gate_reason(status: Status, gate: Gate) -> str:
+    """Return why an arm passes, fails or must wait, with or without a plan."""
+    plan, answer, arm, metric = status.plan, status.conclusion, gate.arm, status.metrics[0]
+    if plan is None or status.held or _is_proved_harmful(status, arm):
+        return explain_gate(status, gate)
+    if answer is not None and arm in answer.passing and (later := overtaken(status, arm)):
+        return later
+    if plan.state == "running" or answer is None:
+        return f"The plan has not answered yet. {_next_look(plan)}"
+    own = [each for each in answer.comparisons if each.arm == arm]
+    if not own:
+        return f"{arm} was not compared: it was dropped, or there were too few users."
+    standing, way = own[0].standing(status.goal), direction(metric)
+    if gate.result == "pass":
+        margin = f"no more than {amount(metric, status.epsilon)} worse"
+        claim = "better" if standing == "better" else margin
+        return f"{arm} is shown to be {claim} than {status.control} ({way}). {answer.assumption}"
+    if failed := [each.metric for each in own if each.limit in ("open", "past")]:
+        cause = f"has not passed its guardrail on {', '.join(failed)}"
+    elif standing == "better":
+        cause = "is ahead, but its gain is fading"
+    elif standing == "worse":
+        cause = f"is shown to be worse than {status.control} ({way})"
+    else:
+        cause = (
+            f"is not shown to be better than {status.control} ({way}). To pass an arm that is "
+            "merely no worse, declare the shortfall that you accept as epsilon"
+        )
+    return f"{arm} {cause}. {answer.assumption}"
+
+
+def _advice(status: Status, plan: PlanStatus, answer: Conclusion | None) -> Recommendation:
+    harmful = harmful_arms(status)
+    if answer is None:
+        return stop_of(status, harmful[0]) if harmful else _waiting(status, plan)
+    if answer.arm in harmful:
+        return stop_of(status, answer.arm or "")
+    if answer.action == "ship" and (later := overtaken(status, answer.arm or "")):
+        return Recommendation("wait", None, later, f"{answer.arm} has fallen behind since it won")
+    return Recommendation(answer.action, answer.arm, answer.reason, answer.headline)
+
+
+def _waiting(status: Status, plan: PlanStatus) -> Recommendation:
+    headline = f"Keep running: {plan.done:,} of {plan.length:,} {plan.unit}s are done"
+    if (rival := best_rival(status)) is not None:
+        headline += f". So far {rival.arm} has {figure(status, rival)}"
+    way = direction(status.metrics[0]).capitalize()
+    return Recommendation(
+        "wait", None, f"{_next_look(plan)} {way}.{proved_claim(status)}", headline
+    )
+
+
+def _next_look(plan: PlanStatus) -> str:
+    def when(steps: int | None, time: str | None) -> str:
+        return f"after {steps:,} {plan.unit}s" if time is None else f"on {spoken(time)}"
+
+    end = when(plan.length, plan.end_time)
+    if plan.next_look == plan.length:
+        return f"The answer is due {end}."
+    return f"It may answer early {when(plan.next_look, plan.next_look_time)}, and at last {end}."
+
+
+def _is_proved_harmful(status: Status, arm: str) -> bool:
+    return any(each.arm == arm and each.limit == "past" for each in status.comparisons)
+
+
+def _gate(status: Status, plan: PlanStatus, answer: Conclusion | None, arm: str) -> str:
+    if status.held:
+        return "open"
+    if _is_proved_harmful(status, arm):
+        return "fail"
+    if answer is None or arm in status.dropped:
+        return "open"
+    if arm in answer.passing:
+        return "open" if overtaken(status, arm) else "pass"
+    own = [each for each in answer.comparisons if each.arm == arm]
+    if not own:
+        return "open"
+    is_harmful = own[0].standing(status.goal) == "worse" or any(c.limit == "past" for c in own)
+    return "fail" if is_harmful or plan.state != "ended early" else "open"
