@@ -20,6 +20,7 @@ from .phrases import (
     proved_claim,
     tolerances,
 )
+from .recommendation import recommend
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def _is_proved_better(status: Status, judgement: Judgement) -> bool:
     """Return whether the open-ended rules have proved what one look could not show."""
     if status.plan is not None or judgement.result != "no_difference" or judgement.falling:
         return False
-    advice, arm = status.recommendation, judgement.subject
+    advice, arm = recommend(status), judgement.subject
     if (advice.action, advice.arm) != ("ship", arm) or status.verdicts.long_run.caveats:
         return False
     main = next((each for each in status.comparisons if each.arm == arm), None)

@@ -120,7 +120,6 @@ class StatusBuilder:
         status = _with_plan(status, self._looks.plan(status))
         faults: list[Finding] = []
         if (look := self._looks.look(metrics, final)) is not None:
-            status = assess(status, experiment, Rejections())  # The conclusion reads its words.
             timing = self._looks.timing(status, look.judgement)
             conclusion = conclude(status, look.judgement, timing)
             status = replace(status, conclusion=conclusion, leads_with="conclusion")
