@@ -9,22 +9,17 @@ import numpy as np
 
 from ..support.arrays import Floats, Ints
 from ..support.distributions import chi_square_level
+from .intervals import Swings
 
 # The chance of taking periods to differ when they do not.
 _FALSE_ALARM = 0.05
-# The same for the slots of a cycle. That costs little, so it is allowed more often.
+# The same at an early look, where it costs only a wait, and for the slots, where it costs little.
+_EARLY_FALSE_ALARM = 0.2
 _FALSE_PATTERN = 0.1
 # The correlation of neighbouring periods is taken to be at most this.
 _MOST_CORRELATION = 0.7
 # With fewer degrees of freedom, the periods say too little about how they differ.
 LEAST_FREEDOM = 3
-
-
-class Swings(NamedTuple):
-    """By what factor differing periods multiply a variance, and how well that is known."""
-
-    inflation: float = 1.0
-    freedom: float = math.inf
 
 
 class Trend(NamedTuple):
@@ -53,8 +48,11 @@ class PeriodGaps:
     gaps: Floats
     variances: Floats
 
-    def swings(self, about_trend: bool = False) -> Swings:
-        """Compare how the gaps scatter, around their slots' means or a line, with mere sampling."""
+    def swings(self, about_trend: bool = False, early: bool = False) -> Swings:
+        """Compare how the gaps scatter, around their slots' means or a line, with mere sampling.
+
+        An `early` look is quicker to find that they scatter more.
+        """
         weights = self.weights
         residuals = self._centred(self.gaps)
         # Fitting a mean or a line absorbs a part of each period's noise.
@@ -69,12 +67,18 @@ class PeriodGaps:
             return Swings()
         scatter = weights * residuals
         ratio = float(scatter @ scatter) / expected
-        if ratio * freedom < chi_square_level(freedom, _FALSE_ALARM):
+        if ratio * freedom < chi_square_level(
+            freedom, _EARLY_FALSE_ALARM if early else _FALSE_ALARM
+        ):
             return Swings()
         # Residuals understate a correlation, by about 2 over their freedom.
         correlation = float(scatter[1:] @ scatter[:-1] / (scatter @ scatter)) + 2 / freedom
         correlation = min(max(correlation, 0), _MOST_CORRELATION)
-        return Swings(1 + (ratio - 1) * (1 + correlation) / (1 - correlation), freedom)
+        return Swings(
+            inflation=1 + (ratio - 1) * (1 + correlation) / (1 - correlation),
+            freedom=freedom,
+            skewness=float((scatter**3).sum() / (scatter @ scatter) ** 1.5),
+        )
 
     def trend(self, stage: int) -> Trend:
         """Fit a line, and extend it to the middle of the next `stage` periods."""

@@ -8,6 +8,7 @@ lower and steadier than it is.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from ..support.distributions import student_level, student_tail
@@ -30,6 +31,28 @@ class Margins(NamedTuple):
 
     below: float
     above: float
+
+    @property
+    def flipped(self) -> "Margins":
+        """Those of the mean's negative."""
+        return Margins(self.above, self.below)
+
+
+class Swings(NamedTuple):
+    """What it does to a difference that it swings from period to period. By default it does not.
+
+    Attributes:
+        inflation: The factor by which that multiplies its variance.
+        freedom: The degrees of freedom with which that is known.
+        skewness: That of the difference, which is negative if its large swings are downwards.
+    """
+
+    inflation: float = 1.0
+    freedom: float = math.inf
+    skewness: float = 0.0
+
+
+_NO_SWINGS = Swings()
 
 
 @dataclass(frozen=True)
@@ -54,7 +77,6 @@ class ArmMean:
 class Contrast:
     """An `arm` against a `reference`. Each needs at least two events.
 
-    Where days differ, `inflation` multiplies the variance, and has `freedom` degrees of freedom.
     Every `level` is a two-sided chance of missing the truth.
 
     >>> contrast = Contrast(ArmMean(10.5, 0.03, 5000), ArmMean(10.0, 0.01, 5000))
@@ -64,8 +86,7 @@ class Contrast:
 
     arm: ArmMean
     reference: ArmMean
-    inflation: float = 1.0
-    freedom: float = math.inf
+    swings: Swings = _NO_SWINGS
 
     @property
     def gap(self) -> float:
@@ -73,52 +94,63 @@ class Contrast:
 
     def difference(self, level: float) -> Interval:
         """Return bounds on the arm's mean less the reference's."""
-        return self._difference_at(self._errors(level))
+        return self._difference_at(self._quantile(level))
 
     def lift(self, level: float) -> Interval | None:
         """Return bounds on that as a part of the reference's mean, unless this may be 0."""
-        arm, base = self._margins(self._errors(level))
-        mean, base_mean = self.arm.mean, self.reference.mean
-        sign = math.copysign(1, base_mean)
+        errors = self._errors(self._quantile(level))
+        mean, size = self.arm.mean, abs(self.reference.mean)
+        sign = math.copysign(1, self.reference.mean)
+        (down, base_for_lower), (up, base_for_upper) = map(self._margins, errors)
         if sign < 0:
-            base = Margins(base.above, base.below)
-        if abs(base_mean) - base.below <= 1e-9 * abs(base_mean):
+            base_for_lower, base_for_upper = base_for_lower.flipped, base_for_upper.flipped
+        if max(base_for_lower.below, base_for_upper.below) >= (1 - 1e-9) * size:
             return None
-        lower = _least_ratio(mean, arm.below, abs(base_mean), base)
-        upper = -_least_ratio(-mean, arm.above, abs(base_mean), base)
+        lower = _least_ratio(mean, down.below, size, base_for_lower)
+        upper = -_least_ratio(-mean, up.above, size, base_for_upper)
         return Interval(lower - sign, upper - sign)
 
     def p_value(self) -> float:
         """Return the least level at which the interval of the difference leaves out 0."""
 
-        def clearance(errors: float) -> float:
-            interval = self._difference_at(errors)
+        def clearance(quantile: float) -> float:
+            interval = self._difference_at(quantile)
             return interval.lower if self.gap > 0 else -interval.upper
 
         if not self.gap:
             return 1.0
-        errors = where_falls_to(clearance, 0.0, _MOST_ERRORS) / math.sqrt(self.inflation)
-        return 2 * student_tail(self._freedom(), errors)
+        return 2 * student_tail(self._freedom, where_falls_to(clearance, 0.0, _MOST_ERRORS))
 
-    def _errors(self, level: float) -> float:
-        """Return how many sampling errors wide each side of an interval is."""
-        return student_level(self._freedom(), level / 2) * math.sqrt(self.inflation)
+    def _quantile(self, level: float) -> float:
+        return student_level(self._freedom, level / 2)
 
+    def _errors(self, quantile: float) -> Margins:
+        """Return how many sampling errors wide each side of the interval is.
+
+        A test that has met too few of the bad days also understates how bad they are. So the side
+        of the large swings is lengthened, by Cornish and Fisher's term.
+        """
+        swings = self.swings
+        further = swings.skewness * (2 * quantile**2 + 1) / 6
+        scale = math.sqrt(swings.inflation)
+        return Margins(scale * (quantile + max(-further, 0)), scale * (quantile + max(further, 0)))
+
+    @cached_property
     def _freedom(self) -> float:
         """Return Welch and Satterthwaite's degrees of freedom, or the days' if they are fewer."""
         arms = self.arm, self.reference
         variances = list(map(self._variance, arms))
         if self.arm.two_values or not any(variances):
-            return self.freedom
+            return self.swings.freedom
         shares = [variance / sum(variances) for variance in variances]
         doubt = sum(s**2 / max(arm.size - 1, 1) for s, arm in zip(shares, arms, strict=True))
-        return min(1 / doubt, self.freedom)
+        return min(1 / doubt, self.swings.freedom)
 
-    def _difference_at(self, errors: float) -> Interval:
-        arm, base = self._margins(errors)
+    def _difference_at(self, quantile: float) -> Interval:
+        (down, base_for_lower), (up, base_for_upper) = map(self._margins, self._errors(quantile))
         return Interval(
-            self.gap - math.hypot(arm.below, base.above),
-            self.gap + math.hypot(arm.above, base.below),
+            self.gap - math.hypot(down.below, base_for_lower.above),
+            self.gap + math.hypot(up.above, base_for_upper.below),
         )
 
     def _margins(self, errors: float) -> tuple[Margins, Margins]:

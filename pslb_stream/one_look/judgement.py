@@ -171,7 +171,7 @@ class _Look:
             means=self._means(),
             passing=tuple(names[each.arm] for each in candidates if each.passes),
             by_periods=(self.run or self.main).has_periods,
-            periods_differ=subject.contrast.inflation > 1,
+            periods_differ=subject.contrast.swings.inflation > 1,
             ahead=fading and rounded(self.main.metric.sign * fading.ahead),
             falling=_EARLY_GUARD.stops(subject.trend),
             has_control=design.control is not None,
@@ -245,16 +245,16 @@ class _Look:
         """
         best, runner_up, *others = ranking
         candidate = self._candidate(best, runner_up)
-        further = [self.main.contrast(best, other).p_value() for other in others]
+        further = [self._contrast(best, other).p_value() for other in others]
         candidate.level, candidate.p_value = self.level, max([candidate.p_value, *further])
         return candidate
 
     def _candidate(self, arm: int, reference: int) -> _Candidate:
-        contrast = self.main.contrast(arm, reference)
-        trend = self._trend(arm, reference)
-        if self.run is not None and (gaps := self.run.gaps(arm, reference)) is not None:
-            contrast = replace(contrast, **gaps.swings(about_trend=True)._asdict())
-        return _Candidate(arm, contrast, trend, contrast.p_value())
+        contrast = self._contrast(arm, reference)
+        return _Candidate(arm, contrast, self._trend(arm, reference), contrast.p_value())
+
+    def _contrast(self, arm: int, reference: int) -> Contrast:
+        return self.main.contrast(arm, reference, early=not self.last, run=self.run)
 
     def _trend(self, arm: int, reference: int) -> Trend | None:
         gaps = (self.run or self.main).gaps(arm, reference)
@@ -348,7 +348,7 @@ class _Look:
         )
 
     def _beats(self, arm: int, rival: int) -> bool:
-        return self.main.contrast(arm, rival).p_value() < self.level
+        return self._contrast(arm, rival).p_value() < self.level
 
     def _without_comparisons(self, ranking: list[int]) -> Judgement:
         names, control = self.design.names, self.design.control

@@ -11,7 +11,7 @@ from ..stats.open_period import ONCE, TWICE, scored
 from ..stats.period_history import PeriodHistory
 from ..support.arrays import Flags, Floats, Ints
 from .gaps import LEAST_FREEDOM, PeriodGaps
-from .intervals import ArmMean, Contrast
+from .intervals import ArmMean, Contrast, Swings
 
 
 @dataclass(frozen=True)
@@ -123,11 +123,17 @@ class Sample:
         """Each arm's signed mean, so that larger is better. It is NaN without events."""
         return self.metric.means(Moments(self.sums))
 
-    def contrast(self, arm: int, reference: int) -> Contrast:
-        """Return one arm against another, with any allowance for periods that differ."""
-        contrast = Contrast(self._means[arm], self._means[reference])
-        gaps = self.gaps(arm, reference)
-        return contrast if gaps is None else replace(contrast, **gaps.swings()._asdict())
+    def contrast(
+        self, arm: int, reference: int, early: bool = False, run: "Sample | None" = None
+    ) -> Contrast:
+        """Return one arm against another, with any allowance for periods that differ.
+
+        If this sample is only the end of a `run`, the allowance is for swings around its trend.
+        """
+        gaps = (run or self).gaps(arm, reference)
+        swings = Swings() if gaps is None else gaps.swings(run is not None, early)
+        swings = swings._replace(skewness=self.metric.sign * swings.skewness)
+        return Contrast(self._means[arm], self._means[reference], swings)
 
     def gaps(self, arm: int, reference: int) -> PeriodGaps | None:
         """Return the arm's lead in each period, or None if the periods are too few."""
