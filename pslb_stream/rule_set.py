@@ -24,7 +24,7 @@ from .spec.declarations import SELECTABLE_RULES
 from .spec.moments import COUNT, ROWS
 from .stats.cells import Cells
 from .stats.closed_period import Period
-from .stats.period_history import KEPT_PERIODS, PeriodHistory
+from .stats.period_history import PeriodHistory
 from .support.arrays import Floats
 from .support.saving import Stateful, stored
 from .tracking.base import Tracker
@@ -43,6 +43,9 @@ RULES: tuple[type[Rule], ...] = (
 )
 _BY_NAME = {rule.name: rule for rule in RULES}
 SELECTABLE_RULES.update({rule.name: rule.needs for rule in RULES})
+
+# A conclusion has the days of 13 weeks, or of 8 if an adaptive sampler makes them larger.
+_KEPT_PERIODS, _KEPT_ADAPTIVE_PERIODS = 91, 56
 
 R = TypeVar("R", bound=Rule)
 
@@ -118,7 +121,8 @@ class RuleSet(Stateful):
         if self.planned is not None:
             self.rules.append(self.planned)
         elif design.schedule is not None:
-            self.history = PeriodHistory(design, KEPT_PERIODS)
+            most = _KEPT_ADAPTIVE_PERIODS if design.adaptive else _KEPT_PERIODS
+            self.history = PeriodHistory(design, most)
         self._by_class = {type(rule): rule for rule in self.rules}
         question = experiment.target if self.planned is None else self.planned.target
         self._answering = [rule for rule in self.rules if rule.target == question]

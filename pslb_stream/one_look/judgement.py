@@ -26,7 +26,7 @@ _RISING = 3.0
 
 
 @dataclass(frozen=True)
-class _FadeGuard:
+class FadeGuard:
     """A gap that falls by `slope` standard errors must stay `ahead` of 0 by so many."""
 
     slope: float
@@ -40,8 +40,8 @@ class _FadeGuard:
 
 
 # An early look can afford to wait, so it is quicker to doubt.
-_EARLY_GUARD = _FadeGuard(slope=1.0, ahead=1.64)
-_LAST_GUARD = _FadeGuard(slope=2.0, ahead=1.0)
+EARLY_GUARD = FadeGuard(slope=1.0, ahead=1.64)
+LAST_GUARD = FadeGuard(slope=2.0, ahead=1.0)
 
 
 class Judgement(msgspec.Struct, frozen=True, kw_only=True):
@@ -173,7 +173,7 @@ class _Look:
             by_periods=(self.run or self.main).has_periods,
             periods_differ=subject.contrast.swings.inflation > 1,
             ahead=fading and rounded(self.main.metric.sign * fading.ahead),
-            falling=_EARLY_GUARD.stops(subject.trend),
+            falling=EARLY_GUARD.stops(subject.trend),
             has_control=design.control is not None,
             runner_up=None if runner_up is None else names[runner_up.arm],
             beats_runner_up=runner_up is not None and self._beats(subject.arm, runner_up.arm),
@@ -330,8 +330,8 @@ class _Look:
             approximate=True,
         )
 
-    def _guard(self) -> _FadeGuard:
-        return _LAST_GUARD if self.last else _EARLY_GUARD
+    def _guard(self) -> FadeGuard:
+        return LAST_GUARD if self.last else EARLY_GUARD
 
     def _is_settled(self, candidates: list[_Candidate]) -> bool:
         """Return whether the best arm can be shipped now, or every arm can be given up."""

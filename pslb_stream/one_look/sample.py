@@ -32,7 +32,7 @@ class Periods:
     @classmethod
     def of(cls, history: PeriodHistory, metric: int, cycle: int) -> "Periods":
         """Return the periods in which the metric at this position has events."""
-        tallies = history.tallies[:, metric]
+        tallies = history.tallies(metric)
         sizes = Moments(tallies).count.sum(axis=1)
         periods = cls(history.numbers, history.traffic, history.whole, tallies, sizes, cycle)
         return periods.only(sizes > 0)

@@ -11,6 +11,7 @@ from ..status import (
     target_verdict,
 )
 from ..support.times import spoken, spoken_days
+from .notes import LONGEST_FORECAST_DAYS, NO_END_IN_SIGHT
 from .phrases import (
     amount,
     direction,
@@ -30,7 +31,6 @@ from .phrases import (
 _CONTRARY = ("winner_behind", "gap_trend")
 _SO_FAR = "for the users so far"
 _LISTED = 3
-LONGEST_FORECAST = 180
 
 
 def recommend(status: Status) -> Recommendation:
@@ -253,8 +253,9 @@ def _outlook(status: Status) -> str:
         )
     if status.days_left is None or verdict.has_forecast:
         return verdict.note
-    if status.days_left > LONGEST_FORECAST:
-        return f"{verdict.note} No end is in sight. For an answer by a date, set a duration."
+    if status.days_left > LONGEST_FORECAST_DAYS:
+        is_said = verdict.note.endswith(NO_END_IN_SIGHT)
+        return verdict.note if is_said else f"{verdict.note} {NO_END_IN_SIGHT}"
     return f"{verdict.note} Expect very roughly {spoken_days(status.days_left)} more."
 
 

@@ -16,11 +16,13 @@ from ..spec.moments import ROWS
 from ..stats.backlog import ValidEvents, propensities_of
 from ..stats.closed_period import Period
 from ..stats.open_period import OpenPeriod
-from ..stats.period_history import KEPT_PERIODS, PeriodHistory, PeriodSums
+from ..stats.period_history import PeriodHistory, PeriodSums
 from ..support.arrays import Floats, first
 from ..support.saving import stored
 from .base import Rule
 
+# Trial runs, and periods that a pause has cut short, have events too, and need room.
+_SPARE_PERIODS = 200
 # Under this part of the busiest period's traffic, a first period holds only trial runs. If an
 # empty period follows it, it may have somewhat more.
 _TRIAL_RUNS, _LONE_TRIAL_RUNS = 0.01, 0.05
@@ -65,8 +67,7 @@ class PlannedRule(Rule):
         self._metrics = [each.metric for each in design.of_each_metric()]
         self._cycle = 1
         self.done = self.covered = 0
-        # Periods that a pause has cut short have events too, so there is room to spare.
-        self._history = PeriodHistory(design, self._plan.steps + KEPT_PERIODS)
+        self._history = PeriodHistory(design, self._plan.steps + _SPARE_PERIODS)
         self._looked_after: list[int] = []
         self._looked_at_events: list[int] = []
         self._judgement: Judgement | None = None

@@ -34,8 +34,9 @@ _ZERO_DURATION = re.compile(r"0+(ms|s|m|h|d|w)?")
 UNBOUNDED = (-MAX_MAGNITUDE / 10, MAX_MAGNITUDE / 10)
 # The ways in which several outcomes of one unit can become its value.
 COMBINE_CHOICES = ("first", "sum", "max", "mean")
-# The tolerance of a metric that is only shown, for files, which cannot write None.
-ANY_HARM = "any"
+# The tolerance of a guardrail that asks only that no harm is shown, and that of a metric which is
+# only shown, for files, which cannot write None.
+NO_HARM, ANY_HARM = "no-harm", "any"
 # The keys under [regimes] that it takes to tell the regimes apart.
 ALL_REGIME_KEYS = ("max_length", "min_length", "max_count")
 
@@ -152,7 +153,8 @@ class Calendar(ConfigTable, frozen=True):
 class MetricTable(ConfigTable, frozen=True):
     """A table under `[metrics]`. With a `tolerance` it is a guardrail, and otherwise only shown.
 
-    A guardrail must be shown to be within its tolerance. One of 0 asks only that no harm is shown.
+    A guardrail must be shown to be within its tolerance. With `NO_HARM` in its place, it asks only
+    that no harm is shown.
     `combine` says how a unit's several outcomes become its value, before the engine sees them.
     The other keys mean what the experiment's own do for the main metric.
     """
@@ -162,7 +164,7 @@ class MetricTable(ConfigTable, frozen=True):
     out_of_range: str = "reject"
     threshold: float | None = None
     baseline: float | None = None
-    tolerance: float | None = None
+    tolerance: float | str | None = None
     intervals: str | None = None
     combine: str | None = None
 
@@ -178,6 +180,11 @@ def read_metric(name: object, table: Any) -> MetricTable:
     if isinstance(table, Mapping) and lower_is_better(str(name)):
         table = {"goal": "min", **table}
     return read_table(table, MetricTable, prefix)
+
+
+def tolerance_of(table: MetricTable) -> float | None:
+    """Return a guardrail's tolerance, with 0 for `NO_HARM`, or None for a metric that is none."""
+    return 0.0 if isinstance(table.tolerance, str) else table.tolerance
 
 
 def counted_range(table: MetricTable, default_intervals: str) -> tuple[float, float]:
@@ -201,7 +208,7 @@ def check_metric(prefix: str, table: MetricTable) -> None:
         f"{prefix}threshold must be a finite number.",
     )
     require(
-        table.threshold is None or (table.tolerance or 0) < 1,
+        table.threshold is None or (tolerance_of(table) or 0) < 1,
         f"{prefix}tolerance: with a threshold, it is a share of the values, such as 0.01.",
     )
     require(

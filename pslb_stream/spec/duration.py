@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..support.config import DAY, require, seconds
-from .declarations import Calendar
+from .declarations import NO_HARM, Calendar
 
 # The engine keeps the sums of each period of a plan.
 MAX_PLANNED_PERIODS = 1000
@@ -74,4 +74,5 @@ def _open_unless_bounded(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _guarded(table: dict[str, Any]) -> dict[str, Any]:
     """Make a metric a guardrail if it says which way is better. A guessed goal never vetoes."""
-    return {"tolerance": 0, **table} if "goal" in table else table
+    has_none = "goal" in table and "tolerance" not in table
+    return table | {"tolerance": NO_HARM} if has_none or table.get("tolerance") == 0 else table

@@ -29,6 +29,7 @@ from ..support.names import lower_is_better, usual_control
 from ..support.times import time_zone
 from .declarations import (
     ALL_REGIME_KEYS,
+    NO_HARM,
     SELECTABLE_RULES,
     UNBOUNDED,
     Calendar,
@@ -319,8 +320,8 @@ def _check_duration(experiment: Experiment) -> None:
     if duration is None:
         require(
             experiment.epsilon is not None,
-            "The key 'duration' is missing. Add one such as \"2w\", for an answer by that time. Or "
-            "add 'epsilon', for a test that runs until its answer is proved.",
+            "The key 'duration' or 'epsilon' is missing. Add a duration for an answer by a date, "
+            "or epsilon for a test that runs until its answer is proved.",
         )
         of_others = [table.out_of_range for table in experiment.metrics.values()]
         require(
@@ -358,7 +359,13 @@ def _check_other_metric(experiment: Experiment, name: str, table: MetricTable) -
     check_name("metrics", name)
     require(name != experiment.metric, f"metrics: {name!r} is the main metric's name.")
     check_metric(prefix, table)
-    check_positive(prefix + "tolerance", table.tolerance or None)
+    tolerance = table.tolerance
+    is_amount = isinstance(tolerance, int | float) and 1 / MAX_MAGNITUDE < tolerance < MAX_MAGNITUDE
+    require(
+        is_amount or tolerance in (None, NO_HARM),
+        f"{prefix}tolerance must be a positive number or a percentage, not {tolerance!r:.40}. "
+        f'To ask only that no harm is shown, write "{NO_HARM}".',
+    )
     low, high = counted_range(table, experiment.intervals)
     require(
         table.baseline is None or low <= table.baseline <= high or table.out_of_range == "allow",

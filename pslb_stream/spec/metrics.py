@@ -12,7 +12,7 @@ import numpy as np
 
 from ..support.arrays import Floats
 from ..support.config import MAX_MAGNITUDE
-from .declarations import UNBOUNDED, MetricTable, counted_range
+from .declarations import UNBOUNDED, MetricTable, counted_range, tolerance_of
 from .experiment import Experiment, epsilon_of
 from .moments import Moments
 
@@ -34,7 +34,8 @@ class Metric:
         threshold: If given, a value counts as 1 if it exceeds this, and otherwise as 0.
         caps: Whether a value outside the range counts as the nearer end, and is not rejected.
         delta: The chance that its intervals may miss.
-        tolerance: The shortfall that is acceptable, which is epsilon for the main metric.
+        tolerance: The shortfall that is acceptable, which is epsilon for the main metric. A
+            guardrail with 0 asks only that no harm is shown.
         intervals: "exact" or "asymptotic".
         baseline: The control's usual mean, if it was declared.
         mean_range: Where an arm's mean can lie, if that was declared.
@@ -208,7 +209,7 @@ def _other(experiment: Experiment, name: str, table: MetricTable) -> Metric:
         threshold=table.threshold,
         caps=table.out_of_range == "cap",
         delta=delta,
-        tolerance=table.tolerance,
+        tolerance=tolerance_of(table),
         intervals=table.intervals or experiment.intervals,
         baseline=table.baseline,
         takes_any_value=table.out_of_range == "allow" and table.threshold is None,

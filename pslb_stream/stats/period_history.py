@@ -1,17 +1,16 @@
 """Every metric's sums for each of the latest periods, from which one look is taken."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..design import Design
-from ..spec.moments import Moments
+from ..spec.moments import TALLY_ROWS, Moments
 from ..support.arrays import Flags, Floats, Ints
-from ..support.saving import Stateful, stored
+from ..support.saving import Stateful, decode_array, encode_array, stored
 from .open_period import WEIGHTED_ROWS, OpenPeriod, weighted_tallies
 
-KEPT_PERIODS = 200
 # The columns of `PeriodHistory._labels`.
 _NUMBER, _TRAFFIC, _WHOLE = _LABELS = range(3)
 
@@ -28,18 +27,31 @@ class PeriodSums(NamedTuple):
 class PeriodHistory(Stateful):
     """Keeps at `most` so many periods, in order. Those without events are left out.
 
-    `tallies` has the `weighted_tallies` by period and metric. The arrays are replaced and never
-    edited, so a shallow copy can go on by itself.
+    Its arrays are replaced and never edited, so a shallow copy can go on by itself.
     """
 
-    saved = stored(labels="_labels", tallies="tallies")
+    saved = stored(labels="_labels", plain="_on_design")
 
     def __init__(self, design: Design, most: int) -> None:
         self._design = design
         self._most = most
         metrics = 1 + len(design.experiment.metrics)
         self._labels: Floats = np.zeros((0, len(_LABELS)))
-        self.tallies: Floats = np.zeros((0, metrics, WEIGHTED_ROWS, design.count))
+        # Those of each `OpenPeriod`, by period and metric.
+        self._on_design: Floats = np.zeros((0, metrics, TALLY_ROWS, design.count))
+        self._off_design: Floats = np.zeros((0, metrics, WEIGHTED_ROWS, design.count))
+
+    def dump(self) -> dict[str, Any]:
+        """Most experiments keep to their design, and are spared three quarters of the room."""
+        others = encode_array(self._off_design) if self._off_design.any() else None
+        return super().dump() | {"others": others}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        if state["others"] is None:
+            self._off_design = np.zeros((len(self._labels), *self._off_design.shape[1:]))
+        else:
+            self._off_design = decode_array(state["others"])
 
     @property
     def numbers(self) -> Ints:
@@ -56,7 +68,12 @@ class PeriodHistory(Stateful):
 
     @property
     def events(self) -> int:
-        return int(Moments(self.tallies[:, 0]).count.sum())
+        return int(Moments(self.tallies(0)).count.sum())
+
+    def tallies(self, metric: int) -> Floats:
+        """Return each period's `weighted_tallies` for the metric at this position."""
+        on_design, off_design = self._on_design[:, metric], self._off_design[:, metric]
+        return weighted_tallies(self._design, on_design, off_design)
 
     def add(self, periods: Sequence[PeriodSums]) -> None:
         """Take the next periods."""
@@ -64,14 +81,13 @@ class PeriodHistory(Stateful):
         if not periods:
             return
         labels = [(period.number, period.traffic, period.whole) for period in periods]
-        parts = [[period.sums, *period.sums.others] for period in periods]
-        tallies = weighted_tallies(
-            self._design,
-            np.array([[metric.on_design for metric in period] for period in parts]),
-            np.array([[metric.off_design for metric in period] for period in parts]),
-        )
+        by_period = [[period.sums, *period.sums.others] for period in periods]
+        on_design = [[metric.on_design for metric in period] for period in by_period]
+        off_design = [[metric.off_design for metric in period] for period in by_period]
         self._labels = np.concatenate([self._labels, labels])[-self._most :]
-        self.tallies = np.concatenate([self.tallies, tallies])[-self._most :]
+        self._on_design = np.concatenate([self._on_design, on_design])[-self._most :]
+        self._off_design = np.concatenate([self._off_design, off_design])[-self._most :]
 
     def clear(self) -> None:
-        self._labels, self.tallies = self._labels[:0], self.tallies[:0]
+        self._labels = self._labels[:0]
+        self._on_design, self._off_design = self._on_design[:0], self._off_design[:0]

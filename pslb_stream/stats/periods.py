@@ -14,11 +14,12 @@ from .closed_period import FullTraffic, Period, score_periods
 from .extremes import Extremes
 from .last_period import Extent, SlotHistory, last_real_period
 from .open_period import OpenPeriod
-from .period_history import KEPT_PERIODS, PeriodSums
+from .period_history import PeriodSums
 from .rounds import COUNTED, SPARE, RampHistory, Rounds
 from .tallies import hit_flags, tally_hits
 from .total_validation import Total
 
+KEPT_PERIODS = 200
 # The columns of `PeriodTable.labels`.
 NUMBER, STATE = 0, 1
 

@@ -27,7 +27,7 @@ from pslb_stream import ConfigError, Engine, Experiment
         ({"arms": {"a": [1] * 201, "b": [2] * 201}}, "at most 200 features"),
         ({"epsilon": 0}, "epsilon must be a positive number"),
         ({"epsilon": float("nan")}, "epsilon must be a positive number"),
-        ({"epsilon": "0.1"}, "epsilon: Expected `float`"),
+        ({"epsilon": "0.1"}, "epsilon: Expected `float | null`"),
         ({"epsilon": object()}, "not a valid value"),
         ({"delta": 1}, "delta must lie between 0 and 1"),
         ({"reward_range": [1, 0]}, "reward_range must be [low, high]"),

@@ -8,6 +8,7 @@ import pytest
 
 from helpers import MONDAY, as_totals, coins, experiment, fed
 from pslb_stream import Batch, Engine, run
+from pslb_stream.support.saving import unseal
 
 DAY, HOUR = 86_400, 3600
 STORED = Path(__file__).parent.parent / "stored"
@@ -132,10 +133,11 @@ def test_without_a_calendar_it_scores_the_totals_that_wait():
 @pytest.mark.parametrize(
     "engine", [Engine(shop()), Engine(experiment()), fed(experiment(), *coins([0.3, 0.4], 999))]
 )
-def test_it_changes_nothing_where_nothing_waits(engine):
-    saved = engine.save()
+def test_it_only_adds_the_conclusion_where_nothing_waits(engine):
+    saved, concluded = unseal(engine.save()), engine.status(final=True)
     engine.finish()
-    assert engine.save() == saved
+    assert unseal(engine.save()) == saved | {"finished_at": engine.events}
+    assert engine.status() == concluded == Engine.restore(engine.save()).status()
 
 
 def test_run_finishes_on_a_final_batch():
@@ -156,6 +158,6 @@ def test_an_engine_of_an_earlier_format_can_finish():
     engine.observe_many(*coins([0.3, 0.4], len(times)), times=times)
     assert still_open(engine) == 0
     engine = Engine.restore((STORED / "format-1" / "betting.json").read_bytes())
-    status = engine.status()
+    status = engine.status(final=True)
     engine.finish()
     assert engine.status() == status

@@ -226,7 +226,10 @@ def test_the_betting_rules_safe_gap_grows_and_stays_above_the_gaps_seen():
     shown = [s for s in statuses if s.verdicts.long_run.safe_gap and not s.decision]
     gaps = [status.verdicts.long_run.safe_gap for status in shown]
     assert (gaps == sorted(gaps), len(set(gaps)) > 3, gaps[-1] > 0.05) == (True, True, True)
-    assert f"unless some regime can put it more than {gaps[-1]:g} behind" in shown[-1].summary
+    assert (
+        f"unless some set of conditions can put it more than {gaps[-1]:g} behind"
+        in shown[-1].summary
+    )
     assert statuses[-1].verdicts.long_run.safe_gap == 1
 
 

@@ -92,7 +92,7 @@ def test_other_web_pages_are_kept_out(service, headers):
 
 def test_the_status_command(service):
     assert [status["experiment"] for status in pslb_json("status", service.url)] == sorted(NAMES)
-    assert "no events yet" in pslb("status", service.url, "--experiment", NAMES[-1]).stdout
+    assert "no users yet" in pslb("status", service.url, "--experiment", NAMES[-1]).stdout
     assert "404" in pslb("status", service.url, "--experiment", "nope", code=2).stderr
 
 

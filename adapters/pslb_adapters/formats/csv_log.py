@@ -12,6 +12,8 @@ from pslb_stream.support.arrays import Floats, Ints
 
 # The columns of `pslb export` that replay knows by name.
 EXPORTED_TIME = "occurred"
+# An export of events is known by these.
+EXPORTED_COLUMNS = frozenset({EXPORTED_TIME, "arm", "reward", "propensity"})
 EXPORTED_HOLDS = "pslb_held"
 EXPORTED_STEERING = "pslb_steering"
 # Where a spreadsheet may begin a cell: at the start, or after any separator but the comma, which

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pslb_stream.spec.declarations import ANY_HARM
+from pslb_stream.spec.declarations import ANY_HARM, NO_HARM
 from pslb_stream.support.config import as_rate
 
 from ..errors import InputError
@@ -92,10 +92,10 @@ def _read_metric(item: str, flag: str) -> tuple[str, dict[str, Any]]:
     """Split COLUMN[>THRESHOLD][:GOAL][=TOLERANCE] into the column and its metric's table."""
     table: dict[str, Any] = {}
     if flag == "--guardrail":
-        item, _, tolerance = item.rpartition("=") if "=" in item else (item, "", "0")
+        item, _, tolerance = item.rpartition("=") if "=" in item else (item, "", NO_HARM)
         if not item:
             raise _invalid(flag, "Write COLUMN or COLUMN=TOLERANCE, such as error=0.002.")
-        table["tolerance"] = amount(tolerance, flag)
+        table["tolerance"] = NO_HARM if tolerance == NO_HARM else amount(tolerance, flag)
     if item.endswith((":min", ":max")):
         item, _, table["goal"] = item.rpartition(":")
     if found := re.fullmatch(r"(.+)>\s*(-?[\d.]+)", item):

@@ -17,7 +17,7 @@ from pslb_stream.report.assessment import with_warnings, without_order
 from pslb_stream.spec.experiment import zone_of
 
 from ..errors import InputError, Question
-from ..formats.csv_log import EXPORTED_TIME
+from ..formats.csv_log import EXPORTED_COLUMNS
 from .batching import Batcher, slices
 from .commentary import Commentary
 from .dates import TimeSpan
@@ -76,6 +76,7 @@ class Replay:
         self._stack = stack
         self._commentary = Commentary()
         declared = without_earlier_drops(declared, part.tables[0], options.steering)
+        self._is_export = set(part.tables[0].header) >= EXPORTED_COLUMNS
         self._layout = choose_layout(part, options, declared, self._commentary)
         self.kind = self._layout.kind
         self._reached = -math.inf
@@ -279,13 +280,14 @@ class Replay:
             findings[:0] = found[:1]
 
     def _ends_with_the_log(self) -> bool:
-        """Return whether no more events will come, so that the last period can close."""
-        is_export = self._tables.main.reader.columns.get("time") == EXPORTED_TIME
-        goes_on = is_export and self.kind == "events" and self.steering.latest.state != "ended"
-        if goes_on and self.experiment.calendar is not None:
+        """Return whether no more events will come, so that the test can be concluded."""
+        has_ended = self.steering.latest.state == "ended"
+        goes_on = self._is_export and self.kind == "events" and not has_ended
+        if goes_on:
             self._commentary.note(
-                "This export's experiment has not ended, so its last period stays open, as in the "
-                "service. To close it, pass --steering 'TIME state=ended'."
+                "This export's experiment has not ended, so as in the service it has no "
+                "conclusion, and any last period stays open. To end it here, pass "
+                "--steering 'TIME state=ended'."
             )
         return not (goes_on or self._options.follow)
 

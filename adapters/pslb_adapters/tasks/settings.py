@@ -176,7 +176,7 @@ def _builtin(value: Any) -> Any:
 def _as_written(option: ReplayOption, value: Any) -> Any:
     """Turn the conveniences of Python and TOML into what the option's flag would have."""
     if option.name == "guardrail" and isinstance(value, dict):
-        return [f"{column}={tolerance}" for column, tolerance in value.items()]
+        return [name if limit is None else f"{name}={limit}" for name, limit in value.items()]
     if option.name in _PAIRS and isinstance(value, list):
         return ",".join(map(str, value))
     if option.repeatable:
