@@ -17,7 +17,7 @@ from ..ingest.names import MAYBE_PLACEHOLDERS, fold
 from .arms import MISSING, UNKNOWN, ArmCoder, natural, too_many_arms
 from .bad_rows import BadRows
 from .ledger import LossLedger
-from .names import NONE
+from .names import FILE, NONE
 from .options import LogOptions
 from .reader import STRAY_ROWS, LogReader, RowKind
 from .roles.layout import LogLayout
@@ -83,8 +83,10 @@ class SpooledTable:
 
     def describe_columns(self) -> str:
         named = self.reader.columns.items()
+        # A log of past traffic that has no arms is read as if its files were one.
+        unsaid = (NONE, FILE) if self.reader.options.past_traffic else (NONE,)
         return ", ".join(
-            f"{role} = {name}" for role, name in named if " " not in role and name != NONE
+            f"{role} = {name}" for role, name in named if " " not in role and name not in unsaid
         )
 
     def _settled(self, chunk: Chunk) -> Chunk:
@@ -140,7 +142,7 @@ class SpooledTable:
                 note = f"{names[code]!r} is taken to mean no arm, and left out."
                 reader.notes[f"{note} If it is one, list the arms in a --config file."] = None
         real = sorted(np.flatnonzero(~stray).tolist(), key=lambda code: natural(names[code]))
-        if len(real) < 2:
+        if len(real) < 2 and not reader.options.past_traffic:
             problem = (
                 f"The column {column!r} has only one arm, {names[real[0]]!r}, apart from any stray "
                 "rows, so there is nothing to compare. Check --arm."

@@ -170,6 +170,8 @@ class LogOptions:
     candidate: str | None = None
     # An experiment file is followed to the letter, so that it gives what the service would.
     as_served: bool = False
+    # The log is read to plan a test, so it need not have arms.
+    past_traffic: bool = False
     # Columns that are not chosen by their names.
     passed_over: tuple[str, ...] = ()
 

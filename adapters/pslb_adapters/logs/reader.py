@@ -83,7 +83,7 @@ class LogReader:
         self.bytes_read = 0
         self._roles = roles
         self._kind = kind
-        self._options = options
+        self.options = options
         self._ledger = ledger
         self._value_roles = [role for role in metrics if role in self.columns]
         self._outcome_times = TimeReader(options.date_order)
@@ -101,10 +101,10 @@ class LogReader:
         reader, chosen = locate_columns(table, self._roles)
         earlier_bytes = self.bytes_read
         blanks: dict[str, float | None] = {r: None for r in chosen if r.startswith(_NUMBER_ROLES)}
-        blank_value = None if self._kind == "units" else self._options.missing_reward
+        blank_value = None if self._kind == "units" else self.options.missing_reward
         blanks |= dict.fromkeys(self._value_roles, blank_value)
         numbers = {
-            role: NumberReader(self._options.mark, reader.delimiter, blank, role == "count")
+            role: NumberReader(self.options.mark, reader.delimiter, blank, role == "count")
             for role, blank in blanks.items()
         }
         for batch in scan(reader, chosen | self.inspector.columns(table, reader, chosen)):
@@ -245,7 +245,7 @@ class LogReader:
         places = [known.find(text) if text.strip() else 0 for text in texts]
         named = np.array([-1 if place is None else place for place in places])[codes]
         # In a table of outcomes alone, a row says that there was a value.
-        expects_values = self.columns["arm"] == NONE and self._options.missing_reward is None
+        expects_values = self.columns["arm"] == NONE and self.options.missing_reward is None
         missing = np.isnan(values) & expects_values
         values = np.where(missing, np.inf, values)
         for place, role in enumerate(self.metrics):

@@ -60,7 +60,7 @@ class TotalsTable:
         self._metrics = tables.outcomes.reader.metrics
         # Each metric's range as far as the totals show it, and the metrics whose events are 0 or 1.
         self._ranges: dict[str, tuple[float, float]] = {}
-        self._rates: set[str] = set()
+        self.rates: set[str] = set()
 
     def events(self, zone: tzinfo) -> LogEvents:
         """Return the totals in order, with a survey of them."""
@@ -86,7 +86,7 @@ class TotalsTable:
             self._ranges = {role: self._range(role, totals) for role in self._metrics}
 
         totals = pick(totals, totals["count"] > 0)
-        arms, is_rate = len(self._tables.main.names), "reward" in self._rates
+        arms, is_rate = len(self._tables.main.names), "reward" in self.rates
         survey = TotalsSurvey(totals, arms, step, self._ranges["reward"], is_rate)
         totals["place"] = survey.places
         return LogEvents(
@@ -111,14 +111,14 @@ class TotalsTable:
             if table.keys() & {"reward_range", "threshold"}:
                 continue
             tables[name] = table | {"reward_range": usual_range(*self._ranges[role])}
-            if role not in self._rates:
+            if role not in self.rates:
                 self._commentary.estimated.append(f"the range of {name}")
             if self._has_loose_range(role):
                 tables[name].setdefault("intervals", "asymptotic")
         return declared | {"metrics": tables}
 
     def _has_loose_range(self, role: str) -> bool:
-        return squares_role(role) in self._columns and role not in self._rates
+        return squares_role(role) in self._columns and role not in self.rates
 
     def _load(self) -> Chunk:
         """Return all the rows without their subtotals, and check for bad and repeated ones."""
@@ -190,7 +190,7 @@ class TotalsTable:
             if squares in totals:
                 totals[squares] = as_squares(self._columns[squares], totals[squares], sums, counts)
             elif not is_amount(name) and (form != "sum" or not (sums % 1).any()):
-                self._rates.add(role)
+                self.rates.add(role)
 
     def _merged_by_time(self, totals: Chunk) -> tuple[Chunk, int]:
         """Return one row for each time and arm, with its bucket, and the step between buckets."""
@@ -227,7 +227,7 @@ class TotalsTable:
     def _differenced(self, totals: Chunk) -> Chunk:
         sums = [role for role in totals if role.startswith(("reward", "metric ", "squares"))]
         last = pick(totals, totals["bucket"] == totals["bucket"].max())
-        rates = [role for role in self._rates if (last[role] <= last["count"]).all()]
+        rates = [role for role in self.rates if (last[role] <= last["count"]).all()]
         steps = increments(totals, sums, rates)
         note = "These are running totals, so only each row's increase counts (--no-running)."
         if corrected := len(totals["arm"]) - len(steps["arm"]):
@@ -241,7 +241,7 @@ class TotalsTable:
         policy = guess_policy(experiment, self._options, self._tables.outcomes)
         orders.add_orders(policy, self._commentary)
         self._ranges = orders.extremes
-        self._rates = {
+        self.rates = {
             role
             for role in self._metrics
             if np.array_equal(totals[role], totals[squares_role(role)])
@@ -252,10 +252,10 @@ class TotalsTable:
         sums, counts, squares = totals[role], totals["count"], totals.get(squares_role(role))
         name = self._columns[role]
         if not ((sums >= 0) & (sums <= counts * (1 + 1e-9))).all():
-            self._rates.discard(role)
+            self.rates.discard(role)
         if squares is not None and np.allclose(sums, squares, rtol=1e-9) and (sums <= counts).all():
-            self._rates.add(role)
-        if role in self._rates:
+            self.rates.add(role)
+        if role in self.rates:
             tables = {metric_role(n): t for n, t in self._declared.get("metrics", {}).items()}
             if squares is None and "reward_range" not in tables.get(role, self._declared):
                 self._commentary.note(f"Each user adds 0 or 1 to {name}; if not, pass --squares.")

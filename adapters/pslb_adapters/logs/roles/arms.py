@@ -45,6 +45,10 @@ _ARM_NAME = re.compile(
 def choose_arm(chooser: RoleChooser) -> None:
     """Choose the column of arms, or take each file or sheet as one arm."""
     given = chooser.options.arm
+    if chooser.options.past_traffic and not _had_arms(chooser):
+        chooser.roles.columns["arm"] = FILE
+        chooser.roles.labels = {table.name: "everyone" for table in chooser.roles.tables}
+        return
     if given in (FILE, SHEET) and given not in chooser.header:
         _take_tables_as_arms(chooser, given)
         return
@@ -112,6 +116,22 @@ def arm_score(column: ColumnSample, known_arms: Collection[str]) -> float:
     if _is_even(column):
         score += 0.2
     return score
+
+
+def _had_arms(chooser: RoleChooser) -> bool:
+    """Return whether a log of past traffic is that of an earlier test.
+
+    A column such as "campaign" or "version" is no sign of that unless one value is a control.
+    """
+    if chooser.options.arm is not None:
+        return chooser.options.arm != "none" or "none" in chooser.header
+    return any(
+        usual_rank("arm", column.name) == 0
+        or usual_control(column.filled)
+        or not set(chooser.known_arms).isdisjoint(map(fold, column.filled))
+        for column in chooser.free
+        if arm_score(column, chooser.known_arms) >= CLEAR_SCORE
+    )
 
 
 def _choose_without_a_clear_column(chooser: RoleChooser, ranked: list[ColumnSample]) -> None:

@@ -79,7 +79,7 @@ class LogLayout:
         log.roles.columns["reward"] = NONE
         choose_time(outcomes, of_outcomes=True)
         (outcomes if outcomes.has(options.id) else log).take_given("id", options.id)
-        if visitors is not None and has_arm(outcomes):
+        if visitors is not None and (has_arm(outcomes) or options.past_traffic):
             log.roles.columns["count"] = visitors.name
             choose_arm(outcomes)
             choose_buyer(outcomes)

@@ -50,7 +50,8 @@ def _which_is_the_log(
 
 def _can_join(exposures: RoleChooser, outcomes: RoleChooser) -> bool:
     if not has_arm(exposures):
-        return False
+        needs_no_arm = exposures.options.past_traffic and not has_arm(outcomes)
+        return needs_no_arm and has_reward(outcomes) and not has_reward(exposures)
     if not has_arm(outcomes):
         return has_reward(outcomes) or not has_reward(exposures)
     counts_visitors = visitor_counts(exposures) is not None and visitor_counts(outcomes) is None

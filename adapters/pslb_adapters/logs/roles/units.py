@@ -50,6 +50,11 @@ def choose_unit(chooser: RoleChooser) -> None:
             roles.columns["unit"] = repeating[0].name
         elif matched and options.count is None:
             _ask_whether_views_are_counts(chooser, events)
+    if options.past_traffic and options.unit is None and "count" not in roles.columns:
+        # A test counts each user once, however many rows the user has.
+        people = [column for column in _unit_columns(chooser.free) if column.names_people]
+        if people:
+            roles.columns.setdefault("unit", people[0].name)
     units = chooser.column("unit")
     if not chooser.take_given("exposure", options.exposure) and events and units:
         value = _exposure_value(events, units)
