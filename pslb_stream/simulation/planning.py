@@ -145,7 +145,7 @@ def steady_world(
 
 
 def default_baseline(experiment: Experiment, known: Scenario | None) -> float:
-    """Return the declared baseline, or the known mean, or 5% for a rate, or the range's middle."""
+    """Return the declared baseline, or a scenario's, or 5% for a rate, or the range's middle."""
     low, high = experiment.regimes.mean_range or experiment.reward_range
     if experiment.baseline is not None:
         return experiment.baseline

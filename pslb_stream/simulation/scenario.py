@@ -47,6 +47,11 @@ class Scenario:
             "The file has no [simulation] table to say what the true means are. "
             "`pslb init` writes an example.",
         )
+        require(
+            experiment.calendar is None or daily_traffic(experiment) is not None,
+            "A simulation of days needs to know your traffic. Add events_per_day, or pass "
+            "--events-per-day.",
+        )
         world = read_table(data["simulation"], World, "simulation.")
         require(bool(world.regimes), "simulation.regimes: describe at least one regime.")
         require(
@@ -113,6 +118,14 @@ class Scenario:
         values = (1 if self.experiment.goal == "max" else -1) * (shares @ self.means)
         shortfall = values.max() - values[self.experiment.names.index(arm)]
         return bool(shortfall <= epsilon_of(self.experiment) * (1 + 1e-9))
+
+    def better_than(self, arm: str) -> list[str]:
+        """Return the arms whose mean over all users is better than this one's, beyond rounding."""
+        names = self.experiment.names
+        values = (1 if self.experiment.goal == "max" else -1) * (self.shares @ self.means)
+        leads = values - values[names.index(arm)]
+        rounding = 1e-9 * np.abs(values).max()
+        return [name for name, lead in zip(names, leads, strict=True) if lead > rounding]
 
 
 def simulated(experiment: Experiment) -> Experiment:

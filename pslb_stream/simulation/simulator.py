@@ -24,6 +24,10 @@ class Simulator:
         self._engine = engine
         self._limit = limit
         self.world = RewardSampler(scenario, seed)
+        self._largest_batch = _LARGEST_BATCH
+        if scenario.experiment.duration is not None and scenario.almanac is not None:
+            # A plan answers at the end of a period, and its run should not go on for days.
+            self._largest_batch = min(max(round(scenario.almanac.usual / 2), 1024), _LARGEST_BATCH)
 
     def batches(self, position: int | None = None) -> Iterator[Batch]:
         engine = self._engine
@@ -32,7 +36,7 @@ class Simulator:
         while (left := self._limit - self.world.events) > 0:
             # Short batches at first, so that little is drawn after an early decision.
             growth = self.world.events // (16 if adaptive else 4)
-            size = min(max(1024, growth // 256 * 256), _LARGEST_BATCH, left)
+            size = min(max(1024, growth // 256 * 256), self._largest_batch, left)
             weights = np.array(list(engine.allocation.values()))
             arms = engine.next_arms(size)
             rewards = self.world.draw(arms)

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from ..engine import Engine
 from ..source import Batch, run
+from ..spec.experiment import control_of
 from ..status import Status
 from .scenario import Scenario
 from .simulator import Simulator
@@ -21,6 +22,9 @@ class Trial(msgspec.Struct, frozen=True):
 
     If it reached its limit undecided, `arm`, `rule` and `correct` are None. `segments` counts the
     spells that had begun, or under a calendar the periods, and `days` is then how long they took.
+
+    A plan with a control has the `action` "ship" or "keep". It is wrong only if it ships an arm
+    that is no better than the control. If it keeps the control beside a better arm, it `missed`.
     """
 
     seed: int
@@ -30,6 +34,8 @@ class Trial(msgspec.Struct, frozen=True):
     correct: bool | None
     segments: int
     days: float | None = None
+    action: str | None = None
+    missed: bool = False
 
 
 def run_trial(
@@ -78,7 +84,7 @@ def _judge(scenario: Scenario, engine: Engine, timeline: Timeline, seed: int) ->
     if decision is None:  # Or held.
         return judged(scenario, timeline, seed, engine.events)
     trial = judged(scenario, timeline, seed, decision.events, decision.rule, decision.arm)
-    if decision.arm is None:  # The per-regime target names an arm for each regime instead.
+    if decision.target == "per-regime":  # That target names an arm for each regime instead.
         return replace(trial, correct=_regimes_correct(scenario, engine.status()))
     return trial
 
@@ -92,10 +98,18 @@ def judged(
     arm: str | None = None,
 ) -> Trial:
     """Return the trial of a run that ended after `events`, with any arm that `rule` named."""
-    correct = None if arm is None else _is_correct(scenario, timeline, arm, events)
-    return Trial(
-        seed, arm, events, rule, correct, timeline.pieces_begun(events), timeline.days(events)
+    trial = Trial(
+        seed, arm, events, rule, None, timeline.pieces_begun(events), timeline.days(events)
     )
+    if arm is None:
+        return trial
+    control = control_of(scenario.experiment)
+    if rule != "planned" or control is None:
+        return replace(trial, correct=_is_correct(scenario, timeline, arm, events))
+    better = scenario.better_than(control)
+    if arm == control:
+        return replace(trial, correct=True, action="keep", missed=bool(better))
+    return replace(trial, correct=arm in better, action="ship")
 
 
 def _is_correct(scenario: Scenario, timeline: Timeline, arm: str, events: int) -> bool:

@@ -63,8 +63,14 @@ def test_init_then_plan_then_simulate(tmp_path):
     pslb("init", cwd=tmp_path)
     assert "exists" in pslb("init", cwd=tmp_path, code=2).stderr
     file = tmp_path / "experiment.toml"
+    assert len(file.read_text().splitlines()) <= 25
     assert pslb_json("simulate", file)["trials"][0]["arm"] == "one-click"
-    plan = pslb_json("plan", file, "--trials", 5)
+    plan = pslb_json("plan", file)
+    assert (plan["duration"], plan["baseline"], plan["events_per_day"]) == ("4w", 0.03, 8000)
+
+
+def test_plan_without_a_duration_forecasts_the_wait():
+    plan = pslb_json("plan", "--scenario", "small-shop", "--trials", 9)
     days = [row["median_days"] for row in plan["gaps"]]
     assert days == sorted(days, reverse=True)
     assert 0 < plan["known_instance"]["lower_bound"] < plan["known_instance"]["median_events"]

@@ -40,7 +40,7 @@ for command in (
     status.export,
     reproduce.reproduce,
 ):
-    has_many_flags = command in (replay.replay, gate.gate)
+    has_many_flags = command in (replay.replay, gate.gate, plan.plan)
     app.command(cls=GroupedCommand if has_many_flags else None)(command)
 
 

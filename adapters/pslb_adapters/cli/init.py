@@ -12,7 +12,7 @@ def init(
     ),
     force: Annotated[bool, Option("--force", help="Replace an existing file.")] = False,
 ) -> None:
-    """Write a commented experiment file."""
+    """Write a short experiment file to start from."""
     from importlib import resources
 
     from ..errors import InputError
@@ -24,4 +24,4 @@ def init(
     if file.exists() and not force:
         raise InputError(f"{file} exists. Choose another name, or pass --force to replace it.")
     file.write_text(text, "utf-8")
-    print(f"Wrote {file}. Edit it, then see how long it will take: pslb plan {file}")
+    print(f"Wrote {file}. Edit it, then see what it will find: pslb plan {file}")

@@ -1,7 +1,7 @@
 """Flags that several commands share."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
 from typer import Context, Option
@@ -30,17 +30,25 @@ class GroupedCommand(TyperCommand):
                 formatter.write_dl(records)
 
 
-def with_replay_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command a flag for each option of replay, in place of its `**` parameter.
+def with_flags(names: Iterable[str]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command a flag for each of these options of replay, in place of its `**` parameter.
 
     Typer reads the signature. The flags are listed before the command's keyword-only ones.
     """
-    own = list(inspect.signature(command).parameters.values())[:-1]
-    first = [each for each in own if each.kind is not each.KEYWORD_ONLY]
-    parameters = [*first, *map(_parameter_of, OPTIONS.values()), *own[len(first) :]]
-    vars(command)["__signature__"] = inspect.Signature(parameters)
-    command.__annotations__ = {each.name: each.annotation for each in parameters}
-    return command
+
+    def add_to(command: Callable[..., None]) -> Callable[..., None]:
+        own = list(inspect.signature(command).parameters.values())[:-1]
+        first = [each for each in own if each.kind is not each.KEYWORD_ONLY]
+        added = [_parameter_of(OPTIONS[name]) for name in names]
+        parameters = [*first, *added, *own[len(first) :]]
+        vars(command)["__signature__"] = inspect.Signature(parameters)
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        return command
+
+    return add_to
+
+
+with_replay_flags = with_flags(OPTIONS)
 
 
 def given_options(context: Context, flags: dict[str, Any]) -> dict[str, Any]:

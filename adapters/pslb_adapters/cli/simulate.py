@@ -14,6 +14,10 @@ def simulate(
     ] = None,
     scenario: o.ScenarioName = None,
     parameters: o.Parameters = None,
+    duration: Annotated[
+        str | None, Option(metavar="LEN", help="Answer by this time at the latest: 4w, or users.")
+    ] = None,
+    events_per_day: Annotated[float | None, o.flag("events_per_day")] = None,
     epsilon: Annotated[str | None, o.flag("epsilon")] = None,
     baseline: Annotated[str | None, o.flag("baseline")] = None,
     delta: Annotated[float | None, o.flag("delta")] = None,
@@ -43,9 +47,10 @@ def simulate(
     broker: o.Broker = None,
     topic: o.Topic = None,
     output_topic: o.OutputTopic = None,
+    verbose: o.Verbose = False,
     as_json: o.Json = False,
 ) -> None:
-    """Run an experiment in a simulated world, to its decision.
+    """Run an experiment in a simulated world, until it answers.
 
     With --kafka, play the application against a `pslb serve --kafka` on the same topic.
     """
@@ -63,6 +68,8 @@ def simulate(
 
     check_outputs([write, write_config, report], [file])
     overrides = ExperimentOptions(
+        duration=duration,
+        events_per_day=events_per_day,
         epsilon=epsilon,
         delta=delta,
         rules=rules,
@@ -91,7 +98,7 @@ def simulate(
                 "--report and --metrics-port."
             )
         settings = KafkaSettings.from_flags(broker, topic, output_topic=output_topic)
-        print_trials(world, [play(world, settings, seed, max_events)], None, as_json)
+        print_trials(world, [play(world, settings, seed, max_events)], None, as_json, verbose)
         return
     with watching(metrics_port, linger, report) as watch:
         with ProgressBars() as bars:
@@ -99,4 +106,4 @@ def simulate(
             show = bars.add("Simulating", trials) if bars.shown else None
             results, status = run_trials(world, seeds, max_events, watch, write, show)
         watch.finish(status, f"{status.experiment} (simulated, seed {seed})")
-        print_trials(world, results, status if trials == 1 else None, as_json)
+        print_trials(world, results, status if trials == 1 else None, as_json, verbose)

@@ -1,4 +1,4 @@
-"""How long an experiment will take, for a range of leads and declarations."""
+"""How long an experiment without a duration will take, for a range of leads and declarations."""
 
 from typing import Any
 
@@ -19,6 +19,8 @@ from pslb_stream.spec.experiment import daily_traffic, epsilon_of, revised
 from pslb_stream.support.config import in_units, require
 
 from .parallel import Track
+from .plan_inputs import PlanInputs
+from .power import log_summary
 
 _LEADS_IN_EPSILONS = (0, 1, 2, 5, 10)
 
@@ -27,30 +29,31 @@ Json = dict[str, Any]
 
 
 def make_plan(
-    data: dict[str, Any],
-    gaps: list[float | str] | None,
-    noise_sd: float | None,
-    per_day: float | None,
-    trials: int,
-    seed: int,
-    track: Track,
+    inputs: PlanInputs, gaps: list[float | str], trials: int, seed: int, track: Track
 ) -> Json:
     """Forecast the wait for each lead in `gaps`, and for one lead with each declaration changed.
 
-    `per_day` is the usual traffic, while the file's `events_per_day` is that of the busiest day.
+    The inputs have the usual traffic, while the file's `events_per_day` is that of the busiest day.
+    A file's `[simulation]` table gets a forecast of its own, and has no part in the others.
     """
+    data, noise_sd = inputs.keys, inputs.deviation
+    per_day = None if inputs.traffic is None else inputs.traffic.per_day
     busiest = data.get("events_per_day", 0)
     if per_day is not None and isinstance(busiest, int | float):
-        require(0 < per_day < 1e15, "--events-per-day must be a positive number.")
         data = data | {"events_per_day": max(busiest, per_day)}
     experiment, notes = _plannable(simulated(Experiment.from_dict(data)))
     known = (
         Scenario.from_dict(data).revised(target=experiment.target) if "simulation" in data else None
     )
-    per_day = per_day or _usual_traffic(experiment, known, notes)
-    baseline = default_baseline(experiment, known)
-    noise_sd = known.world.noise_sd if known and noise_sd is None else noise_sd
-    leads = [in_units(gap, baseline, "--gaps") for gap in gaps or ()]
+    per_day = per_day or _declared_traffic(experiment, notes)
+    baseline = default_baseline(experiment, inputs.scenario)
+    if experiment.baseline is None and inputs.scenario is None:
+        notes.append(f"The baseline of {baseline:g} is a guess. Pass yours as --baseline.")
+    if noise_sd is None and experiment.reward_range != (0, 1):
+        notes.append("Values are taken to vary as much as their range allows (--noise-sd).")
+    if data.get("metrics"):
+        notes.append("Guardrails are left out, and a tight one can make the wait longer.")
+    leads = [in_units(gap, baseline, "--gaps") for gap in gaps]
     require(all(lead >= 0 for lead in leads), "A gap must be a number from 0 up.")
     leads = leads or [
         float(f"{multiple * epsilon_of(experiment):.6g}") for multiple in _LEADS_IN_EPSILONS
@@ -90,6 +93,7 @@ def make_plan(
     shorter = changes and _wait(changes[0]) < _wait(middle)
     return {
         "experiment": experiment.name,
+        "metric": experiment.metric,
         "target": experiment.target,
         "baseline": baseline,
         "events_per_day": per_day,
@@ -100,24 +104,19 @@ def make_plan(
         "best_change": changes[0]["change"] if shorter else None,
         "known_instance": known
         and with_observed_target(known) | msgspec.structs.asdict(hardness(known)),
+        "log": log_summary(inputs),
         "notes": notes,
     }
 
 
-def _usual_traffic(
-    experiment: Experiment, known: Scenario | None, notes: list[str]
-) -> float | None:
-    """Return the events on a usual day as far as the file tells, and add a note that says how."""
+def _declared_traffic(experiment: Experiment, notes: list[str]) -> float | None:
+    """Return the users on a day as far as the file tells, and add a note that asks for better."""
     busiest = daily_traffic(experiment)
     flag = "--events-per-day with your usual traffic"
     if busiest is None:
         notes.append(f"Pass {flag} to see days.")
-        return None
-    usual = known.almanac.usual / known.almanac.period_days if known and known.almanac else busiest
-    if abs(usual / busiest - 1) > 0.01:
-        notes.append(f"The traffic is the average of the [simulation] table. Or pass {flag}.")
-        return usual
-    notes.append(f"Every day is taken to be as busy as the busiest. If it is not, pass {flag}.")
+    else:
+        notes.append(f"Every day is taken to be as busy as the busiest. If it is not, pass {flag}.")
     return busiest
 
 
@@ -128,8 +127,8 @@ def _wait(row: Json) -> float:
 def _plannable(experiment: Experiment) -> tuple[Experiment, list[str]]:
     """Return the experiment with a target that can be forecast, and notes on what that means."""
     notes = [
-        "These are simulated estimates, with the same lead in every regime. Leads that swing "
-        "take longer."
+        "These are simulated estimates, with the same lead on every kind of day. Leads that "
+        "swing take longer."
     ]
     if experiment.target == "per-regime":
         notes.append(
@@ -149,7 +148,7 @@ def _plannable(experiment: Experiment) -> tuple[Experiment, list[str]]:
             "far longer."
         )
     if experiment.target == "long-run" and "learned" in rules:
-        notes.append("A steady lead has one regime. With all that you declare, it may be quicker.")
+        notes.append("With the several kinds of day that you declare, it may be quicker.")
     if experiment.sampler == "adaptive":
         notes.append("They keep the adaptive sampler at its starting split, so it may be quicker.")
     return experiment, notes

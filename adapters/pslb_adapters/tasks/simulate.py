@@ -40,10 +40,11 @@ def scenario_data(
 
 def check_decidable(experiment: Experiment) -> None:
     """Refuse an experiment whose runs could never end, since no rule answers its question."""
+    has_rule = bool(risk_shares(Design.of(experiment))) or experiment.target != "long-run"
     require(
-        bool(risk_shares(Design.of(experiment))) or experiment.target != "long-run",
+        has_rule or experiment.duration is not None,
         "A long-run decision needs regimes.max_length or a [calendar]. Declare one, or pass "
-        "--max-regime or --target observed.",
+        "--duration, --max-regime or --target observed.",
     )
 
 
