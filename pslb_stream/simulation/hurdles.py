@@ -15,14 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.plan import Plan
-from ..one_look.gaps import LEAST_FREEDOM, PeriodGaps
+from ..one_look.gaps import LEAST_FREEDOM, PeriodGaps, Trend
+from ..one_look.intervals import ArmMean, Contrast, Swings
 from ..one_look.judgement import EARLY_GUARD, LAST_GUARD
 from ..one_look.sample import Periods
 from ..support.arrays import Floats
-from ..support.distributions import student_level
 
 # Runs are drawn in groups, which plans of different lengths share as far as their looks agree.
 _GROUP = 50
+# With so many users, their number does not widen an interval.
+_MANY_USERS = 1e9
 
 
 class _Noise(NamedTuple):
@@ -34,6 +36,7 @@ class _Noise(NamedTuple):
     gap: Floats
     inflation: Floats
     freedom: Floats
+    skewness: Floats
     slope: Floats
     slope_error: Floats
     ahead: Floats
@@ -41,12 +44,22 @@ class _Noise(NamedTuple):
 
     def with_mirror_images(self) -> "_Noise":
         """Add each run with its signs reversed, which is as likely and costs nothing to judge."""
-        mirrored = self._replace(gap=-self.gap, slope=-self.slope, ahead=-self.ahead)
+        mirrored = self._replace(
+            gap=-self.gap, skewness=-self.skewness, slope=-self.slope, ahead=-self.ahead
+        )
         return _Noise(*map(np.concatenate, zip(self, mirrored, strict=True)))
+
+    def margins(self, level: float) -> Floats:
+        """Return by run how many sampling errors a gap must exceed to be shown at this level."""
+        margins = np.full(len(self.gap), _margin(Swings(), level))
+        for run in np.flatnonzero(self.inflation > 1).tolist():
+            swings = Swings(self.inflation[run], self.freedom[run], self.skewness[run])
+            margins[run] = _margin(swings, level)
+        return margins
 
 
 class SimulatedLooks:
-    """The looks of a plan in simulated runs. Hurdles are in standard errors of the whole run.
+    """The looks of a plan in simulated runs.
 
     Args:
         plan: When it looks.
@@ -57,49 +70,56 @@ class SimulatedLooks:
     """
 
     def __init__(self, plan: Plan, sizes: Floats, cycle: int, runs: int, seed: int) -> None:
-        self._users = [float(sizes[:steps].sum()) for steps in plan.looks]
-        self._noise = []
-        for steps in plan.looks:
-            seen = tuple(sizes[:steps].tolist())
-            groups = [
-                _draw(seen, cycle, plan.stage, seed, group) for group in range(-(-runs // _GROUP))
-            ]
-            self._noise.append(_Noise(*np.concatenate(groups).T).with_mirror_images())
+        self._plan = plan
+        self._sizes = sizes
+        self._cycle = cycle
+        self._groups = range(math.ceil(runs / _GROUP))
+        self._seed = seed
 
     def to_ship(self, levels: Sequence[float], first_look: int) -> Floats:
         """Return by look and run the hurdle for having shipped by then, at these two-sided levels.
 
-        An arm ships once its lead is shown, unless the guard against fading stops it. No look
-        before `first_look` ships.
+        They are in sampling errors of the whole run. An arm ships once its lead is shown, unless
+        the guard against fading stops it. No look before `first_look` ships.
         """
+        whole_run = self._noise(self._plan.steps, early=False)
         hurdles = []
-        for look, (noise, level) in enumerate(zip(self._noise, levels, strict=True)):
-            guard = LAST_GUARD if noise is self._noise[-1] else EARLY_GUARD
-            falls = noise.slope < -guard.slope * noise.slope_error
+        for steps, level in zip(self._plan.looks, levels, strict=True):
+            early = steps < self._plan.steps
+            noise, guard = self._noise(steps, early), EARLY_GUARD if early else LAST_GUARD
+            shown = noise.margins(level) * self._error(steps) - noise.gap
             lasting = guard.ahead * noise.ahead_error - noise.ahead
-            shown = self._margin(look, level) - noise.gap
-            effect = np.where(falls, np.maximum(shown, lasting), shown)
-            hurdles.append((effect + self._noise[-1].gap) * math.sqrt(self._users[-1]))
-        earliest = np.full((len(hurdles), len(hurdles[0])), np.inf)
+            falls = noise.slope < -guard.slope * noise.slope_error
+            least_effect = np.where(falls, np.maximum(shown, lasting), shown)
+            hurdles.append((least_effect + whole_run.gap) / self._error(self._plan.steps))
+        earliest = np.full((len(hurdles), len(whole_run.gap)), np.inf)
         earliest[first_look:] = np.minimum.accumulate(hurdles[first_look:])
         return earliest
 
     def to_show(self, look: int, level: float) -> Floats:
-        """Return by run the hurdle for showing a lead at one look, in that look's own errors."""
-        return self._margin(look, level) * math.sqrt(self._users[look])
+        """Return by run the hurdle for showing a guardrail's lead, in one look's own errors."""
+        return self._noise(self._plan.looks[look], early=False).margins(level)
 
-    def _margin(self, look: int, level: float) -> Floats:
-        """Return by run how far a look's interval reaches to either side."""
-        noise = self._noise[look]
-        # Most runs have the same degrees of freedom, and the quantile is slow to compute.
-        freedoms, places = np.unique(noise.freedom, return_inverse=True)
-        quantiles = np.array([student_level(each, level / 2) for each in freedoms.tolist()])[places]
-        margins: Floats = quantiles * np.sqrt(noise.inflation / self._users[look])
-        return margins
+    def _error(self, steps: int) -> float:
+        return 1 / math.sqrt(self._sizes[:steps].sum())
+
+    def _noise(self, steps: int, early: bool) -> _Noise:
+        sizes, stage = tuple(self._sizes[:steps].tolist()), self._plan.stage
+        rows = [_draw(sizes, self._cycle, stage, early, self._seed, each) for each in self._groups]
+        return _Noise(*np.concatenate(rows).T).with_mirror_images()
+
+
+@lru_cache(maxsize=4096)
+def _margin(swings: Swings, level: float) -> float:
+    """Return how far the rule's interval reaches below a gap whose sampling error is 1."""
+    arm = ArmMean(mean=0.0, variance=0.5, size=_MANY_USERS)
+    return -Contrast(arm, arm, swings).difference(level).lower
 
 
 @lru_cache(maxsize=1024)
-def _draw(sizes: tuple[float, ...], cycle: int, stage: int, seed: int, group: int) -> Floats:
+def _draw(
+    sizes: tuple[float, ...], cycle: int, stage: int, early: bool, seed: int, group: int
+) -> Floats:
     """Return a row of `_Noise` for each run of a group. A longer run begins as a shorter one."""
     steps, users = np.arange(len(sizes)), np.array(sizes)
     no_tallies = np.zeros(len(sizes))
@@ -112,7 +132,7 @@ def _draw(sizes: tuple[float, ...], cycle: int, stage: int, seed: int, group: in
         gap = float(weights @ gaps)
         if len(periods.numbers) > LEAST_FREEDOM:
             run = PeriodGaps(periods.numbers, slots, weights, gaps, variances)
-            rows.append((gap, *run.swings(), *run.trend(stage)))
+            rows.append((gap, *run.swings(early=early), *run.trend(stage)))
         else:  # So few periods can show neither swings nor a slope.
-            rows.append((gap, 1.0, math.inf, 0.0, 0.0, gap, 0.0))
+            rows.append((gap, *Swings(), *Trend(0.0, 0.0, gap, 0.0)))
     return np.array(rows)
