@@ -33,7 +33,7 @@ _ROUND_LIFTS = (
     *(digit / 10**power for power in (5, 4, 3, 2) for digit in (1, 2, 3, 5)),
     *(0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0, 2.0, 3.0, 5.0, 10.0),
 )
-_ROWS_BELOW, _ROWS_ABOVE = 3, 2
+_ROWS_BELOW, _ROWS_ABOVE = 2, 3
 _MOST_LIFTS = 20
 # With fewer conversions in an arm, a normal approximation is rough.
 _FEW_CONVERSIONS = 30
@@ -144,7 +144,10 @@ def plan_power(
     test = None if duration is None else search.test(duration)
     if test is None and gains:
         test = search.for_gain(usual, gains[0])
-    gains = gains or _round_gains(usual, search.test(keys["duration"]).smallest_gain(usual))
+    smallest = None if test is None else test.smallest_gain(usual)
+    if not gains:
+        middle = search.test(_STAND_IN).smallest_gain(usual) if test is None else smallest
+        gains = _round_gains(usual, middle)
     if test is not None and usual.deviation is None:
         notes += _few_conversions(test, usual)
     guardrails = [
@@ -166,7 +169,7 @@ def plan_power(
         duration_given=duration is not None,
         longest_tried=search.longest,
         looks=[] if test is None else _looks(test),
-        smallest_lift=None if test is None else _effect(usual, test.smallest_gain(usual)),
+        smallest_lift=_effect(usual, smallest),
         false_win=None if test is None else round(test.false_win(), 4),
         lifts=[_lift_power(usual, gain, test, search) for gain in gains],
         guardrails=guardrails,
