@@ -376,4 +376,5 @@ def has_answer(status: Status) -> bool:
     verdicts = status.verdicts
     gated = any(gate.result != "open" for gate in status.gates)
     proved = verdicts.observed.arm or verdicts.long_run.safe_arm
-    return bool(status.decision or status.conclusion or proved or gated)
+    concluded = status.conclusion is not None and status.conclusion.comparisons
+    return bool(status.decision or concluded or proved or gated)

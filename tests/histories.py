@@ -36,14 +36,14 @@ class GeneratedHistory:
         return earlier[-1] if earlier else default
 
 
-def generate(seed, direct=False):
-    """Return a history of exposures and outcomes, or of `direct` events.
+def generate(seed, direct=False, duration=None):
+    """Return a history of exposures and outcomes, or of `direct` events, planned or open-ended.
 
     Arm b is the best. In some histories a fault hides most of its rewards, which must hold the
     answer. All have a little of every fault, on all arms alike, which must not.
     """
     chance = random.Random(seed)
-    history = GeneratedHistory(_keys(chance, seed), _steering(chance, seed))
+    history = GeneratedHistory(_keys(chance, seed, duration), _steering(chance, seed))
     fault = (None, "late", None, "corrected")[seed % 4]
     end = history.steering[-1]["time"]
     for unit, time in enumerate(range(MONDAY + 5, end - 100, 150)):
@@ -58,7 +58,7 @@ def generate(seed, direct=False):
     return history
 
 
-def _keys(chance, seed):
+def _keys(chance, seed, duration):
     keys = {
         "name": "test",
         "arms": list(ARMS),
@@ -81,6 +81,9 @@ def _keys(chance, seed):
     if seed % 3:
         keys |= {"target": "long-run", "events_per_day": 600, "calendar": {"period": "1d"}}
         keys |= {"min_events": "7d", "baseline": 15, "regimes": {"max_gap": 40}}
+    if duration is not None:  # Then it needs no more than this.
+        keys = {key: keys[key] for key in ("name", "arms", "sampler", "metrics", "service")}
+        keys["duration"] = duration
     return keys
 
 

@@ -84,7 +84,7 @@ class LookReader:
         """Yield what is wrong with the data of this look, which may be more than the rules saw."""
         design, sums = self.design, look.sums
         events = sums[COUNT].sum()
-        if not events:
+        if not look.judgement.comparisons:
             return
         arm = lopsided(design, sums)
         if arm is not None and worth_epsilon(design, abs(sums[WEIGHT, arm] - events), events):

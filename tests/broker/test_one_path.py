@@ -20,10 +20,18 @@ def answer(status):
         },
         "held": status["held"],
         "recommendation": (advice["action"], advice["arm"]),
+        "conclusion": concluded(status["conclusion"]),
+        "plan": status["plan"],
         "decided for": decision and decision["arm"],
         "steering": (status["state"], status["exposure"], status["dropped"]),
         "periods": status["calendar"] and [p["state"] for p in status["calendar"]["periods"]],
     }
+
+
+def concluded(conclusion):
+    keys = ("action", "arm", "shown", "basis", "counts")
+    ends = [[each["lower"], each["upper"]] for each in conclusion["comparisons"]]
+    return [conclusion[key] for key in keys], pytest.approx(sum(ends, []), rel=1e-6)
 
 
 def rejections(status):
@@ -33,11 +41,15 @@ def rejections(status):
 
 
 @pytest.mark.parametrize(
-    ("seed", "direct"),
-    [*((seed, False) for seed in range(8)), *((seed, True) for seed in range(3))],
+    ("seed", "direct", "duration"),
+    [
+        *((seed, False, None) for seed in range(8)),
+        *((seed, True, None) for seed in range(3)),
+        *((0, False, "2w"), (1, False, "2w"), (2, False, "4w"), (0, True, "2w"), (4, True, 5000)),
+    ],
 )
-def test_every_source_gives_the_same_answer(seed, direct, address, tmp_path):
-    history = histories.generate(seed, direct)
+def test_every_source_gives_the_same_answer(seed, direct, duration, address, tmp_path):
+    history = histories.generate(seed, direct, duration)
     file, state = write_experiment(tmp_path, **history.keys), tmp_path / "state"
     with Service(file, "--state", state) as service:
         http = histories.over_http(history, service)

@@ -40,6 +40,8 @@ CASES = {
     "calendar, adaptive features": world(
         LINEAR, epsilon=0.2, sampler="adaptive", arms=FEATURES, **DAILY
     ),
+    "calendar of a plan": world(TWO, duration="5w", **DAILY),
+    "a plan in events": world(TWO, duration=50_001, sampler="adaptive"),
     "calendar and all rules": world(
         TWO, epsilon=0.3, rules=list(SELECTABLE_RULES), **DETECT, **DAILY
     ),

@@ -1,0 +1,227 @@
+"""What to do if a test stops here."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import day_worlds as w
+from helpers import MONDAY, coins, experiment, fed
+from pslb_stream import Engine
+from pslb_stream.one_look.intervals import ArmMean, Contrast
+
+
+def concluded(configured, *columns):
+    engine = fed(configured, *columns)
+    engine.finish()
+    return engine.status().conclusion
+
+
+def of_totals(rows, **keys):
+    """Return the status for each arm's (users, conversions)."""
+    engine = Engine(experiment(arms=list(rows), epsilon=0.001, **keys))
+    engine.observe_totals({"arm": arm, "count": n, "sum": hits} for arm, (n, hits) in rows.items())
+    return engine.status(final=True)
+
+
+def shipped_share(world, days, runs):
+    drawn = (w.draw(world, seed) for seed in range(runs))
+    statuses = (w.finished(counts[:days], conversions[:days]) for counts, conversions in drawn)
+    return np.mean([status.conclusion.action == "ship" for status in statuses])
+
+
+def test_a_running_test_has_none_and_more_events_take_it_away_again():
+    engine = fed(experiment(), *coins([0.3, 0.4], 2000))
+    assert engine.status().conclusion is None
+    engine.finish()
+    assert engine.status().conclusion.action == "ship"
+    assert engine.status().leads_with == "conclusion"
+    engine.observe("a", 1)
+    assert engine.status().conclusion is None
+
+
+def test_steady_conversions_get_the_ordinary_test():
+    conclusion = of_totals({"control": (40_000, 2000), "new": (40_100, 2190)}).conclusion
+    (comparison,) = conclusion.comparisons
+    gap = 2190 / 40_100 - 0.05
+    error = np.sqrt(0.05 * 0.95 / 40_000 + 2190 * 37_910 / 40_100**3)
+    assert (conclusion.action, conclusion.arm, conclusion.shown) == ("ship", "new", True)
+    assert (conclusion.basis, conclusion.events) == ("events", 80_100)
+    assert comparison.difference == pytest.approx(gap)
+    assert comparison.upper - comparison.lower == pytest.approx(2 * 1.96 * error, rel=0.002)
+    assert comparison.p_value == pytest.approx(2 * stats.norm.sf(gap / error), rel=0.02)
+
+
+def test_a_small_sample_of_measurements_gets_welchs_interval():
+    old, new = [172, 168, 181, 175, 169, 177], [183, 179, 190, 176, 186]
+    keys = {"arms": ["control", "new"], "reward_range": [0, 250], "epsilon": 1}
+    conclusion = concluded(experiment(**keys), [0] * 6 + [1] * 5, old + new)
+    welch = stats.ttest_ind(new, old, equal_var=False)
+    (comparison,) = conclusion.comparisons
+    assert (comparison.lower, comparison.upper) == pytest.approx(
+        welch.confidence_interval(), rel=0.01
+    )
+    assert comparison.p_value == pytest.approx(welch.pvalue, rel=0.01)
+
+
+def test_no_difference_is_an_answer_that_says_what_is_ruled_out():
+    conclusion = of_totals({"control": (150_000, 18_000), "new": (150_000, 17_950)}).conclusion
+    assert (conclusion.action, conclusion.arm, conclusion.shown) == ("keep", "control", False)
+    assert conclusion.reason == (
+        "A gain of over 1.7% is ruled out, and so is a loss of over 2.2% (higher is better). "
+        "Shipping new anyway would risk that loss: reward at 11.74% in place of 12.00%."
+    )
+
+
+def test_where_lower_is_better_the_gain_is_the_fall():
+    rows = {"control": (20_000, 400), "new": (20_000, 300)}
+    assert of_totals(rows, goal="min").conclusion.arm == "new"
+    worse = of_totals(rows).conclusion
+    assert (worse.action, worse.shown) == ("keep", True)
+    close = of_totals({"control": (20_000, 400), "new": (20_000, 380)}, goal="min").conclusion
+    assert "A gain of over 17% is ruled out, and so is a loss of over 9.2%" in close.reason
+
+
+def test_arms_share_the_risk_by_holms_method_and_each_interval_agrees_with_its_p_value():
+    alone = of_totals({"control": (20_000, 1000), "b": (20_000, 1095)}).conclusion
+    rows = {"control": (20_000, 1000), "b": (20_000, 1095), "c": (20_000, 1000)}
+    beside_a_dud = of_totals(rows).conclusion
+    beside_a_winner = of_totals(rows | {"c": (20_000, 1300)}).conclusion
+    assert (alone.action, beside_a_dud.action, beside_a_winner.arm) == ("ship", "keep", "c")
+    assert beside_a_dud.comparisons[0].p_value == pytest.approx(2 * alone.comparisons[0].p_value)
+    assert beside_a_winner.passing == ("c", "b")
+    for each in (*alone.comparisons, *beside_a_dud.comparisons, *beside_a_winner.comparisons):
+        assert (each.p_value < 0.05) == (each.lower > 0) == (each.lift_lower > 0)
+
+
+def test_without_a_control_the_best_arm_is_compared_with_the_runner_up():
+    rows = {"red": (9000, 400), "green": (9000, 560), "blue": (9000, 470)}
+    clear = of_totals(rows).conclusion
+    close = of_totals(rows | {"blue": (9000, 550)}).conclusion
+    assert (clear.action, clear.arm, clear.against, clear.shown) == ("ship", "green", "blue", True)
+    assert (close.action, close.arm, close.shown) == ("ship", "green", False)
+    assert [each.arm for each in close.comparisons] == ["green"]
+    assert close.comparisons[0].difference == pytest.approx(10 / 9000)
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "refunds", "action", "limit"),
+    [
+        (0.01, 400, "ship", "within"),
+        (0.001, 400, "keep", "open"),
+        (0.001, 700, "keep", "past"),
+        ("no-harm", 430, "ship", "within"),
+        ("no-harm", 500, "keep", "past"),
+        (None, 700, "ship", None),
+    ],
+)
+def test_a_winner_must_pass_its_guardrail(tolerance, refunds, action, limit):
+    metrics = {"refunded": {"goal": "min", "tolerance": tolerance}}
+    engine = Engine(experiment(arms=["control", "new"], metrics=metrics))
+    engine.observe_totals(
+        {"arm": arm, "count": 20_000, "sum": orders, "metrics": {"refunded": refunded}}
+        for arm, orders, refunded in (("control", 2000, 400), ("new", 2400, refunds))
+    )
+    conclusion = engine.status(final=True).conclusion
+    assert (conclusion.action, conclusion.comparisons[1].limit) == (action, limit)
+
+
+@pytest.mark.parametrize("arms", [[], [0], [0, 1], [0, 0, 1], [1, 1, 1]])
+def test_too_few_users_keep_the_control(arms):
+    conclusion = concluded(experiment(), arms, [1] * len(arms))
+    assert (conclusion.action, conclusion.arm, conclusion.shown) == ("keep", "a", False)
+
+
+def test_two_equal_values_in_each_arm_show_nothing():
+    ratings = experiment(reward_range=[1, 5])
+    assert concluded(ratings, [0, 0, 1, 1], [3, 3, 4, 4]).action == "keep"
+    assert concluded(ratings, [0, 1] * 10, [3, 4] * 10).action == "ship"
+
+
+@pytest.mark.parametrize(
+    ("rows", "code"),
+    [
+        ({"a": (50_000, 2500), "b": (48_600, 2700)}, "sample_ratio_mismatch"),
+        ({"a": (50, 0), "b": (50, 0)}, "no_rewards"),
+    ],
+)
+def test_broken_data_are_to_be_fixed(rows, code):
+    status = of_totals(rows)
+    assert (status.held, status.conclusion.action, status.conclusion.arm) == ((code,), "fix", None)
+    assert status.conclusion.headline == status.recommendation.headline
+    assert of_totals(rows, accept_warnings=[code]).conclusion.action != "fix"
+
+
+def test_traffic_that_moved_to_a_proved_winner_spoils_only_the_conclusion():
+    engine = fed(experiment(target="observed"), *coins([0.2, 0.5], 4000))
+    engine.observe_many(*coins([0.2, 0.5], 4000, seed=1, shares=[0.05, 0.95]))
+    status = engine.status(final=True)
+    assert (status.recommendation.action, status.conclusion.action) == ("ship", "fix")
+
+
+@pytest.mark.parametrize(
+    ("chance", "skew", "sizes"),
+    [(0.01, 0, (100, 2000)), (0.03, 1.5, (500, 5000)), (1, 1, (10, 100))],
+)
+def test_rare_and_skewed_values_in_uneven_arms_are_covered(chance, skew, sizes):
+    """Welch's interval lies wholly below the truth in an eighth to a third of these runs."""
+    random, misses = np.random.default_rng(0), np.zeros(2)
+
+    def arm(size):
+        values = (random.random(size) < chance) * random.lognormal(0, skew, size)
+        two_values = None if skew else (0, 1)
+        return ArmMean(values.mean(), values.var(ddof=1) / size, size, two_values, True)
+
+    for _ in range(1000):
+        lower, upper = Contrast(*map(arm, sizes)).difference(0.05)
+        misses += lower > 0, upper < 0
+    assert misses.max() <= 35
+
+
+def test_days_that_agree_give_the_plain_difference_and_the_ordinary_width():
+    counts, conversions = (table[:17] for table in w.draw(w.steady(0.05), seed=1))
+    by_day = w.finished(counts, conversions).conclusion
+    totals = zip(counts.sum(axis=0), conversions.sum(axis=0), strict=True)
+    pooled = of_totals(dict(zip(("control", "variant"), totals, strict=True))).conclusion
+    assert (by_day.basis, pooled.basis) == ("periods", "events")
+    assert by_day.comparisons[0].lower == pytest.approx(pooled.comparisons[0].lower)
+
+
+def test_days_that_differ_do_not_fool_it():
+    """A z-test ships in a fifth of these runs."""
+    assert shipped_share(w.noisy_days(0), days=14, runs=150) <= 0.06
+
+
+def test_a_week_has_no_weekday_to_compare_with_so_all_its_swings_count():
+    assert shipped_share(w.noisy_days(0), days=7, runs=150) <= 0.06
+
+
+def test_a_test_with_one_weekend_too_many_is_reweighted_to_whole_weeks():
+    """The variant gains 25% at weekends and loses 10% on weekdays, which cancels."""
+    counts = np.full((28, 2), 100_000)
+    conversions = np.where(w.WEEKEND[:, None], [5000, 6250], [5000, 4500])
+    saturday_to_sunday = counts[5:21], conversions[5:21]
+    plain = np.diff(saturday_to_sunday[1].sum(axis=0) / saturday_to_sunday[0].sum(axis=0))[0]
+    conclusion = w.finished(*saturday_to_sunday).conclusion
+    assert plain / 0.05 > 0.02
+    assert (conclusion.action, conclusion.comparisons[0].lift) == ("keep", pytest.approx(0))
+    assert "reweighted to whole weeks" in conclusion.reason
+
+
+def test_a_ramp_of_the_split_is_allowed_for():
+    """The variant gets most of its traffic after everyone has begun to convert twice as well."""
+    configured = experiment(events_per_day=5000, calendar={"cycle": "1w"}, min_propensity=0.1)
+    engine = Engine(configured)
+    for week, (share, rate) in enumerate([(0.1, 0.1), (0.5, 0.2)]):
+        shares = np.array([1 - share, share])
+        arms, rewards = coins([rate, rate], 35_000, seed=week, shares=shares)
+        times = MONDAY + (week + np.arange(35_000) / 35_000) * 7 * w.DAY
+        engine.observe_many(arms, rewards, shares[arms], times)
+    (comparison,) = engine.status(final=True).conclusion.comparisons
+    assert comparison.lower < 0 < comparison.upper < 0.02
+
+
+def test_a_long_test_is_judged_on_all_its_users():
+    counts = np.full((200, 2), 1000)
+    conversions = np.random.default_rng(0).binomial(counts, [0.05, 0.055])
+    conclusion = w.finished(counts, conversions).conclusion
+    assert (conclusion.action, conclusion.events, conclusion.basis) == ("ship", 400_000, "periods")
