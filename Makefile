@@ -20,6 +20,7 @@ lint: .venv/.dev
 	$(BIN)/hadolint deploy/Dockerfile
 
 study: .venv/.dev
+	@$(BIN)/pip install --quiet $(PINS) --editable '.[study]'
 	@$(BIN)/python -m benchmarks.study
 
 bench: .venv/.dev

@@ -81,9 +81,9 @@ def _keys(chance, seed, duration):
     if seed % 3:
         keys |= {"target": "long-run", "events_per_day": 600, "calendar": {"period": "1d"}}
         keys |= {"min_events": "7d", "baseline": 15, "regimes": {"max_gap": 40}}
-    if duration is not None:  # Then it needs no more than this.
-        keys = {key: keys[key] for key in ("name", "arms", "sampler", "metrics", "service")}
-        keys["duration"] = duration
+    if duration is not None:  # The range is only there to make some values bad.
+        kept = ("name", "arms", "sampler", "reward_range", "metrics", "service")
+        keys = {key: keys[key] for key in kept} | {"duration": duration}
     return keys
 
 

@@ -7,6 +7,7 @@ from . import (
     errors,
     holds,
     learned,
+    one_look,
     totals,
     tracking,
     waiting,
@@ -16,6 +17,9 @@ if __name__ == "__main__":
     main(
         {
             "by-a-date": by_a_date.worlds,
+            "one-look": one_look.beside_tea_tasting,
+            "small-samples": one_look.small_samples,
+            "early-ends": by_a_date.early_ends,
             "days": calendar.days_to_decide,
             "calendar": calendar.under_attack,
             "warnings": calendar.warnings,

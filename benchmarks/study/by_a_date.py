@@ -10,6 +10,7 @@ from pslb_adapters.tasks.parallel import in_parallel
 from pslb_stream.simulation.ordinary import sequential_radius
 
 from ..report import table
+from .runs import rate
 
 RUNS = 1000
 WORLDS = {
@@ -73,4 +74,31 @@ def worlds() -> None:
         f"Share of {RUNS:,} runs that ship",
         ["world", *headings, '`duration = "4w"`', "its mean days"],
         rows,
+    )
+
+
+def ended_on_a_good_day(seed: int) -> tuple[bool, bool]:
+    """Return whether a test without an effect ships, if it is ended on any day that it would.
+
+    The first has no duration, so its conclusion takes that day for the planned end.
+    """
+    counts, conversions = w.draw(w.small_shop(0), seed)
+    gaps, variances, _ = gaps_so_far(counts, conversions)
+    hopeful = np.flatnonzero(gaps > 1.5 * np.sqrt(variances)) + 1
+
+    def ships_some_day(**keys: str) -> bool:
+        statuses = (w.finished(counts[:days], conversions[:days], **keys) for days in hopeful)
+        return any(status.conclusion.action == "ship" for status in statuses)
+
+    return ships_some_day(), ships_some_day(duration="4w")
+
+
+def early_ends() -> None:
+    """Print what it costs to look at the conclusion every day, and stop when it says to ship."""
+    ships = np.sum(
+        list(in_parallel([partial(ended_on_a_good_day, s) for s in range(RUNS)])), axis=0
+    )
+    rows = zip(("none", '`"4w"`'), (rate(int(count), RUNS) for count in ships), strict=True)
+    table(
+        f"Ending on the first day that it would ship ({RUNS:,} runs)", ["duration", "ships"], rows
     )

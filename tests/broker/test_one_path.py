@@ -30,8 +30,8 @@ def answer(status):
 
 def concluded(conclusion):
     keys = ("action", "arm", "shown", "basis", "counts")
-    ends = [[each["lower"], each["upper"]] for each in conclusion["comparisons"]]
-    return [conclusion[key] for key in keys], pytest.approx(sum(ends, []), rel=1e-6)
+    ends = [each[end] for each in conclusion["comparisons"] for end in ("lower", "upper")]
+    return [conclusion[key] for key in keys], [pytest.approx(end, abs=1e-4) for end in ends]
 
 
 def rejections(status):

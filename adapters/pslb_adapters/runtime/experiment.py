@@ -88,8 +88,13 @@ class LiveExperiment:
             SteeringAction(self.lifecycle, by).ramp(definition.settings.exposure)
 
     def mature(self, now: float) -> int:
-        """Queue some of the assignments and events that are ready, and return how many."""
+        """Queue some of the assignments and events that are ready, and return how many.
+
+        Time alone can also bring a plan to its look.
+        """
         lifecycle = self.lifecycle
+        if lifecycle.current.definition.experiment.duration and not lifecycle.state.over:
+            lifecycle.current.take_overdue_look(lifecycle.delivery(now))
         return sum(lifecycle.mature(phase, now) for phase in lifecycle.phases if phase.waits)
 
     def reward(

@@ -88,10 +88,14 @@ class Lifecycle:
 
         `caught_up` says that nothing for this experiment is waiting in Kafka.
         """
-        read_up_to = math.inf if caught_up else self._context.read_up_to()
-        delivery = Delivery(now, self._context.started_at, read_up_to)
+        delivery = self.delivery(now, caught_up)
         settings = phase.definition.settings
         return self.state.watermark.deadlines(settings.window, settings.lateness_seconds, delivery)
+
+    def delivery(self, now: float, caught_up: bool = False) -> Delivery:
+        """Return what is known of the messages that may still be on their way."""
+        read_up_to = math.inf if caught_up else self._context.read_up_to()
+        return Delivery(now, self._context.started_at, read_up_to)
 
     def mature(self, phase: Phase, now: float) -> int:
         """Queue some of what has waited long enough in a phase, and return how much."""

@@ -11,7 +11,7 @@ from pslb_stream.spec.steering import Steering
 
 from ..attribution.sqlite_executor import SqliteAttribution
 from ..attribution.tables import AssignmentTable, EarlyOutcomes
-from ..attribution.watermark import Deadlines
+from ..attribution.watermark import Deadlines, Delivery
 from ..ingest.counters import Counters
 from ..ingest.deduplicator import Deduplicator
 from ..ingest.records import BadRecord, Event
@@ -23,6 +23,11 @@ from .ingestor import Ingestor, Screened
 from .journal import MOST_REMEMBERED, Journal, read_checkpoint
 from .store import Store, damaged
 from .units import AssignmentIds, UnitTable
+
+# A stream is silent after at least so many seconds without an event.
+_SILENCE = 5.0
+# How far back the last period before a look can begin, in periods. One may have 25 hours.
+_LAST_PERIODS = 1.05
 
 
 def row_name(name: str, phase: int) -> str:
@@ -57,6 +62,7 @@ class Phase:
         self.definition, self.number, self.steering = definition, number, steering
         self.names = experiment.names
         self._db, self._changed = db, changed
+        self._completed_until = -math.inf
 
         query = "SELECT id, events, counters FROM experiments WHERE name = ?"
         row = db.execute(query, (row_name(experiment.name, number),)).fetchone()
@@ -122,6 +128,31 @@ class Phase:
             self.ingestor.enqueue(events + released)
             self.mark_changed()
         return matured + len(released)
+
+    def take_overdue_look(self, delivery: Delivery) -> None:
+        """Let a plan take a look whose time has passed, if the stream fell silent just before it.
+
+        Otherwise only later events would close its last period, and none may come.
+        """
+        experiment, now = self.definition.experiment, delivery.now
+        if not isinstance(experiment.duration, str) or experiment.calendar is None or self.waits:
+            return
+        patience = experiment.calendar.lateness_seconds + self.definition.settings.lateness_seconds
+        if now < max(self.counters.last_event_at, delivery.started_at) + max(patience, _SILENCE):
+            return
+        status = self.engine.status()
+        if status.plan is None or status.plan.next_look_time is None or status.time is None:
+            return
+        due = datetime.fromisoformat(status.plan.next_look_time).timestamp()
+        latest = datetime.fromisoformat(status.time).timestamp()
+        has_reached_it = latest >= due - _LAST_PERIODS * experiment.calendar.seconds
+        is_complete = all(notice.code != "totals_waiting" for notice in status.warnings)
+        is_overdue = min(now, delivery.read_up_to) >= due + patience
+        if has_reached_it and is_complete and is_overdue and due > self._completed_until:
+            self._completed_until = due
+            self.engine.complete_until(due)
+            self.flush(now)
+            self.checkpoint()
 
     def release_delayed(self, until: float, now: float) -> None:
         """Apply the delayed events that are dated up to a time, without waiting for others."""
