@@ -48,7 +48,7 @@ def test_a_test_that_goes_on_leads_with_the_recommendation(log, flags):
 
 
 @pytest.mark.parametrize(
-    ("duration", "code", "action"), [("2w", 0, "ship"), ("14000", 0, "ship"), ("6w", 3, "wait")]
+    ("duration", "code", "action"), [("2w", 0, "ship"), ("14000", 0, "ship"), ("50000", 3, "wait")]
 )
 def test_a_duration_drives_the_recommendation_and_the_gate(log, duration, code, action):
     assert pslb_json("replay", log, "--duration", duration)["recommendation"]["action"] == action

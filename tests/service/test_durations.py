@@ -37,7 +37,7 @@ def test_the_plan_answers_by_the_clock_if_no_later_users_come(tmp_path):
 def test_a_backfill_that_stalls_is_not_answered_by_the_clock():
     rig = Rig(duration="2w")
     counts, conversions = np.full((14, 2), 1000), np.tile([100, 150], (14, 1))
-    totals = daily_totals(counts, conversions, arms="ab")
+    totals = [row | {"id": n} for n, row in enumerate(daily_totals(counts, conversions, "ab"))]
     rig.live.ingest_totals(totals[:20], END + 100 * DAY)
     assert rig.status(END + 101 * DAY).plan.state == "running"
     rig.live.ingest_totals(totals[20:], END + 102 * DAY)
