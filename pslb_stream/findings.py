@@ -17,7 +17,10 @@ Scope = Literal["any", "log", "live"]
 
 @dataclass(frozen=True)
 class FindingKind:
-    """One warning code: its usual `effect`, the effects that it may `also` have, and its docs."""
+    """One warning code: its usual `effect`, the effects that it may `also` have, and its docs.
+
+    A finding that is `proved_only` bears on the proved verdicts, and not on a conclusion or a plan.
+    """
 
     code: str
     effect: Effect
@@ -25,6 +28,7 @@ class FindingKind:
     remedy: str
     also: tuple[Effect, ...] = ()
     scope: Scope = "any"
+    proved_only: bool = False
 
     @property
     def effects(self) -> tuple[Effect, ...]:
@@ -119,6 +123,7 @@ _CAN_HOLD = (
         "too_many_regimes",
         "rule_caveat",
         also=("hold",),
+        proved_only=True,
         meaning="There seem to be more regimes than `max_count`. That holds a decision of the "
         "learned rule.",
         remedy="Wait for the betting rule, or correct the declaration.",
@@ -127,6 +132,7 @@ _CAN_HOLD = (
         "short_regime",
         "rule_caveat",
         also=("hold",),
+        proved_only=True,
         meaning="A regime lasted under 0.8 of `min_length`. That holds a decision of the learned "
         "rule.",
         remedy="Wait for the betting rule, or correct the declaration.",
@@ -164,6 +170,7 @@ _ABOUT_THE_DATA = (
     FindingKind(
         "correlated_events",
         "note",
+        proved_only=True,
         meaning="Neighbouring events resemble each other. Changes of regime can look the same "
         "where rewards have little noise.",
         remedy="None is needed: the tracker allows for it.",
@@ -193,18 +200,21 @@ _ABOUT_THE_DECLARATIONS = (
     FindingKind(
         "low_propensity",
         "caveat",
+        proved_only=True,
         meaning="A propensity is below the promised floor, so the rules use the lowest seen.",
         remedy="Declare `min_propensity`.",
     ),
     FindingKind(
         "features_misfit",
         "caveat",
+        proved_only=True,
         meaning="The means are not linear in the features.",
         remedy="Add a feature, such as a constant 1, or list the arms by name.",
     ),
     FindingKind(
         "gap_exceeded",
         "rule_caveat",
+        proved_only=True,
         meaning="A regime, a closed period, a slot or all the totals break `max_gap` by five "
         "standard errors. Dropped arms do not count.",
         remedy="Raise `max_gap`, and replay the events.",
@@ -212,18 +222,21 @@ _ABOUT_THE_DECLARATIONS = (
     FindingKind(
         "mean_out_of_range",
         "rule_caveat",
+        proved_only=True,
         meaning="The same for `mean_range`.",
         remedy="Widen `mean_range`, and replay the events.",
     ),
     FindingKind(
         "regimes_too_close",
         "rule_caveat",
+        proved_only=True,
         meaning="The paper's tracker may be treating several regimes as one.",
         remedy="Declare a larger `min_length` if it is true, or use the betting rule.",
     ),
     FindingKind(
         "unproved_threshold",
         "rule_caveat",
+        proved_only=True,
         meaning="The answer used the paper's published detection threshold, which its proof does "
         "not cover.",
         remedy='Set `paper.constants = "theory"`.',
@@ -231,6 +244,7 @@ _ABOUT_THE_DECLARATIONS = (
     FindingKind(
         "rule_off",
         "note",
+        proved_only=True,
         meaning="A rule does not cover these events, and is switched off.",
         remedy="None is needed while another rule is in force.",
     ),
@@ -240,18 +254,21 @@ _ABOUT_THE_CALENDAR = (
     FindingKind(
         "serial_correlation",
         "long_run_caveat",
+        proved_only=True,
         meaning="Neighbouring periods agree more than chance allows.",
         remedy="Declare `regimes.max_length`, or a `cycle`.",
     ),
     FindingKind(
         "gap_trend",
         "long_run_caveat",
+        proved_only=True,
         meaning="The gap rises or falls steadily, as with a novelty effect.",
         remedy="Wait until it is level, and judge only the events from then on.",
     ),
     FindingKind(
         "length_in_events",
         "long_run_caveat",
+        proved_only=True,
         meaning="`max_length` is a number of events that usual periods do not reach.",
         remedy="Give it as a duration.",
     ),
@@ -259,6 +276,7 @@ _ABOUT_THE_CALENDAR = (
         "above_full_weight",
         "note",
         also=("long_run_caveat",),
+        proved_only=True,
         meaning="Events lie beyond a period's full weight. That is a caveat if it favours the "
         "leader by ε/2.",
         remedy="Raise `events_per_day` or `full_weight`.",
@@ -291,6 +309,7 @@ _ABOUT_A_LOG = (
         "assumed_calendar",
         "long_run_caveat",
         scope="log",
+        proved_only=True,
         meaning="Replay chose the period or its full weight.",
         remedy="Declare `--period` and `--events-per-day`.",
     ),
@@ -298,6 +317,7 @@ _ABOUT_A_LOG = (
         "estimated_from_log",
         "caveat",
         scope="log",
+        proved_only=True,
         meaning="The split, range or regime length came from the log.",
         remedy="Declare what the message lists.",
     ),
@@ -423,6 +443,8 @@ HOLDS = tuple(code for code, kind in REGISTRY.items() if "hold" in kind.effects)
 # The codes that a live experiment can raise, and those of them that can hold its answer.
 LIVE_CODES = tuple(code for code, kind in REGISTRY.items() if kind.scope != "log")
 LIVE_HOLDS = tuple(code for code in HOLDS if code in LIVE_CODES)
+# The codes that outputs put aside when a conclusion or a plan leads, unless they hold the answer.
+PROVED_ONLY = frozenset(code for code, kind in REGISTRY.items() if kind.proved_only)
 # These refute the declared bounds on the means, on which every long-run rule rests.
 BOUNDS = frozenset({"gap_exceeded", "mean_out_of_range"})
 # These refute the declared number and length of the regimes. A hold for them can end.

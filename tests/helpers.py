@@ -109,6 +109,19 @@ def write_experiment(folder, name="test", **keys):
     return path
 
 
+def write_shop_log(folder, rates, days, names=("control", "new"), per_day=3000):
+    """Write a seeded log with a row for each user, from a Monday on, and return its path."""
+    arms, converted = coins(rates, days * per_day)
+    times = MONDAY + np.arange(len(arms)) * 86_400 // per_day
+    rows = (
+        f"{time},{names[arm]},{value:g},{'DE' if number % 2 else 'FR'}"
+        for number, (time, arm, value) in enumerate(zip(times, arms, converted, strict=True))
+    )
+    path = folder / "shop.csv"
+    path.write_text("\n".join(["timestamp,variant,converted,country", *rows]))
+    return path
+
+
 def shared_log(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():

@@ -16,7 +16,7 @@ from pslb_adapters.ingest.settings import ServiceSettings
 from pslb_adapters.monitoring import families
 from pslb_adapters.runtime.definition import Definition
 from pslb_stream.diagnostics import rejections
-from pslb_stream.findings import HOLDS, LIVE_CODES, REGISTRY
+from pslb_stream.findings import HOLDS, LIVE_CODES, PROVED_ONLY, REGISTRY
 from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.world import World
 from pslb_stream.spec.declarations import Calendar, Paper, Regimes
@@ -123,6 +123,11 @@ def registered_findings(codes):
 def test_the_tables_of_findings_are_the_registrys():
     assert documented_findings("holds.md") == registered_findings(HOLDS)
     assert documented_findings("status.md") == registered_findings(REGISTRY.keys() - set(HOLDS))
+
+
+def test_the_warnings_that_are_put_aside_are_listed():
+    section = TEXT["monitoring.md"].partition("## Which warnings are shown")[2].partition("##")[0]
+    assert set(re.findall(r"`(\w+)`", section)) == PROVED_ONLY
 
 
 def test_alerts_watch_only_codes_that_a_live_experiment_can_raise():

@@ -47,10 +47,11 @@ def _keyword_of(option: ReplayOption) -> inspect.Parameter:
 
 @_with_replay_keywords
 def analyze(table: Any, **keywords: Any) -> Any:
-    """Say which arm of an experiment is best, from a table of its events or totals.
+    """Say which arm of an experiment to ship, from a table of its users or totals.
 
     This is `pslb replay` for Python. The columns are found by their names and values, unless you
-    name them. Each keyword is a flag of that command, such as `max_gap="30%"` for `--max-gap 30%`.
+    name them. The test is taken as finished, unless you pass `ongoing=True` or its `duration`.
+    Each keyword is a flag of that command, such as `max_gap="30%"` for `--max-gap 30%`.
     A duration may also be a `timedelta`, a time a `datetime`, and `guardrail` a dict of tolerances.
 
     Parameters
@@ -73,9 +74,9 @@ def analyze(table: Any, **keywords: Any) -> Any:
     Examples
     --------
     >>> totals = {"variant": ["old", "new"], "visitors": [6000, 6100], "conversions": [240, 366]}
-    >>> result = analyze(totals, epsilon=0.002)
-    >>> result.status.verdicts.observed.arm, round(result.status.comparisons[0].lift, 2)
-    ('new', 0.5)
+    >>> conclusion = analyze(totals).status.conclusion
+    >>> conclusion.action, conclusion.arm, round(conclusion.comparisons[0].lift, 2)
+    ('ship', 'new', 0.5)
 
     """
     tables = as_tables(table)

@@ -9,14 +9,17 @@ from typing import Any
 
 import pyarrow as pa
 
+from pslb_adapters.monitoring.overview import Overview
 from pslb_stream import Status
 from pslb_stream.report.metric_table import metric_rows
 
 _COMPARISON_FIELDS = ("difference", "lower", "upper", "lift", "lift_lower", "lift_upper")
+_CONCLUSION_FIELDS = (*_COMPARISON_FIELDS, "p_value")
 _SCHEMA = pa.schema(
     {"metric": "utf8", "arm": "utf8", "events": "int64", "mean": "double"}
     | dict.fromkeys(_COMPARISON_FIELDS, "double")
-    | {"held": "bool"}
+    | {"held": "bool", "conclusion_against": "utf8"}
+    | dict.fromkeys((f"conclusion_{field}" for field in _CONCLUSION_FIELDS), "double")
 )
 _MOST_ARMS_SHOWN = 20
 
@@ -27,7 +30,7 @@ class Result:
     Attributes
     ----------
     status
-        The recommendation, the comparisons and the warnings, as `pslb replay --json` prints them.
+        The conclusion, the recommendation and the warnings, as `pslb replay --json` prints them.
     notes
         Sentences that say how the table was read.
 
@@ -38,12 +41,16 @@ class Result:
     ) -> None:
         self.status: Status = chart["status"]
         self.notes = tuple(notes)
+        self._overview = Overview.of(self.status, ongoing="ongoing=True")
         self._chart = chart
         self._title = title
         self._from_polars = from_polars
 
     def to_frame(self) -> Any:
         """Return each metric's mean in each arm, with its difference and lift over the control.
+
+        The bounds from `lower` to `lift_upper` hold however often you look. The columns that begin
+        with `conclusion_` have the figures for one look, which are those that a result shows.
 
         The frame is polars if the table was, and otherwise pandas, or Arrow without pandas.
         """
@@ -64,28 +71,32 @@ class Result:
         Path(path).write_text(page, "utf-8")
 
     def __repr__(self) -> str:
-        advice = self.status.recommendation
-        lines = [advice.headline, advice.reason]
-        for row in metric_rows(self.status, _MOST_ARMS_SHOWN):
+        status, overview = self.status, self._overview
+        lines = [overview.headline, *overview.sentences]
+        for row in metric_rows(status, _MOST_ARMS_SHOWN):
             lines.append(f"  {row.metric}, {row.arm}: {row.mean} {row.lift}".rstrip())
-        for warning in self.status.warnings:
-            if warning.message != advice.reason:
+        lines.append(overview.assumption)
+        for warning in status.warnings:
+            if warning.message != overview.reason and warning not in overview.proved_warnings:
                 lines.append(f"Warning ({warning.code}): {warning.message}")
-        return "\n".join(lines)
+        return "\n".join(filter(None, lines))
 
     def _repr_html_(self) -> str:
         from pslb_adapters.monitoring.notebook import as_html
         from pslb_adapters.monitoring.series import ChartData
 
-        return as_html(self.status, ChartData.of(self._chart), self.notes)
+        return as_html(self.status, self._overview, ChartData.of(self._chart), self.notes)
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         status = self.status
         comparisons = {(each.metric, each.arm): each for each in status.comparisons}
+        conclusion = status.conclusion
+        concluded = {(c.metric, c.arm): c for c in conclusion.comparisons} if conclusion else {}
         control_first = sorted(status.arms, key=lambda arm: arm.name != status.control)
         for metric in status.metrics:
             for arm in control_first:
                 comparison = comparisons.get((metric.name, arm.name))
+                one_look = concluded.get((metric.name, arm.name))
                 yield {
                     "metric": metric.name,
                     "arm": arm.name,
@@ -93,6 +104,11 @@ class Result:
                     "mean": arm.mean if metric.role == "main" else metric.means.get(arm.name),
                     **{field: getattr(comparison, field, None) for field in _COMPARISON_FIELDS},
                     "held": bool(status.held),
+                    "conclusion_against": conclusion.against if conclusion else None,
+                    **{
+                        f"conclusion_{field}": getattr(one_look, field, None)
+                        for field in _CONCLUSION_FIELDS
+                    },
                 }
 
 

@@ -53,7 +53,7 @@ groups:
         expr: max by (experiment, arm) (pslb_ship_arm) == 1
         labels: {severity: info}
         annotations:
-          summary: '{{ $labels.experiment }} can go on with {{ $labels.arm }}: it has won, and no guardrail is in the way.'
+          summary: '{{ $labels.experiment }} can go on with {{ $labels.arm }}: that is the arm to ship or keep, and no guardrail is in the way.'
 
       - alert: PslbRewardsStopped
         expr: max by (experiment) (pslb_warning{code="rewards_stopped"}) == 1
@@ -86,10 +86,15 @@ groups:
           summary: 'The arms of {{ $labels.experiment }} do not get their planned traffic. Look for lost events.'
 
       - alert: PslbAssumptionContradicted
+        # The first codes bear only on the proved verdicts, on which a plan's answer does not rest.
         expr: |
-          max by (experiment, code) (
-            pslb_warning{code=~"gap_exceeded|mean_out_of_range|too_many_regimes|regimes_too_close|features_misfit|low_propensity|serial_correlation|gap_trend|above_full_weight|late_events|future_times"}
-          ) == 1
+          (
+            max by (experiment, code) (
+              pslb_warning{code=~"gap_exceeded|mean_out_of_range|too_many_regimes|regimes_too_close|features_misfit|low_propensity|serial_correlation|gap_trend|above_full_weight"}
+            ) == 1
+            unless on (experiment) pslb_plan_length
+          )
+          or max by (experiment, code) (pslb_warning{code=~"late_events|future_times"}) == 1
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -60,7 +60,7 @@ tests:
         eval_time: 15m
         exp_alerts:
           - exp_labels: {experiment: e, arm: b, severity: info}
-            exp_annotations: {summary: 'e can go on with b: it has won, and no guardrail is in the way.'}
+            exp_annotations: {summary: 'e can go on with b: that is the arm to ship or keep, and no guardrail is in the way.'}
 
   - interval: 1m
     input_series:
@@ -108,6 +108,19 @@ tests:
         exp_alerts:
           - exp_labels: {experiment: e, code: gap_exceeded, severity: warning}
             exp_annotations: {summary: 'The data of e contradict a declaration (gap_exceeded). Its page says what to do.'}
+
+  # Under a plan, only a fault in the data is worth an alert.
+  - interval: 1m
+    input_series:
+      - {series: 'pslb_plan_length{experiment="e",unit="day"}', values: 28x30}
+      - {series: 'pslb_warning{experiment="e",code="above_full_weight"}', values: 1x30}
+      - {series: 'pslb_warning{experiment="e",code="late_events"}', values: 1x30}
+    alert_rule_test:
+      - alertname: PslbAssumptionContradicted
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {experiment: e, code: late_events, severity: warning}
+            exp_annotations: {summary: 'The data of e contradict a declaration (late_events). Its page says what to do.'}
 
   - interval: 1m
     input_series:

@@ -21,7 +21,9 @@ from ..support.times import spoken_days
 
 # A longer wait is not forecast: nobody runs a test for so long, and the pace will not last.
 LONGEST_FORECAST_DAYS = 180
-NO_END_IN_SIGHT = "At this pace no end is in sight. With a duration, the test answers by a date."
+_NO_END = "At this pace no end is in sight."
+_SET_A_DURATION = " For an answer by a date, set a duration."
+NO_END_IN_SIGHT = _NO_END + _SET_A_DURATION
 _LISTED_SLOTS = 7
 
 
@@ -85,8 +87,7 @@ def long_run_note(design: Design, rule_set: RuleSet, events: int, values: Floats
         return VerdictNote(
             "A long-run decision needs to know how long conditions can stay the same: without "
             "that, all these users could come from a single unusual spell. Declare a [calendar] if "
-            "there are times, or else regimes.max_length. Or give a duration, to get an answer by "
-            "a date."
+            "there are times, or else regimes.max_length." + _duration_advice(design)
         )
     if not any(rule.active for rule in rule_set.rules if rule.target == "long-run"):
         return VerdictNote(
@@ -190,16 +191,20 @@ def calendar_note(
     if design.experiment.regimes.max_gap is None:
         return VerdictNote(
             f"{text} Without regimes.max_gap, the most that one arm can trail another in any "
-            f"{unit}, no end is in sight. Declare it, or give a duration to get an answer by a "
-            "date."
+            f"{unit}, a decision can take very long. Declare it, or go by the safe gap once there "
+            "is one."
         )
     if design.experiment.baseline is None and design.experiment.regimes.mean_range is None:
         text += " Declaring baseline, the control's usual mean, can bring a decision sooner."
     days = calendar_days_left(design, rule)
     if days is None or days > LONGEST_FORECAST_DAYS:
-        return VerdictNote(f"{text} {NO_END_IN_SIGHT}")
+        return VerdictNote(f"{text} {_NO_END}{_duration_advice(design)}", has_forecast=True)
     forecast = f"At this pace, expect very roughly {spoken_days(days)} more."
     return VerdictNote(f"{text} {forecast}", has_forecast=True)
+
+
+def _duration_advice(design: Design) -> str:
+    return _SET_A_DURATION if design.plan is None else ""
 
 
 def _lacking_slots(table: PeriodTable) -> str:

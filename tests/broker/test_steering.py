@@ -1,5 +1,6 @@
 """Steering applies to what was sent before it, although Kafka delivers that later."""
 
+import json
 import time
 
 import httpx
@@ -55,6 +56,26 @@ def test_messages_for_an_ended_experiment_are_counted_apart(topic, tmp_path):
         name = "pslb_consumer_rejected_messages_total"
         eventually(lambda: service.metric(name, cause="after_end") == 50)
         assert service.status() == final
+
+
+def test_the_output_topic_follows_a_plan_and_carries_its_conclusion(topic, tmp_path):
+    def latest(kind):
+        bodies = (json.loads(record.value) for record in topic.read(".pslb"))
+        return next((body for body in reversed(list(bodies)) if body["type"] == kind), {})
+
+    events = as_events(*coins([0.1, 0.3], 3000))
+    file = write_experiment(tmp_path, duration=4000)
+    with Service(file, *topic.flags, "--lateness", "100ms") as service:
+        topic.send(events[:1000], partition=0)
+        eventually(lambda: latest("allocation").get("events") == 1000)
+        running = latest("allocation")
+        assert (running["plan"]["state"], running["conclusion"]) == ("running", None)
+        topic.send(events[1000:], partition=0)
+        eventually(lambda: latest("allocation").get("events") == 3000)
+        conclusion = service.status()["conclusion"]
+    assert (conclusion["action"], conclusion["arm"]) == ("ship", "b")
+    for kind in ("decision", "recommendation", "allocation"):
+        assert latest(kind)["conclusion"]["comparisons"] == conclusion["comparisons"]
 
 
 def test_a_new_phase_leaves_the_old_one_what_was_sent_to_it(topic, tmp_path):

@@ -19,6 +19,13 @@ def hillstrom(reward, *flags):
     return ["replay", shared_log("hillstrom.csv"), "--arm", "treatment", "--reward", reward, *flags]
 
 
+def replayed_as_live(log, file):
+    """A replay's status without its conclusion, which an experiment that still runs lacks."""
+    status = pslb_json("replay", log, "--config", file, "--ongoing")
+    assert status["conclusion"]["events"] > 0
+    return status | {"conclusion": None}
+
+
 def test_hillstrom_visits():
     status = pslb_json(*hillstrom("visit", "--epsilon", 0.005))
     assert (status["events"], status["decision"], status["changepoints"]) == (64_000, None, [])
@@ -26,7 +33,7 @@ def test_hillstrom_visits():
     assert [arm["mean"] for arm in status["arms"]] == pytest.approx(
         [0.1828, 0.1062, 0.1514], abs=5e-5
     )
-    text = pslb(*hillstrom("visit")).stdout
+    text = pslb(*hillstrom("visit", "--verbose")).stdout
     assert all(
         words in text
         for words in ("how long conditions can stay the same", "--max-regime", "Inferred epsilon")
@@ -48,7 +55,7 @@ def test_open_bandit_logs_end_without_a_verdict(name):
 
 
 def test_an_open_bandit_log_shows_its_days_and_why_there_is_no_decision():
-    text = pslb("replay", shared_log("obd/random_men.csv")).stdout
+    text = pslb("replay", shared_log("obd/random_men.csv"), "--verbose").stdout
     assert all(f"{day} Nov 2019" in text for day in range(24, 31))
     assert "about 42 users per arm and day. That is too little" in text
 
@@ -58,7 +65,7 @@ def test_a_simulated_calendar_replays_to_the_same_status(tmp_path):
     flags = ["--scenario", "small-shop", "--write", log, "--write-config", file]
     simulated = pslb_json("simulate", *flags, "--baseline", 0.03, "--epsilon", "4%")
     assert (simulated["trials"][0]["days"] % 7, simulated["epsilon"]) == (0, 0.0012)
-    assert pslb_json("replay", log, "--config", file) == simulated["status"]
+    assert replayed_as_live(log, file) == simulated["status"]
 
 
 @pytest.mark.parametrize("sampler", ["g-optimal", "adaptive", [5, 3, 1]])
@@ -68,7 +75,7 @@ def test_a_simulated_log_replays_to_the_same_status(tmp_path, sampler):
     )
     simulated = pslb_json("simulate", file, "--write", tmp_path / "log.csv")["status"]
     assert simulated["decision"]["arm"] == HOSTILE[1]
-    assert pslb_json("replay", tmp_path / "log.csv", "--config", file) == simulated
+    assert replayed_as_live(tmp_path / "log.csv", file) == simulated
     assert '"\'=1+1"' in (tmp_path / "log.csv").read_text()
 
 
@@ -77,7 +84,7 @@ def test_the_papers_rules_replay_to_the_same_decision(tmp_path):
     flags = ["--scenario", "paper", "--rules", "paper", "--epsilon", 0.6]
     simulated = pslb_json("simulate", *flags, "--write", log, "--write-config", file)["status"]
     assert simulated["decision"]["rule"] == "psebai"
-    assert pslb_json("replay", log, "--config", file) == simulated
+    assert replayed_as_live(log, file) == simulated
 
 
 def test_standard_input_and_flags():
@@ -99,9 +106,9 @@ def test_follow_reads_a_growing_file_and_waits_for_whole_lines(tmp_path):
         command = [*PSLB, "replay", log, "--follow", "--json", "--epsilon", "0.1"]
         process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=sink)
         try:
-            eventually(lambda: "2 events" in errors.read_text())
+            eventually(lambda: "2 users:" in errors.read_text())
             grow.write("a,0\nb,1\n" * 300 + "c,1\nb,0.")
-            eventually(lambda: "602 events" in errors.read_text())
+            eventually(lambda: "602 users:" in errors.read_text())
             grow.write("5\n")
             process.send_signal(signal.SIGINT)
             status = json.loads(process.communicate(timeout=30)[0])

@@ -78,7 +78,7 @@ def test_rows_are_deduplicated_only_by_a_named_id(replay):
 
 
 def test_a_repeated_id_with_other_content_is_no_mere_duplicate(replay):
-    status = replay("id,arm,reward\n1,a,0\n1,a,1\nNULL,b,0\nNULL,b,0\n", id="id")
+    status = replay("id,arm,reward\n1,a,1\n1,a,0\nNULL,b,0\nNULL,b,0\n", id="id")
     assert (status.events, status.rejected) == (3, {"conflicting_id": 1})
     assert codes(status)[0] == "many_rejections"
 

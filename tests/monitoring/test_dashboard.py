@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from helpers import HOSTILE, as_events, coins, pslb, write_experiment
+from helpers import (
+    HOSTILE,
+    MONDAY,
+    as_events,
+    coins,
+    pslb,
+    pslb_json,
+    write_experiment,
+    write_shop_log,
+)
 from pslb_stream.support.times import WEEKDAYS
 from servers import Service
 
@@ -16,7 +25,7 @@ def test_the_page_follows_a_live_run_and_names_stay_text(tmp_path, page):
     file = write_experiment(tmp_path, arms=HOSTILE, regimes={"max_length": 200})
     with Service(file) as service:
         page.goto(service.url)
-        expect(page.locator("#verdict")).to_contain_text("Waiting for events")
+        expect(page.locator("#verdict")).to_contain_text("Waiting for users")
         service.post("events", as_events(*coins([0.9, 0.1, 0.2], 600), names=HOSTILE))
         expect(page.locator("#verdict")).to_contain_text("keep running")
         service.post("events", as_events(*coins([0.6, 0.1, 0.2], 9000, 1), names=HOSTILE))
@@ -94,7 +103,7 @@ def test_the_page_asks_for_the_token_and_shows_a_lost_connection(tmp_path, page)
         page.goto(service.url)
         page.locator("#token").fill("open-sesame")
         page.get_by_role("button").click()
-        expect(page.locator("h1")).to_have_text("Waiting for events")
+        expect(page.locator("h1")).to_have_text("Waiting for users")
         service.stop(signal.SIGKILL)
         expect(page.locator("#connection")).to_contain_text("Not updating")
 
@@ -129,10 +138,47 @@ def test_a_calendar_shows_dates_slots_and_the_safe_gap_at_phone_width(tmp_path, 
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
+def test_a_report_leads_with_the_conclusion_and_keeps_the_proved_verdicts_below(tmp_path, page):
+    log = write_shop_log(tmp_path, [0.05, 0.08], days=21)
+    conclusion = pslb_json("replay", log, "--report", tmp_path / "report.html")["conclusion"]
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("h1")).to_have_text([conclusion["headline"]])
+    expect(page.locator("#comparisons")).to_contain_text("Against control (95% interval, one look)")
+    expect(page.locator("#comparisons")).to_contain_text(conclusion["assumption"])
+    expect(page.locator("#bands")).to_contain_text("differ from the table's")
+    expect(page.locator("#warnings")).to_be_hidden()
+    expect(page.locator("#questions h2")).to_have_text("The stronger claim")
+    expect(page.locator("#questions")).to_contain_text("Assumed calendar")
+    assert not re.search(r"No decision|keep running|at most 5%", page.locator("main").inner_text())
+
+
+def test_the_pages_follow_a_plan_to_its_answer(tmp_path, page):
+    write_experiment(tmp_path, duration="2w")
+    write_experiment(tmp_path, "other")
+    per_day = 500
+    events = [
+        event | {"time": MONDAY + number * 86_400 / per_day}
+        for number, event in enumerate(as_events(*coins([0.2, 0.5], 16 * per_day)))
+    ]
+    with Service(tmp_path) as service:
+        service.post("events", events[: 9 * per_day + per_day // 2])
+        page.goto(service.url)
+        expect(page.locator("#list")).to_contain_text(
+            "Plan: 9 of 14 days done. It ends on Mon 15 Jan"
+        )
+        page.get_by_text("test", exact=True).click()
+        expect(page.locator(".facts")).to_contain_text("Plan9 of 14 daysEnds onMon 15 Jan 2024")
+        service.post("events", events[9 * per_day + per_day // 2 :])
+        expect(page.locator("h1")).to_contain_text("Ship b")
+        expect(page.locator(".facts")).to_contain_text("Plan complete14 of 14 days")
+        expect(page.locator("#comparisons")).to_contain_text("This is the planned answer")
+        page.goto("about:blank")
+
+
 def test_the_demo_runs_live(page):
     with Service("--serve", command="demo") as demo:
         page.goto(demo.url)
-        expect(page.locator("#regimes")).to_contain_text("Regime 1")
+        expect(page.locator("#regimes")).to_contain_text("Kind 1")
         page.goto("about:blank")
 
 
@@ -141,10 +187,12 @@ def test_the_form_creates_an_experiment(page):
     with Service() as service:
         page.goto(service.url)
         page.get_by_text("New experiment").click()
-        values = {"title": "<i>first", "arms": "old, new", "baseline": "3", "traffic": "7000"}
+        values = {"title": "<i>first", "arms": "old, new", "duration": "2w"}
         for name, value in values.items():
             page.locator(f"input[name={name}]").fill(value)
         page.get_by_role("button", name="Create").click()
         expect(page.locator("#record")).to_contain_text("Created, with the arms old, new")
-        assert service.status("<i>first")["control"] == "old"
+        expect(page.locator("#verdict")).to_contain_text("0 of 14 days")
+        status = service.status("<i>first")
+        assert (status["control"], status["plan"]["duration"]) == ("old", "2w")
         page.goto("about:blank")

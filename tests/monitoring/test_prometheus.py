@@ -1,5 +1,7 @@
 import json
+import math
 import os
+import re
 import subprocess
 
 import httpx
@@ -7,9 +9,10 @@ import pytest
 import yaml
 from prometheus_client import generate_latest
 
-from helpers import HOSTILE, ROOT, as_events, coins, write_experiment
+from helpers import HOSTILE, MONDAY, ROOT, as_events, coins, write_experiment
 from pslb_adapters.monitoring.metrics import registry
 from pslb_adapters.runtime.snapshot import ConsumerHealth, ProcessHealth, Snapshot
+from pslb_stream.findings import PROVED_ONLY
 from pslb_stream.simulation.catalog import builtin
 from pslb_stream.simulation.trials import run_trial
 from servers import Process, Service, eventually, free_port, program
@@ -70,6 +73,38 @@ def test_promtool_accepts_every_metric():
     ).decode()
     assert text.count("pslb_regime_recommended_arm{") == 3
     promtool("check", "metrics", input=text)
+
+
+def test_the_metrics_follow_a_plan_to_its_conclusion(tmp_path):
+    per_day = 500
+    events = [
+        event | {"time": MONDAY + number * 86_400 / per_day}
+        for number, event in enumerate(as_events(*coins([0.2, 0.5], 16 * per_day)))
+    ]
+    with Service(write_experiment(tmp_path, duration="4w")) as service:
+        metric = service.metric
+        service.post("events", events[: 10 * per_day - 100])
+        assert (metric("pslb_plan_done", unit="day"), metric("pslb_plan_length")) == (9, 28)
+        assert metric("pslb_plan_next_look_timestamp_seconds") == MONDAY + 14 * 86_400
+        assert metric("pslb_plan_end_timestamp_seconds") == MONDAY + 28 * 86_400
+        assert metric("pslb_plan_state", state="running") == 1
+        assert metric("pslb_conclusion", action="ship") == metric("pslb_conclusion_shown") == 0
+        assert math.isnan(metric("pslb_conclusion_lift_ratio", arm="b", bound="lower"))
+
+        service.post("events", events[10 * per_day - 100 :])
+        (comparison,) = service.status()["conclusion"]["comparisons"]
+        assert metric("pslb_plan_state", state="decided early") == 1
+        assert metric("pslb_conclusion", action="ship") == metric("pslb_conclusion_shown") == 1
+        assert metric("pslb_conclusion_arm", arm="b") == metric("pslb_ship_arm", arm="b") == 1
+        assert metric("pslb_conclusion_lift_ratio", bound="lower") == comparison["lift_lower"]
+        promtool("check", "metrics", input=service.http.get("/metrics").text)
+
+
+def test_the_alerts_put_aside_under_a_plan_what_the_outputs_do():
+    (group,) = yaml.safe_load((RULES / "alerts.yml").read_text())["groups"]
+    rule = next(each for each in group["rules"] if each["alert"] == "PslbAssumptionContradicted")
+    put_aside, kept = (set(codes.split("|")) for codes in re.findall(r'~"(.*)"', rule["expr"]))
+    assert put_aside <= PROVED_ONLY and not kept & PROVED_ONLY
 
 
 def test_a_real_prometheus_fires_the_alert_and_feeds_every_panel(tmp_path):

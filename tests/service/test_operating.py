@@ -185,6 +185,25 @@ def test_webhooks_are_signed_retried_and_outlast_a_kill(tmp_path, receiver):
     assert "&lt;!channel&gt;" in texts["decision"]
 
 
+def test_a_webhook_carries_the_conclusion_of_an_end_and_of_a_plan(tmp_path, receiver):
+    receiver.status = 200
+    write_experiment(tmp_path, "open-ended")
+    write_experiment(tmp_path, "planned", duration=4000)
+    url = f"http://127.0.0.1:{receiver.server_port}/"
+    with Service(tmp_path, "--state", tmp_path / "state", "--webhook", url) as service:
+        service.post("events", as_events(*coins([0.3, 0.3], 5000)), "planned")
+        service.post("events", as_events(*coins([0.3, 0.4], 2000)), "open-ended")
+        pslb("end", "open-ended", "--url", service.url)
+        eventually(lambda: len(receiver.calls) == 2)
+        conclusions = {
+            name: service.status(name)["conclusion"] for name in ("open-ended", "planned")
+        }
+    bodies = {body["experiment"]: body for body in (json.loads(call[1]) for call in receiver.calls)}
+    assert {name: body["conclusion"] for name, body in bodies.items()} == conclusions
+    assert "Ended. Everyone gets a. Conclusion: Ship b: " in bodies["open-ended"]["text"]
+    assert bodies["planned"]["text"].startswith("pslb, planned: Keep a: no difference is shown")
+
+
 def test_an_idle_connection_outlasts_a_load_balancers_minute(tmp_path):
     def ask():
         connection.request("GET", "/healthz")

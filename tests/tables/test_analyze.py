@@ -1,3 +1,4 @@
+import html
 from datetime import timedelta
 
 import duckdb
@@ -109,3 +110,21 @@ def test_the_example_notebook(tmp_path):
     assert "<h4>Ship one-click: converted" in pages[0]
     assert any("application/vnd.plotly.v1+json" in data for data in shown)
     assert (tmp_path / "report.html").exists()
+
+
+def test_a_result_leads_with_its_conclusion_and_its_frame_has_both_intervals():
+    totals = {"variant": ["old", "new"], "visitors": [6000, 6100], "conversions": [240, 366]}
+    result = analyze(totals)
+    conclusion = result.status.conclusion
+    for shown in (repr(result), html.unescape(result._repr_html_())):
+        assert conclusion.headline in shown
+        assert f"{conclusion.assumption} If it still runs, pass ongoing=True." in shown
+        assert result.status.recommendation.headline not in shown
+    new = result.to_frame().set_index("arm").loc["new"]
+    assert new.lift_lower == result.status.comparisons[0].lift_lower < new.conclusion_lift_lower
+    assert (new.conclusion_against, new.conclusion_p_value) == (
+        "old",
+        conclusion.comparisons[0].p_value,
+    )
+    ongoing = analyze(totals, ongoing=True)
+    assert repr(ongoing).startswith(ongoing.status.recommendation.headline)

@@ -56,11 +56,11 @@ def gate(
             )
         with watching(metrics_port, linger, settings.report) as watch, blaming(settings.config):
             answer = gate_log(logs, settings, watch, _seconds(timeout))
-            if answer.status is not None:
+            if answer.shown_status is not None:
                 title = ", ".join(Path(log).name for log in logs)
-                watch.finish(answer.status, title, answer.notes)
+                watch.finish(answer.shown_status, title, answer.notes)
     with suppress(BrokenPipeError, SystemExit):  # A closed pipe must not change the exit code.
-        show_gate(answer, as_json)
+        show_gate(answer, as_json, verbose)
     raise Exit(_EXIT_CODES[answer.result])
 
 

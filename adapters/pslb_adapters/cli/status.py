@@ -33,8 +33,8 @@ def status(
 ) -> None:
     """Show the experiments of a running service."""
     from ..service.client import fetch_statuses, has_experiment
-    from .output.console import print_json, print_table, say
-    from .output.status import print_status
+    from .output.console import print_json, say
+    from .output.status import print_listing, print_status
 
     # The other commands take an experiment's name first, so a name is accepted here too.
     usual = os.environ.get("PSLB_URL") or _LOCAL
@@ -49,22 +49,7 @@ def status(
         say(statuses[0].experiment, "bold underline")
         print_status(statuses[0], verbose)
     else:
-        rows = (
-            [
-                s.experiment,
-                s.state,
-                s.recommendation.headline,
-                f"{s.events:,}",
-                f"{s.progress:.0%}",
-                str(len(s.warnings)),
-            ]
-            for s in statuses
-        )
-        print_table(
-            ["experiment", "state", "recommendation", "events", "progress", "warnings"],
-            rows,
-            words=3,
-        )
+        print_listing(statuses)
 
 
 def export(

@@ -45,14 +45,14 @@ def put(
 def pause(
     experiment: ExperimentName, url: Url = _LOCAL, as_json: o.Json = False, at: At = None
 ) -> None:
-    """Let no new units enter. Those who are in keep their arms."""
+    """Let no new users enter. Those who are in keep their arms."""
     _patch(url, experiment, as_json, at, state="paused")
 
 
 def resume(
     experiment: ExperimentName, url: Url = _LOCAL, as_json: o.Json = False, at: At = None
 ) -> None:
-    """Let new units enter again."""
+    """Let new users enter again."""
     _patch(url, experiment, as_json, at, state="running")
 
 
@@ -63,7 +63,7 @@ def ramp(
     as_json: o.Json = False,
     at: At = None,
 ) -> None:
-    """Set the share of the new units that enter."""
+    """Set the share of the new users that enter."""
     try:
         share = float(exposure.removesuffix("%")) / (100 if exposure.endswith("%") else 1)
     except ValueError:
@@ -76,7 +76,7 @@ def ramp(
 def drop(
     experiment: ExperimentName, arm: str, url: Url = _LOCAL, as_json: o.Json = False, at: At = None
 ) -> None:
-    """Take an arm out for good. Its units get the control."""
+    """Take an arm out for good. Its users get the control."""
     _patch(url, experiment, as_json, at, drop=[arm])
 
 
@@ -105,17 +105,31 @@ def end(
     as_json: o.Json = False,
     at: At = None,
 ) -> None:
-    """Stop counting for good, and keep serving one arm and the result."""
+    """Stop counting for good, show the conclusion, and keep serving one arm."""
+    import shlex
+
+    from pslb_stream import Status
+
     from ..service.client import call, path_of
     from .output.console import say
+    from .output.status import print_answer
 
     served = {} if serve is None else {"serve": serve}
     _patch(url, experiment, as_json, at, state="ended", **served)
     if as_json:
         return
-    rejected = call(url, path_of(experiment), dict[str, Any])["rejected"]
-    if "cut_short" in rejected:
-        say(f"Assignments that were cut short, and do not count: {rejected['cut_short']:,}.")
+    status = call(url, path_of(experiment), Status)
+    if cut_short := status.rejected.get("cut_short"):
+        say(f"Assignments that were cut short, and do not count: {cut_short:,}.")
+    say()
+    print_answer(status)
+    conclusion = status.conclusion
+    if conclusion and conclusion.arm and serve is None and conclusion.arm != status.serve:
+        command = ["pslb", "ship", experiment, conclusion.arm]
+        if url != _LOCAL:
+            command += ["--url", url]
+        say()
+        say(f"To give everyone {conclusion.arm}: {shlex.join(command)}", "bold", wrap=False)
 
 
 def archive(experiment: ExperimentName, url: Url = _LOCAL, as_json: o.Json = False) -> None:

@@ -30,16 +30,15 @@ def announcements(topic: str, status: Status, counters: Counters) -> list[Outgoi
             add("changepoint", number, asdict(point))
     if status.decision is not None and not counters.announced_decision:
         winners = {regime.id: regime.winner for regime in status.regimes if regime.winner}
-        add(
-            "decision", 1, asdict(status.decision) | {"summary": status.summary, "regimes": winners}
-        )
+        about = {"summary": status.summary, "regimes": winners, "conclusion": status.conclusion}
+        add("decision", 1, asdict(status.decision) | about)
     holds = counters.announced_holds
     if status.held != counters.announced_held:
         holds += 1
         add("hold", holds, {"held": status.held, "summary": status.summary})
     advice = status.recommendation
     if (advice.action, advice.arm) != counters.announced_action:
-        body = asdict(advice) | {"comparisons": status.comparisons}
+        body = asdict(advice) | {"comparisons": status.comparisons, "conclusion": status.conclusion}
         add("recommendation", counters.announced_actions + 1, body)
     add("allocation", _allocation_number(status, holds), _allocation(status))
     return messages
@@ -66,6 +65,8 @@ def _allocation(status: Status) -> dict[str, Any]:
         "safe_arm": long_run.safe_arm,
         "held": status.held,
         "recommendation": {"action": advice.action, "arm": advice.arm},
+        "conclusion": status.conclusion,
+        "plan": status.plan,
         **{key: getattr(status, key) for key in ("state", "exposure", "serve", "dropped", "phase")},
     }
 

@@ -89,7 +89,7 @@ def order_events(
         if not in_order:
             chunks = _sorted(events.chunks, stack, shuffle_ties=False)
             column = table.reader.columns["time"]
-            commentary.note(f"The rows were out of order, and were sorted by {column} (--time).")
+            commentary.detail(f"The rows were out of order, and were sorted by {column} (--time).")
     survey = surveyed(chunks)
 
     if survey.grouped_by_arm(_GROUPED_WITH_TIMES if events.timed else _GROUPED_WITHOUT_TIMES):
@@ -98,12 +98,12 @@ def order_events(
         arrangement = "sorted by reward"
     else:
         if not events.timed:
-            commentary.note("No time column is in use, so the rows keep their order (--time).")
+            commentary.detail("No time column is in use, so the rows keep their order (--time).")
         return OrderedEvents(chunks, survey, events.timed, dated)
 
     chunks = _sorted(events.chunks, stack, shuffle_ties=True)
     if events.timed:
-        commentary.note(f"Rows with equal times were {arrangement}, and were shuffled.")
+        commentary.detail(f"Rows with equal times were {arrangement}, and were shuffled.")
         return OrderedEvents(chunks, surveyed(chunks), events.timed, dated)
     no_order = Finding(
         "no_order",

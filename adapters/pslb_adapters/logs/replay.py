@@ -133,8 +133,13 @@ class Replay:
 
     @property
     def notes(self) -> list[str]:
-        """How the log was read, and what was inferred."""
+        """How the log was read, where that could change the answer."""
         return self._commentary.notes
+
+    @property
+    def details(self) -> list[str]:
+        """What else was inferred."""
+        return self._commentary.details
 
     @property
     def has_order(self) -> bool:

@@ -1,6 +1,8 @@
 """The Prometheus metrics that each experiment has, and how they are read from its snapshot."""
 
 from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
+from itertools import product
 from typing import NamedTuple
 
 from pslb_stream import Status
@@ -15,6 +17,9 @@ from ..runtime.snapshot import Snapshot
 # can change unannounced, but that series has been released.
 _WARNINGS = (*LIVE_CODES, "allocation_changed")
 _ACTIONS = ("ship", "keep", "stop", "fix", "wait")
+_CONCLUDED_ACTIONS = ("ship", "keep", "fix")
+_PLAN_STATES = ("running", "decided early", "complete", "ended early")
+_LIFT_BOUNDS = {"estimate": "lift", "lower": "lift_lower", "upper": "lift_upper"}
 _GATES = {"pass": 1, "open": 0, "fail": -1}
 
 # Each series of a metric, as the values of its labels and its number. None is shown as NaN.
@@ -63,6 +68,48 @@ def _flags(always: Sequence[str], raised: Sequence[str]) -> Samples:
 def _is_to_ship(arm: Arm, status: Status) -> bool:
     advice = status.recommendation
     return advice.action in ("ship", "keep") and arm.name == advice.arm
+
+
+def _of_plan(name: str, text: str, field: str) -> Family:
+    """Return a count of the plan, in its unit. An experiment without a duration has no series."""
+
+    def samples(snapshot: Snapshot) -> Samples:
+        if plan := snapshot.status.plan:
+            yield [plan.unit], getattr(plan, field)
+
+    return Family(name, text, ["unit"], samples)
+
+
+def _plan_time(name: str, text: str, field: str) -> Family:
+    def samples(snapshot: Snapshot) -> Samples:
+        if plan := snapshot.status.plan:
+            time = getattr(plan, field)
+            yield [], datetime.fromisoformat(time).timestamp() if time else None
+
+    return Family(name, f"{text} NaN if that is unknown.", [], samples)
+
+
+def _plan_state(snapshot: Snapshot) -> Samples:
+    if plan := snapshot.status.plan:
+        for state in _PLAN_STATES:
+            yield [state], state == plan.state
+
+
+def _concluded_action(snapshot: Snapshot) -> Samples:
+    conclusion = snapshot.status.conclusion
+    for action in _CONCLUDED_ACTIONS:
+        yield [action], conclusion is not None and action == conclusion.action
+
+
+def _concluded_lifts(snapshot: Snapshot) -> Samples:
+    """Yield series for every arm beside the control, which exist before the conclusion does."""
+    status = snapshot.status
+    comparisons = status.conclusion.comparisons if status.conclusion else ()
+    known = {(each.metric, each.arm): each for each in comparisons}
+    arms = [arm.name for arm in status.arms if arm.name != status.control]
+    for metric, arm in product((metric.name for metric in status.metrics), arms):
+        for bound, field in _LIFT_BOUNDS.items():
+            yield [metric, arm, bound], getattr(known.get((metric, arm)), field, None)
 
 
 FAMILIES = [
@@ -179,9 +226,7 @@ FAMILIES = [
     _with_bounds(
         "lift_ratio",
         "The same as a part of the control's mean.",
-        estimate="lift",
-        lower="lift_lower",
-        upper="lift_upper",
+        **_LIFT_BOUNDS,
     ),
     Family(
         "harmful",
@@ -192,6 +237,38 @@ FAMILIES = [
             for c in s.status.comparisons
             if c.limit
         ),
+    ),
+    _of_plan("plan_done", "How much of the plan is over, not counting pauses.", "done"),
+    _of_plan("plan_length", "How long the plan is.", "length"),
+    _plan_time("plan_next_look_timestamp_seconds", "When the plan next looks.", "next_look_time"),
+    _plan_time("plan_end_timestamp_seconds", "When the plan ends.", "end_time"),
+    Family(
+        "plan_state",
+        "1 for the plan's state: running, decided early, complete or ended early.",
+        ["state"],
+        _plan_state,
+    ),
+    Family(
+        "conclusion",
+        "1 for what to do if the test stops here: ship, keep or fix. All 0 until then.",
+        ["action"],
+        _concluded_action,
+    ),
+    _by_arm(
+        "conclusion_arm",
+        "1 for the arm that the conclusion says to ship or keep.",
+        lambda arm, status: status.conclusion is not None and arm.name == status.conclusion.arm,
+    ),
+    _single(
+        "conclusion_shown",
+        "1 if the difference that the conclusion rests on is established.",
+        lambda s: s.status.conclusion is not None and s.status.conclusion.shown,
+    ),
+    Family(
+        "conclusion_lift_ratio",
+        "The conclusion's lift, with its bounds. NaN if there is none.",
+        ["metric", "arm", "bound"],
+        _concluded_lifts,
     ),
     Family(
         "state",

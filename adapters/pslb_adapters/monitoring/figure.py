@@ -38,6 +38,6 @@ def figure(series: ChartData) -> Any:
         title=escape(series.title, quote=False),
         template="plotly_white",
         showlegend=True,
-        xaxis_title="events" if len(x) > 1 and isinstance(x[0], float) else None,
+        xaxis_title="users" if len(x) > 1 and isinstance(x[0], float) else None,
         yaxis={"range": [series.low, series.high], "tickformat": tick_format},
     )

@@ -8,8 +8,10 @@ import numpy as np
 
 from pslb_stream import Status
 from pslb_stream.report.metric_table import metric_rows
+from pslb_stream.status import Notice
 from pslb_stream.support.arrays import Floats
 
+from .overview import STRONGER_CLAIM, Overview
 from .series import COLOURS, Band, ChartData
 
 _WIDTH, _HEIGHT = 640, 260
@@ -19,29 +21,53 @@ _TOP, _BOTTOM = 28, 232
 _MOST_ARMS = 20
 
 
-def as_html(status: Status, series: ChartData, notes: Sequence[str]) -> str:
-    """Return the recommendation, the table of metrics, the chart, the warnings and the notes."""
-    advice = status.recommendation
-    warnings = (each for each in status.warnings if each.message != advice.reason)
+def as_html(status: Status, overview: Overview, series: ChartData, notes: Sequence[str]) -> str:
+    """Return the answer, its table and its warnings, and then the chart and what is folded away."""
+    holds = [each for each in status.warnings if each.code in status.held]
+    warnings = [each for each in (*holds, *overview.warnings) if each.message != overview.reason]
     parts = [
-        _tags("h4", [advice.headline]),
-        _tags("p", [advice.reason]),
-        _table(status),
-        _svg(series) if series.x else "",
-        _tags("p", (f"Warning ({each.code}): {each.message}" for each in warnings)),
-        f"<details><summary>How the table was read</summary>{_tags('p', notes)}</details>",
+        _tags("h4", [overview.headline]),
+        _paragraphs(*overview.sentences),
+        _table(status, overview),
+        _paragraphs(overview.assumption, *map(_warning, warnings)),
     ]
+    if series.x:
+        parts += [_svg(series), _paragraphs(overview.bands)]
+    if overview.kind != "proved" and not status.held:
+        parts.append(_folded("The stronger claim", _proved_claims(status, overview)))
+    parts.append(_folded("How the table was read", notes))
     # The classes keep a notebook from reading dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _table(status: Status) -> str:
-    lift = f"lift ({100 * (1 - status.delta):.12g}% interval)"
-    rows = [_tags("th", ["metric", "arm", "events", "mean", lift, ""])]
+def _table(status: Status, overview: Overview) -> str:
+    rows = [_tags("th", ["metric", "arm", "users", "mean", f"lift ({overview.intervals})", ""])]
     for row in metric_rows(status, _MOST_ARMS):
         cells = [row.metric, row.arm, f"{row.events:,}", row.mean, row.lift, row.remark]
         rows.append(_tags("td", cells))
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def _proved_claims(status: Status, overview: Overview) -> Iterator[str]:
+    yield STRONGER_CLAIM
+    for verdict in (status.verdicts.observed, status.verdicts.long_run):
+        answer = verdict.arm or "Still open"
+        if verdict.arm and verdict.approximate:
+            answer += " (approximate)"
+        yield f"{verdict.question} {answer}. {verdict.note}"
+    yield from map(_warning, overview.proved_warnings)
+
+
+def _warning(notice: Notice) -> str:
+    return f"Warning ({notice.code}): {notice.message}"
+
+
+def _folded(title: str, texts: Iterable[str]) -> str:
+    return f"<details><summary>{title}</summary>{_tags('p', texts)}</details>"
+
+
+def _paragraphs(*texts: str) -> str:
+    return _tags("p", filter(None, texts))
 
 
 def _tags(tag: str, texts: Iterable[str]) -> str:
@@ -79,7 +105,7 @@ def _point_label(moment: datetime | float, x: int, anchor: str) -> str:
     if isinstance(moment, datetime):
         text = f"{moment:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
     else:
-        text = f"{moment:,.0f} events"
+        text = f"{moment:,.0f} users"
     return f'<text x="{x}" y="{_HEIGHT - 8}" text-anchor="{anchor}">{text}</text>'
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pslb_stream import Status
 from pslb_stream.report.phrases import label
+from pslb_stream.status import leading_conclusion
 from pslb_stream.support.arrays import Floats
 
 COLOURS = ("#2563eb", "#d97706", "#0d9488", "#c026d3", "#dc2626", "#4d7c0f", "#7c3aed", "#64748b")
@@ -53,6 +54,8 @@ class ChartData:
             title = f"Lift in {label(metric)} over {status.control}, so far"
         else:
             title = f"Mean {label(metric)}, so far"
+        if leading_conclusion(status):
+            title += ", with any-time bands"
         bands = _best(lifts or _bands([arm.name for arm in status.arms], rows[:, 1:]), status.goal)
 
         settled = np.array(list(bands.values()))[:, :, events >= _SETTLED_SHARE * status.events]

@@ -1,4 +1,4 @@
-"""Sending decisions, stops and holds from the record to the operator's addresses."""
+"""Sending decisions, conclusions, stops and holds from the record to the operator's addresses."""
 
 import asyncio
 import base64
@@ -97,7 +97,7 @@ class Webhook:
         entries = await running.apply(
             lambda: running.record.after(running.store.get(self._store_key), _ENTRIES_PER_POLL)
         )
-        due = [entry for entry in entries if entry.type in _TYPES_SENT]
+        due = [entry for entry in entries if entry.type in _TYPES_SENT or entry.conclusion]
         self.unsent = len(due)
         if entries and not due:
             await self._advance(entries[-1].id)

@@ -2,12 +2,11 @@
 
 import logging
 import sqlite3
-from datetime import UTC
 from typing import Literal, NamedTuple
 
 import msgspec
 
-from pslb_stream.support.times import iso
+from pslb_stream.status import Conclusion
 
 log = logging.getLogger("pslb")
 
@@ -20,7 +19,10 @@ class Author(NamedTuple):
 
 
 class AuditEntry(msgspec.Struct):
-    """One entry of the record. `events` is how many its phase had counted by then."""
+    """One entry of the record. `events` is how many its phase had counted by then.
+
+    The entry of an end, and that of a plan's answer, have the `conclusion`.
+    """
 
     experiment: str
     time: str
@@ -31,6 +33,7 @@ class AuditEntry(msgspec.Struct):
     events: int
     arm: str | None = None
     id: int = 0
+    conclusion: Conclusion | None = None
 
 
 class AuditLog:
@@ -40,12 +43,9 @@ class AuditLog:
         self._db = db
         self._uncommitted: list[AuditEntry] = []
 
-    def add(
-        self, name: str, by: Author, kind: str, text: str, phase: int, events: int, arm: str | None
-    ) -> None:
+    def add(self, entry: AuditEntry) -> None:
         """Write an entry, in the open transaction."""
-        entry = AuditEntry(name, iso(by.time, UTC), kind, text, by.name, phase, events, arm)
-        values = name, msgspec.json.encode(entry)
+        values = entry.experiment, msgspec.json.encode(entry)
         self._db.execute("INSERT INTO record VALUES (NULL, ?, ?)", values)
         self._uncommitted.append(entry)
 

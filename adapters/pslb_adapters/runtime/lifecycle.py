@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC
 
 from pslb_stream.spec.experiment import control_of
 from pslb_stream.spec.steering import Steering
+from pslb_stream.status import Conclusion
+from pslb_stream.support.times import iso
 
 from ..attribution.watermark import Deadlines, Delivery
 from ..errors import Conflict
 from ..ingest.steering import tell_exposure
-from .audit_log import AuditLog, Author
+from .audit_log import AuditEntry, AuditLog, Author
 from .definition import Definition, flatten
 from .lifecycle_state import LifecycleState
 from .phase import Phase, create_phase
@@ -75,12 +78,28 @@ class Lifecycle:
         """Write the state, in the open transaction."""
         self.state.save(self._context.store.db)
 
-    def record(self, by: Author, kind: str, text: str, arm: str | None = None) -> None:
+    def record(
+        self,
+        by: Author,
+        kind: str,
+        text: str,
+        arm: str | None = None,
+        conclusion: Conclusion | None = None,
+    ) -> None:
         """Put a change on the experiment's record, and write the state that it has led to."""
         phase = self.current
-        self._context.audit_log.add(
-            self.name, by, kind, text, phase.number, phase.engine.events, arm
+        entry = AuditEntry(
+            experiment=self.name,
+            time=iso(by.time, UTC),
+            type=kind,
+            text=text,
+            by=by.name,
+            phase=phase.number,
+            events=phase.engine.events,
+            arm=arm,
+            conclusion=conclusion,
         )
+        self._context.audit_log.add(entry)
         self.save()
 
     def deadlines(self, phase: Phase, now: float, caught_up: bool = False) -> Deadlines:

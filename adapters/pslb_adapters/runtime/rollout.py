@@ -94,11 +94,13 @@ class RolloutController:
             state.decided, state.shipped = True, ready
             if not ready:
                 won = f"{status.decision.arm} won on {status.metrics[0].name}"
+                if status.plan is not None:
+                    won = f"{status.decision.arm} was the plan's answer"
                 advice = f"{won}, but is not to be shipped now. {advice}"
-            record(by, "decision", advice, status.decision.arm)
+            record(by, "decision", advice, status.decision.arm, status.conclusion)
         elif ready is not None and ready != state.shipped:
             state.shipped = ready
-            record(by, "ship", advice, ready)
+            record(by, "ship", advice, ready, status.conclusion)
 
     def _drop_harmful_arms(self, status: Status, by: Author) -> bool:
         """Return whether any was dropped. By default none is unless pslb gives out the arms, as

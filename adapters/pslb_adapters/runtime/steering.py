@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from pslb_stream import ConfigError, EventError
 from pslb_stream.spec.attribution import CLOCK_SKEW
 from pslb_stream.spec.steering import SteeringChange
+from pslb_stream.status import Conclusion, leading_conclusion
 from pslb_stream.support.config import suggest
 from pslb_stream.support.times import iso
 
@@ -103,13 +104,18 @@ class SteeringAction:
             self._steer(SteeringChange(self._time, state=wanted))
             self._record("state", text)
         elif wanted != state.state:
-            left_out = 0 if state.over else self._end()
+            was_over = state.over
+            left_out = 0 if was_over else self._end()
             state.state = wanted
             if wanted == "ended" and state.serve:
                 text += f" Everyone gets {state.serve}."
             if left_out:
                 text += f" Assignments that were still waiting, and do not count: {left_out:,}."
-            self._record("state", text, state.serve if wanted == "ended" else None)
+            ingestor = self._lifecycle.current.ingestor
+            conclusion = None if was_over else leading_conclusion(ingestor.status(ended=True))
+            if conclusion is not None:
+                text += f" Conclusion: {conclusion.headline}."
+            self._record("state", text, state.serve if wanted == "ended" else None, conclusion)
 
     def _steer(self, change: SteeringChange) -> None:
         """Add a ramp, a pause or its end to the steering, and tell the engine."""
@@ -186,10 +192,12 @@ class SteeringAction:
         ships = advice.action == "ship" and advice.arm in self._lifecycle.arms
         return advice.arm if is_automatic and ships else None
 
-    def _record(self, kind: str, text: str, arm: str | None = None) -> None:
+    def _record(
+        self, kind: str, text: str, arm: str | None = None, conclusion: Conclusion | None = None
+    ) -> None:
         if self._backdated and kind != "serve":
             text = f"As of {iso(self._time, UTC)}: {text}"
-        self._lifecycle.record(self._by, kind, text, arm)
+        self._lifecycle.record(self._by, kind, text, arm, conclusion)
 
     def _check(self, change: Change) -> None:
         lifecycle, state = self._lifecycle, self._state

@@ -8,6 +8,7 @@ import msgspec
 from pslb_stream import Status
 
 from ..ingest.validation import MAX_ID
+from ..monitoring.overview import Overview
 from ..runtime.audit_log import AuditEntry
 from ..runtime.lifecycle_state import Change
 from .answers import MAX_BATCH
@@ -26,6 +27,14 @@ def _object(required: Schema, optional: Schema | None = None) -> Schema:
 
 def _list(items: Schema, **limits: int) -> Schema:
     return {"type": "array", "items": items, **limits}
+
+
+def _component(name: str) -> Schema:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _or_null(schema: Schema, description: str) -> Schema:
+    return {"anyOf": [schema, {"type": "null"}], "description": description}
 
 
 def _json(schema: Schema) -> Schema:
@@ -58,8 +67,21 @@ _TIME, _PROPENSITY = (_EVENT["properties"][key] for key in ("time", "propensity"
 _EXPOSURE = _object({"unit": _KEY}, {"arm": _TEXT, "time": _TIME, "propensity": _PROPENSITY})
 _OUTCOME = _object({"unit": _KEY, "value": _REWARD}, {"metric": _TEXT, "id": _KEY, "time": _TIME})
 _DEFINITION = _object(
-    {"arms": {"type": ["array", "object"]}, "epsilon": {"type": ["number", "string"]}}
-)
+    {"arms": {"type": ["array", "object"]}},
+    {
+        "duration": {
+            "type": ["string", "integer"],
+            "description": 'How long the test runs, such as "4w", or a number of users. It may '
+            "answer early, and always answers at the end. A change needs a new phase.",
+        },
+        "epsilon": {
+            "type": ["number", "string"],
+            "description": 'A shortfall too small to matter, such as 0.002 or "3%". It is needed '
+            "only without a duration.",
+        },
+    },
+) | {"anyOf": [{"required": ["duration"]}, {"required": ["epsilon"]}]}
+_OVERVIEW = _component("Overview") | {"description": "The one answer that outputs lead with."}
 _FLAG = _object(
     {
         "key": _TEXT,
@@ -80,6 +102,12 @@ _ENTRY = _object(
         "progress": _NUMBER,
         "warnings": _list(_TEXT),
         "recommendation": {"type": "object"},
+        "conclusion": _or_null(
+            _component("Conclusion"),
+            "Null until the experiment has ended or its plan has answered.",
+        ),
+        "plan": _or_null(_component("PlanStatus"), "Null without a duration."),
+        "overview": _OVERVIEW,
         "held": _list(_TEXT),
         "state": _TEXT,
         "exposure": _NUMBER,
@@ -123,8 +151,8 @@ def _operation(path: str, summary: str, result: Schema | None, body: Schema | No
 @cache
 def description() -> Schema:
     """Return the document that `/openapi.json` serves."""
-    (status, entry, change), components = msgspec.json.schema_components(
-        [Status, AuditEntry, Change], ref_template="#/components/schemas/{name}"
+    (status, entry, change, _), components = msgspec.json.schema_components(
+        [Status, AuditEntry, Change, Overview], ref_template="#/components/schemas/{name}"
     )
     one, closed = "/v1/experiments/{name}", {"additionalProperties": False}
     routes: dict[str, tuple[str, Schema | None, Schema | None]] = {
@@ -178,7 +206,7 @@ def description() -> Schema:
             _list(_TOTAL, maxItems=MAX_BATCH),
         ),
         "/v1/experiments": ("List the experiments.", _list(_ENTRY), None),
-        one: ("An experiment's status.", status, None),
+        one: ("An experiment's status, with its plan and its conclusion.", status, None),
         f"{one}/history": (
             "The status, with rows of the event count and each arm's mean, lower and upper bound, "
             "each row's time, and the lifts with their bounds.",
@@ -189,6 +217,7 @@ def description() -> Schema:
                     "times": _list({"type": ["string", "null"]}),
                     "lifts": _list(_list(_OPTIONAL)),
                     "table": _list({"type": "object"}),
+                    "overview": _OVERVIEW,
                 }
             ),
             None,

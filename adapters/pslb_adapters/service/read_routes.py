@@ -11,8 +11,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from ..monitoring.dashboard.page import ASSETS, POLICY, asset, live_page, report_page
+from ..monitoring.dashboard.page import ASSETS, POLICY, asset, live_page, report_page, with_overview
 from ..monitoring.metrics import registry
+from ..monitoring.overview import Overview
 from ..runtime.audit_log import AuditEntry
 from ..runtime.history import History
 from ..runtime.running import RunningExperiments
@@ -88,7 +89,7 @@ def _experiment_routes(directory: Directory) -> list[Route]:
         return answer(snapshot.status)
 
     async def history(request: Request) -> Response:
-        return answer(await chart(request))
+        return answer(with_overview(await chart(request)))
 
     async def report(request: Request) -> Response:
         page = await asyncio.to_thread(report_page, await chart(request))
@@ -175,6 +176,9 @@ def entry_of(snapshot: Snapshot) -> dict[str, Any]:
         "decision": status.decision,
         "progress": status.progress,
         "recommendation": status.recommendation,
+        "conclusion": status.conclusion,
+        "plan": status.plan,
+        "overview": Overview.of(status),
         "held": status.held,
         "waiting_events": snapshot.waiting_events,
         "safe_gap": status.verdicts.long_run.safe_gap,

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from pslb_stream import Batch, Status, run
 from pslb_stream.report.planned import gate_reason
@@ -35,6 +36,14 @@ class GateAnswer:
     reason: str
     status: Status | None = None
     notes: Sequence[str] = ()
+    main_notes: Sequence[str] = ()
+
+    @property
+    def shown_status(self) -> Status | None:
+        """The status, leading with what the gate rests on. Without a plan that is no conclusion."""
+        if self.status is None or self.status.plan is not None:
+            return self.status
+        return replace(self.status, leads_with="recommendation")
 
 
 class _WaitIsOver(BaseException):
@@ -76,12 +85,12 @@ def gate_log(
                 nonlocal latest
                 watch.update(analysis.engine.events, analysis.status)
                 if analysis.log and options.follow and not np.size(batch.arms):
-                    latest = _answer(analysis.status(), options.candidate, analysis.notes)
+                    latest = _answer(analysis.status(), options.candidate, analysis)
                     if _is_final(latest):
                         raise _WaitIsOver
 
             run(analysis.source, analysis.engine, on_batch=on_batch)
-            return _answer(analysis.status(), options.candidate, analysis.notes)
+            return _answer(analysis.status(), options.candidate, analysis)
     except _WaitIsOver:
         return latest
 
@@ -102,9 +111,11 @@ def _is_final(answer: GateAnswer) -> bool:
     return answer.result != "inconclusive" or bool(answer.status and answer.status.held)
 
 
-def _answer(status: Status, candidate: str | None, notes: Sequence[str] = ()) -> GateAnswer:
+def _answer(status: Status, candidate: str | None, analysis: Analysis | None = None) -> GateAnswer:
     gate = _gate_of(status, candidate)
-    return GateAnswer(_RESULTS[gate.result], gate.arm, gate_reason(status, gate), status, notes)
+    notes, main_notes = (analysis.notes, analysis.main_notes) if analysis else ([], [])
+    reason = gate_reason(status, gate)
+    return GateAnswer(_RESULTS[gate.result], gate.arm, reason, status, notes, main_notes)
 
 
 def _gate_of(status: Status, candidate: str | None) -> Gate:

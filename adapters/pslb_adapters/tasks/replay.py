@@ -70,24 +70,13 @@ class Analysis:
 
     @property
     def notes(self) -> list[str]:
-        """How the log was read, and how the date of its decision is meant."""
-        if self.log is None:
-            return []
-        decision = self.engine.decision
-        if decision is None or decision.time is None or self._decided_at() is None:
-            return self.log.notes
-        if not self.status().decision:
-            return self.log.notes
-        evidence = (
-            f"The decision rests on the units that were exposed up to {spoken(decision.time)}"
-        )
-        if self._window is None:
-            dating = (
-                "with all their outcomes in the log, so it is dated at the log's end (--window)"
-            )
-        else:
-            dating = "and is dated when the last of their windows had closed"
-        return [*self.log.notes, f"{evidence}, {dating}."]
+        """All that there is to say on how the log was read, beginning with the `main_notes`."""
+        return [] if self.log is None else [*self.log.notes, *self.log.details, *self._dating()]
+
+    @property
+    def main_notes(self) -> list[str]:
+        """How the log was read, where that could change the answer."""
+        return [] if self.log is None else self.log.notes
 
     def batches(self, position: Any = None) -> Iterator[Batch]:
         """Yield the steered batches, and judge the decision after the one that brings it."""
@@ -120,6 +109,22 @@ class Analysis:
         if self._is_ongoing and status.plan is None:
             return msgspec.structs.replace(status, leads_with="recommendation")
         return status
+
+    def _dating(self) -> Iterator[str]:
+        """Yield how the date of the decision is meant, if it had to wait for outcomes."""
+        decision = self.engine.decision
+        if decision is None or decision.time is None or self._decided_at() is None:
+            return
+        if not self.status().decision:
+            return
+        evidence = f"The decision rests on the users who were exposed up to {spoken(decision.time)}"
+        if self._window is None:
+            dating = (
+                "with all their outcomes in the log, so it is dated at the log's end (--window)"
+            )
+        else:
+            dating = "and is dated when the last of their windows had closed"
+        yield f"{evidence}, {dating}."
 
     def _rejections(self, so_far: bool = False) -> Rejections:
         """Return what the source has left out. A plug-in may say so in one of two ways."""

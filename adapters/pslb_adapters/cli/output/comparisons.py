@@ -6,13 +6,14 @@ from pslb_stream import Status
 from pslb_stream.report.metric_table import metric_rows
 from pslb_stream.report.phrases import level
 
+from ...monitoring.overview import Overview
 from .console import print_table, say
 
 _MOST_ARMS = 20
 _HALF_WIDTH = 6
 
 
-def print_comparisons(status: Status, only: str | None = None) -> None:
+def print_comparisons(status: Status, overview: Overview, only: str | None = None) -> None:
     """Print each metric's mean and lift in each arm, or in the control and the arm `only`."""
     rows = metric_rows(status, _MOST_ARMS, only)
     main = status.metrics[0]
@@ -25,20 +26,18 @@ def print_comparisons(status: Status, only: str | None = None) -> None:
         is_main = row.metric == rows[0].metric
         metric = "" if row.metric == previous_metric else row.metric
         events = f"{row.events:,}" if is_main else ""
-        if status.control:
+        if overview.against:
             interval = [row.lift, f"{_drawn(row.drawn)} {row.remark}"]
         else:
             interval = [own_intervals[row.arm] if is_main else "", ""]
         cells.append([metric, row.arm, events, row.mean, *interval])
         previous_metric = row.metric
-    heading = f"{100 * (1 - status.delta):.12g}% interval"
-    if status.control:
-        heading = f"lift ({heading})"
-    print_table(["metric", "arm", "events", "mean", heading, ""], cells, words=2, last_words=1)
+    heading = f"lift ({overview.intervals})" if overview.against else overview.intervals
+    print_table(["metric", "arm", "users", "mean", heading, ""], cells, words=2, last_words=1)
     if only is None and len(status.arms) > _MOST_ARMS:
         say(f"  and {len(status.arms) - _MOST_ARMS} more arms; --json lists them all.", "dim")
     for row in rows:
-        if row.long_run:
+        if row.long_run and overview.kind == "proved":
             say(f"  In the long run, {row.arm} differs from {status.control} by {row.long_run}.")
 
 

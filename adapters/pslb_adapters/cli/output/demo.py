@@ -4,6 +4,7 @@ from pslb_stream.support.times import spoken_days
 
 from ...tasks.demo import Demo, starting_on_a_sale
 from .console import print_table, say
+from .details import print_kinds_of_day
 from .status import print_status
 
 
@@ -22,6 +23,7 @@ def print_demo(demo: Demo) -> None:
     say("What pslb said a day later, when late events were in. It was not told of the sales:")
     say()
     print_status(demo.status)
+    print_kinds_of_day(demo.status)
     say()
     _print_error_rates(demo)
     say()

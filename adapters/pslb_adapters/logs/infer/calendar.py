@@ -191,7 +191,7 @@ def _late_start(traffic: dict[int, float], schedule: Schedule) -> float | None:
 def _describe(calendar: Calendar, chosen: bool, survey: Survey, commentary: Commentary) -> None:
     cycle = f"a cycle of {calendar.cycle}" if calendar.cycle else "no cycle"
     subject = "Calendar, chosen from the log's span" if chosen else "Calendar"
-    commentary.note(
+    commentary.detail(
         f"{subject}: periods of {calendar.period} and {cycle}, in {calendar.timezone} "
         "(--period, --cycle, --timezone)."
     )

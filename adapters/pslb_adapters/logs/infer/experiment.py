@@ -101,12 +101,12 @@ class ExperimentInference:
             listing = ", ".join(names[:_MOST_ARMS_LISTED])
             if len(names) > _MOST_ARMS_LISTED:
                 listing += f" and {len(names) - _MOST_ARMS_LISTED} more"
-            self._commentary.note(f"Inferred arms: {listing}.")
+            self._commentary.detail(f"Inferred arms: {listing}.")
         if options.features is None:
             return declared.get("arms", names)
         from ..features import read_features  # Most logs do without it.
 
-        self._commentary.note(f"Features: from {options.features}, with a constant added.")
+        self._commentary.detail(f"Features: from {options.features}, with a constant added.")
         arm_column = self._tables.main.reader.columns["arm"]
         return read_features(options.features, names, arm_column, options)
 
@@ -130,11 +130,12 @@ class ExperimentInference:
 
     def _metric_tables(self, declared: Mapping[str, Any], control: Any) -> dict[str, Any]:
         names, metrics = self._tables.main.names, self._tables.outcomes.reader.metrics
-        control = control or usual_control(names)
         if control is None:
-            self._commentary.note(
-                "No arm is named like a control, so there are no lifts (--control)."
-            )
+            control = usual_control(names)
+            if control is None:
+                self._commentary.note("No arm is named like a control (--control).")
+            elif plain(control) != "control":
+                self._commentary.note(f"{control} is taken as the control (--control).")
         place = names.index(control) if control in names else None
         chunks = (with_thresholds(chunk, metrics) for chunk in self._events.chunks())
         as_served = self._options.as_served
@@ -163,7 +164,7 @@ class ExperimentInference:
         means = regimes.get("mean_range") if isinstance(regimes, dict) else None
         if isinstance(means, list) and all(isinstance(bound, int | float) for bound in means):
             low, high = min([low, *means]), max([high, *means])
-        self._commentary.note(f"Inferred reward range: {low:g} to {high:g} (--reward-range).")
+        self._commentary.detail(f"Inferred reward range: {low:g} to {high:g} (--reward-range).")
         if not self._survey.binary:
             self._commentary.estimated.append("the reward range (--reward-range)")
         return [low, high]
@@ -173,7 +174,7 @@ class ExperimentInference:
         mean = float(f"{self._survey.mean:.3g}")
         has_percentages = with_amounts(keys, 1) != keys
         if has_percentages:
-            self._commentary.note(
+            self._commentary.detail(
                 f"Percentages are of the log's mean reward, {mean:g} (--baseline)."
             )
         elif not tunes_bets:
@@ -199,7 +200,7 @@ class ExperimentInference:
             micros = max(min(round(seconds(length, key) * MICROS), 2**62), 1)
             fewest, most = traffic_range(self._events.chunks(), micros)
             count, when = (fewest, "quietest") if key == "min_length" else (most, "busiest")
-            self._commentary.note(f"{key} of {length} is {count:,} users, at the log's {when}.")
+            self._commentary.detail(f"{key} of {length} is {count:,} users, at the log's {when}.")
             self._commentary.estimated.append(f"the users in {length}")
             return count
 
@@ -220,7 +221,7 @@ def _epsilon(survey: Survey, commentary: Commentary) -> float:
     size, deviation = 0.02 * abs(survey.mean), survey.deviation
     size = min(max(size, 0.002 * deviation), 0.1 * deviation) if deviation else size or 0.01
     epsilon = float(f"{size:.1g}")
-    commentary.note(
+    commentary.detail(
         f"Inferred epsilon: {epsilon:g}, beside a mean reward of {survey.mean:.3g}. "
         "Set the shortfall that is too small to matter with --epsilon."
     )

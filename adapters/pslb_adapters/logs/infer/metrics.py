@@ -61,8 +61,9 @@ def infer_metric_tables(
             low, high = table.get("reward_range", ANY_RANGE)
             mean = float(f"{summary.control_sum / max(control_events, 1):.3g}")
             table["baseline"] = min(max(mean, low), high)
-            commentary.note(f"The control's mean {name} is {table['baseline']:g}.")
+            commentary.detail(f"The control's mean {name} is {table['baseline']:g}.")
         if "goal" not in table:
             way = "Lower" if lower_is_better(name) else "Higher"
-            commentary.note(f"{way} {name} is taken as better ({name}:min or {name}:max).")
+            say = commentary.note if "tolerance" in table else commentary.detail
+            say(f"{way} {name} is taken as better ({name}:min or {name}:max).")
     return tables

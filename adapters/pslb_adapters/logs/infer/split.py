@@ -64,7 +64,7 @@ class SplitInference:
         One that comes with an experiment file stands for the whole log, as it does in the service,
         so that a change is a mismatch.
         """
-        survey, design, note = self._survey, Design.of(self.experiment), self._commentary.note
+        survey, design, detail = self._survey, Design.of(self.experiment), self._commentary.detail
         by_hour = has_dates and self._events.timed
         strata = find_strata(survey, by_hour)
         changed = len(strata.counts) > 1
@@ -75,7 +75,7 @@ class SplitInference:
         absent = ~strata.lasting() & (survey.least_propensity > _PLAIN_SHARE)
         is_binding = declared and as_served and not self._logged
         if self._logged and not absent.any():
-            note("Split of traffic: from the logged propensities.")
+            detail("Split of traffic: from the logged propensities.")
             if changed and not design.adaptive:
                 remedy = "Each user is weighted by its logged propensity."
                 message = f"{self._describe_change(strata)} {remedy}"
@@ -84,7 +84,7 @@ class SplitInference:
         elif design.adaptive or (changed and not is_binding):
             return self._stratify(strata, changed)
         elif declared:
-            note("Split of traffic: as declared.")
+            detail("Split of traffic: as declared.")
         else:
             self._estimate_constant_split(design)
         return TrafficSplit()
@@ -110,13 +110,18 @@ class SplitInference:
         """Take the split as even if the counts allow it, and otherwise as they have it."""
         counts, commentary = self._counts_before_drops(), self._commentary
         shares, advice = design.weights, "--split or --propensity"
-        if not fits(counts, design.weights):
+        if fits(counts, design.weights):
+            commentary.detail(f"Inferred split of traffic: {self._listing(shares)} (--split).")
+        else:
             shares = counts / counts.sum()
+            commentary.note(
+                f"Inferred split of traffic: {self._listing(shares)} (--split). If it was meant "
+                "to be even, users are missing."
+            )
             advice += "; if it was meant to be even, users are missing"
             self._use_split(shares)
             if not is_deliberate(counts):
                 commentary.findings.append(self._mismatch(shares))
-        commentary.note(f"Inferred split of traffic: {self._listing(shares)} (--split).")
         commentary.estimated.append(f"the split of traffic ({advice})")
 
     def _counts_before_drops(self) -> Ints:
@@ -147,7 +152,7 @@ class SplitInference:
                 "difference could come from when they ran. If the log holds several experiments, "
                 "pass --by with their column, or check --arm."
             )
-        self._commentary.note("Split of traffic: estimated for each part of the log.")
+        self._commentary.detail("Split of traffic: estimated for each part of the log.")
         self._commentary.estimated.append(
             "the split of traffic" if self._logged else "the split of traffic (--propensity)"
         )

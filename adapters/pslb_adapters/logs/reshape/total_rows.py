@@ -102,7 +102,7 @@ class TotalsTable:
         left_open = not declared.keys() & {"reward_range", "intervals"}
         if self._has_loose_range("reward") and left_open and not self._options.as_served:
             declared["intervals"] = "asymptotic"
-            self._commentary.note(
+            self._commentary.detail(
                 "Totals do not show the largest reward, so the lifts' intervals are asymptotic. "
                 "With --reward-range they are exact, and the verdicts come sooner."
             )

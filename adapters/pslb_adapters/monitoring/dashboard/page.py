@@ -7,10 +7,12 @@ from typing import Any
 
 import msgspec
 
+from ..overview import Overview
+
 # The page's scripts, in the order in which they are loaded.
 _SCRIPTS = [
     f"{name}.js"
-    for name in ("plotly", "view", "calendar", "comparisons", "steering", "chart", "main")
+    for name in ("plotly", "view", "answer", "calendar", "comparisons", "steering", "chart", "main")
 ]
 # The media type of each of the page's files.
 ASSETS = {"style.css": "text/css"} | dict.fromkeys(_SCRIPTS, "text/javascript")
@@ -37,9 +39,14 @@ def live_page() -> str:
     return _page('<link rel="stylesheet" href="static/style.css">', scripts)
 
 
+def with_overview(data: dict[str, Any]) -> dict[str, Any]:
+    """Return a `History.chart` with the words that the page leads with."""
+    return data | {"overview": Overview.of(data["status"])}
+
+
 def report_page(data: dict[str, Any]) -> str:
     """Return the page as one file that needs nothing else, with a `History.chart` inside it."""
-    payload = msgspec.json.encode(data).decode().replace("<", "\\u003c")
+    payload = msgspec.json.encode(with_overview(data)).decode().replace("<", "\\u003c")
     scripts = "".join(f"<script>{asset(name)}</script>" for name in _SCRIPTS)
     embedded = f'<script type="application/json" id="data">{payload}</script>'
     return _page(f"<style>{asset('style.css')}</style>", embedded + scripts)

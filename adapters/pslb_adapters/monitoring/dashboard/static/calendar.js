@@ -1,12 +1,13 @@
-// Dates, and the tables by slot and by period.
+// Dates, and the tables by weekday and by period.
 "use strict";
 
 const MOST_COLUMNS = 4;
+const LONGEST_FORECAST_DAYS = 180;
 const LEFT_OUT = {
   open: "still open",
   partial: "incomplete, left out",
   paused: "empty or paused, left out",
-  spare: "left out while another slot catches up",
+  spare: "left out while the rest of the cycle catches up",
 };
 
 // A status gives times on the experiment's own wall clock, whatever the reader's time zone is.
@@ -21,7 +22,8 @@ function formatTime(time) {
 }
 
 function formatDays(days) {
-  const units = [[730, 365.25, "year"], [2, 1, "day"], [1 / 12, 1 / 24, "hour"], [0, 1 / 1440, "minute"]];
+  if (days > LONGEST_FORECAST_DAYS) return "No end in sight";
+  const units = [[2, 1, "day"], [1 / 12, 1 / 24, "hour"], [0, 1 / 1440, "minute"]];
   const [, size, word] = units.find(([least]) => days >= least);
   return plural(Math.max(1, Math.round(days / size)), word);
 }
@@ -34,12 +36,13 @@ function meansTable(status, title, heading, rows, label) {
     ? names.map((name) => el(name === row.best ? "b" : "span", "number", show(row.means[name])))
     : [row.best === null ? "–" : [el("b", "", row.best), el("p", "soft", `mean ${show(row.means[row.best])}`)]]);
   const cells = rows.map((row) => [label(row), el("span", "number", count(row.events)), ...means(row)]);
-  return [el("h2", "", title), table([heading, "Events", ...(few ? names : ["Best arm"])], cells)];
+  return [el("h2", "", title), table([heading, "Users", ...(few ? names : ["Best arm"])], cells)];
 }
 
 function slotsTable(status) {
   if (!status.slots.length || !status.events) return [];
-  return meansTable(status, `Mean ${status.metrics[0].name} by slot`, "Slot", status.slots, (slot) => slot.name);
+  const word = status.slots[0].name === "Monday" ? "weekday" : "time";
+  return meansTable(status, `Mean ${status.metrics[0].name} by ${word}`, codeTitle(word), status.slots, (slot) => slot.name);
 }
 
 function periodsTable(status) {

@@ -15,7 +15,7 @@ const DATE_TICKS = [
   { dtickrange: ["M1", null], value: "%b %Y" },
 ];
 
-function drawChart(node, status, points, times, arms, byLift, changes) {
+function drawChart(node, status, points, times, arms, byLift, { changes, decision: decisionLabel }) {
   const percentages = byLift || status.metrics[0].rate;
   const first = points.findIndex((row) => row[0] >= status.events / 200); // Those before are a blur.
   const history = points.slice(first);
@@ -66,7 +66,7 @@ function drawChart(node, status, points, times, arms, byLift, changes) {
       type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { color, width: 1.5, dash: "dot" },
     })),
     annotations: decided.map((at) => ({
-      text: "decided", x: at, yref: "paper", y: 1, yanchor: "bottom", showarrow: false,
+      text: decisionLabel, x: at, yref: "paper", y: 1, yanchor: "bottom", showarrow: false,
       xanchor: status.decision.events > status.events / 2 ? "right" : "left", font: { color: "#147a4b" },
     })).concat(mergeCloseMarks(marks, range, node.clientWidth).map(({ label, at }) => ({
       text: label, x: at, yref: "paper", y: 0, yanchor: "bottom", xanchor: "right", textangle: -90, showarrow: false,

@@ -10,23 +10,22 @@ function drawnInterval([lower, middle, upper], tone) {
   return el("div", `interval ${tone || "idle"}`, range, mark);
 }
 
-function comparisonsTable(status, rows) {
-  const against = status.control !== null;
-  if (!status.events || (!against && status.metrics.length === 1)) return [];
+function comparisonsTable(status, { kind, against, intervals, assumption }, rows) {
+  if (!status.events || (against === null && status.metrics.length === 1)) return [];
   const lines = rows.flatMap((row, i) => [
     row.metric !== rows[i - 1]?.metric && el("h3", "", row.metric, el("span", "soft", ` ${row.direction}`)),
     el(
       "div", "comparison",
       el("span", "", row.arm),
       el("b", "number", row.mean),
-      el("span", "lift", row.lift, Boolean(row.long_run) && el("p", "soft", `long run: ${row.long_run}`)),
+      el("span", "lift", row.lift, kind === "proved" && Boolean(row.long_run) && el("p", "soft", `long run: ${row.long_run}`)),
       row.drawn.length ? drawnInterval(row.drawn, row.tone) : el("span", "undrawn"),
       el("span", `remark ${row.tone || "idle"}`, row.remark),
     ),
   ]);
-  const level = +(100 * (1 - status.delta)).toPrecision(12);
-  const title = against ? `Against ${status.control} so far, with ${level}% intervals` : "Means so far";
-  return [el("h2", "", title), el("div", "scroll tall", ...lines)];
+  const span = kind === "conclusion" ? "" : " so far";
+  const title = against === null ? `Means${span}` : `Against ${against}${span} (${intervals})`;
+  return [el("h2", "", title), el("div", "scroll tall", ...lines), Boolean(assumption) && el("p", "assumption soft", assumption)];
 }
 
 function firstSteps(status) {

@@ -31,7 +31,7 @@ async function send(name, method, body) {
 function stateLine({ status, serving, phases }) {
   const entering = status.state === "running" && !serving;
   const parts = [
-    codeTitle(status.state) + (entering ? `, with ${+(100 * status.exposure).toPrecision(4)}% of the new units entering` : ""),
+    codeTitle(status.state) + (entering ? `, with ${+(100 * status.exposure).toPrecision(4)}% of the new users entering` : ""),
     serving && status.phase === phases && status.state !== "archived" && `Everyone gets ${serving}`,
     status.dropped.length > 0 && `Dropped: ${status.dropped.join(", ")}`,
   ];
@@ -53,7 +53,7 @@ function rampForm(status, patch) {
   return form;
 }
 
-function actions({ status, serving, rollout }) {
+function actions({ status, overview, serving, rollout }) {
   const patch = (body) => () => send(status.experiment, "PATCH", body);
   if (asking) {
     return [el("span", "", asking.question), button(`Yes: ${asking.label}`, asking.action), button("Cancel", () => { asking = null; refreshNow(); })];
@@ -61,19 +61,19 @@ function actions({ status, serving, rollout }) {
   const going = ["running", "paused"].includes(status.state);
   const control = status.control ?? status.arms[0].name;
   const arms = status.arms.map(({ name }) => name).filter((name) => !status.dropped.includes(name));
-  const advised = ["ship", "keep"].includes(status.recommendation.action) && status.recommendation.arm;
+  const advised = ["ship", "keep"].includes(overview.action) && overview.arm;
   // With many arms, only those that there is a reason to act on get buttons.
-  const offered = arms.filter((arm) => arms.length <= 6 || [advised, control, status.recommendation.arm].includes(arm));
+  const offered = arms.filter((arm) => arms.length <= 6 || [advised, control, overview.arm].includes(arm));
   const ship = (arm) => {
-    const node = button(`Ship ${arm}`, patch({ serve: arm }), `Give everyone ${arm}${arm === advised ? "" : ", which is not the recommendation"}?`);
-    if (arm === advised && rollout === "manual") node.className = "advised";
+    const node = button(`Ship ${arm}`, patch({ serve: arm }), `Give everyone ${arm}${arm === advised ? "" : ", which is not the answer above"}?`);
+    if (arm === advised && (rollout === "manual" || !going)) node.className = "advised";
     return node;
   };
   return [
     status.state === "running" && button("Pause", patch({ state: "paused" })),
     status.state === "paused" && button("Resume", patch({ state: "running" })),
     going && rampForm(status, patch),
-    ...offered.filter((arm) => going && arm !== control).map((arm) => button(`Drop ${arm}`, patch({ drop: [arm] }), `Take ${arm} out for good, and give its units ${control}?`)),
+    ...offered.filter((arm) => going && arm !== control).map((arm) => button(`Drop ${arm}`, patch({ drop: [arm] }), `Take ${arm} out for good, and give its users ${control}?`)),
     ...offered.filter((arm) => status.state !== "archived" && arm !== serving).map(ship),
     going && status.serve && button("Undo the rollout", patch({ serve: null })),
     going && button("End", patch({ state: "ended" }), `Stop counting for good, and give everyone ${serving ?? control}?`),
@@ -110,10 +110,7 @@ function creationForm() {
     "form", "creation",
     field("Name", "title", "", "checkout"),
     field("Arms, the control first", "arms", "", "control, one-click"),
-    field("The control's usual rate in %", "baseline", "", "3"),
-    field("Visitors on the busiest day", "traffic", "", "7000"),
-    field("A shortfall too small to matter, in % of that rate", "epsilon", "3"),
-    field("The most that an arm can trail on any day, likewise", "gap", "30"),
+    field("How long it runs: 2w, 4w, or a number of users", "duration", "4w"),
     field("How long a conversion may take", "window", "1h"),
     field("Time zone", "zone", Intl.DateTimeFormat().resolvedOptions().timeZone),
     el("button", "", "Create"),
@@ -121,18 +118,18 @@ function creationForm() {
   for (const input of form.querySelectorAll("input")) input.required = true;
   form.onsubmit = async (event) => {
     event.preventDefault();
-    const { title, arms, baseline, traffic, epsilon, gap, window: wait, zone } = Object.fromEntries(new FormData(form));
+    const { title, arms, duration, window: wait, zone } = Object.fromEntries(new FormData(form));
     const names = arms.split(",").map((arm) => arm.trim());
     const name = title.trim();
-    const taken = (await ask(`v1/experiments/${encodeURIComponent(name)}`)).ok;
-    if (taken || !(Number(baseline) > 0 && Number(traffic) > 0)) {
-      byId("refusal").textContent = taken ? "An experiment has that name already." : "Give the rate and the visitors as plain numbers, such as 3.2 and 7000.";
+    if ((await ask(`v1/experiments/${encodeURIComponent(name)}`)).ok) {
+      byId("refusal").textContent = "An experiment has that name already.";
       return;
     }
+    const digits = duration.replace(/[\s,_]/g, "");
+    const length = /^\d+$/.test(digits) ? { duration: Number(digits) } : { duration: duration.trim(), calendar: { timezone: zone } };
     const created = await send(name, "PUT", {
-      arms: names, control: names[0], metric: "conversion", baseline: baseline / 100, epsilon: `${epsilon}%`,
-      events_per_day: Number(traffic), out_of_range: "cap", regimes: { max_gap: `${gap}%` },
-      calendar: { period: "1d", cycle: "1w", timezone: zone }, service: { attribution_window: wait, rollout: "manual" },
+      arms: names, control: names[0], metric: "conversion", ...length, reward_range: [0, 1], out_of_range: "cap",
+      service: { attribution_window: wait, rollout: "manual" },
     });
     if (created) location.search = `?experiment=${encodeURIComponent(name)}`;
   };

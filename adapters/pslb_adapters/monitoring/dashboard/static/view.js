@@ -53,92 +53,6 @@ function rankedArms(status) {
   return ranked;
 }
 
-const ACTIONS = {
-  ship: ["done", "Decided: ship"],
-  keep: ["done", "Decided: keep the control"],
-  stop: ["held", "Harm shown: stop"],
-  fix: ["held", "Held: fix the data"],
-  wait: ["open", "Not decided: keep running"],
-};
-
-function toneAndLabel(entry, doubtful) {
-  const [tone, label] = ACTIONS[entry.recommendation.action];
-  if (tone === "open" && entry.state !== "running") return ["idle", entry.state === "paused" ? "Paused" : "Ended with no decision"];
-  if (tone === "done" && doubtful) return ["warn", "Decided, but read the warnings"];
-  if (tone === "open" && entry.decision?.arm) return [tone, "Waiting for the guardrails"];
-  if (tone === "open" && entry.decision) return ["done", "Decided: see the regimes"];
-  return entry.events || tone !== "open" ? [tone, label] : ["idle", "Waiting for events"];
-}
-
-function badges(entry, doubtful) {
-  const [tone, label] = toneAndLabel(entry, doubtful);
-  const warnings = entry.warnings.length;
-  return [el("span", `badge ${tone}`, label), warnings > 0 && el("span", "badge warn", plural(warnings, "warning"))];
-}
-
-const codeTitle = (code) => code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
-
-function holdLines(status) {
-  return [
-    el("h1", "", `No answer: ${status.held.map((code) => code.replaceAll("_", " ")).join(", ")}`),
-    ...status.warnings.filter(({ code }) => status.held.includes(code)).map(({ message }) => el("p", "cause", message)),
-    el("p", "soft cause", `If this is a false alarm, list ${status.held.join(" and ")} under accept_warnings, or pass --accept.`),
-  ];
-}
-
-function verdictCard(status) {
-  const doubtful = status.verdicts[status.target.replace("-", "_")].approximate;
-  const { action, headline, reason } = status.recommendation;
-  const fact = (label, value) => el("div", "", el("span", "soft", label), el("b", "", value));
-  const safeGap = status.verdicts.long_run.safe_gap;
-  const rejected = Object.values(status.rejected).reduce((a, b) => a + b, 0);
-  const running = action === "wait" && status.state === "running" && !status.decision && status.events > 0;
-  return el(
-    "div", `card state ${toneAndLabel(status, doubtful)[0]}`,
-    el("div", "", ...badges(status, doubtful)),
-    ...(status.held.length ? holdLines(status) : [el("h1", "", headline), el("p", "cause", reason)]),
-    running && bar(status.progress),
-    status.events > 0 && el(
-      "div", "facts",
-      running && fact("Progress to a decision", percent(status.progress)),
-      fact("Events", count(status.events)),
-      status.start !== null && fact("Since", formatTime(status.start)),
-      status.decision && (status.decision.time
-        ? fact("Decided on", formatTime(status.decision.time))
-        : fact("Decided at event", count(status.decision.events))),
-      running && status.days_left !== null && fact("Time left, very roughly", formatDays(status.days_left)),
-      running && safeGap !== null && fact("Safe gap", status.metrics[0].rate ? `${+(100 * safeGap).toPrecision(4)} pp` : String(safeGap)),
-      rejected > 0 && fact("Rejected", count(rejected)),
-      action !== "fix" && fact("Chance of a wrong answer", `at most ${+(100 * status.delta).toPrecision(3)}%${doubtful ? " (approximate)" : ""}`),
-    ),
-  );
-}
-
-function warningCard({ code, message }) {
-  return el("div", "card warning", el("b", "", `${codeTitle(code)}. `), message);
-}
-
-function questionCards(status) {
-  const target = status.target.replace("-", "_");
-  const entries = Object.entries(status.verdicts).sort(([a], [b]) => (b === target) - (a === target));
-  return entries.map(([key, verdict]) => {
-    const answer = verdict.arm ?? (verdict.progress === 1 ? "See the regimes" : "Still open");
-    const remark = verdict.arm && verdict.approximate ? " (approximate)" : "";
-    return el(
-      "div", "card",
-      el("p", "soft", el("b", "", key === target ? "The deciding question" : "For information")),
-      el("p", "", verdict.question.replace("epsilon", status.epsilon)),
-      el("p", "answer", answer + remark),
-      Boolean(verdict.safe_gap) && el(
-        "p", "",
-        `${verdict.safe_arm} is within ${status.epsilon} of the best in the long run, unless some ${status.calendar?.unit ?? "regime"} `
-        + `can put it more than ${verdict.safe_gap} behind${verdict.approximate ? " (approximate)" : ""}.`,
-      ),
-      el("p", "soft", verdict.note),
-    );
-  });
-}
-
 function timeline(status, dated) {
   if (!status.regimes.length) return [];
   const points = status.changepoints;
@@ -148,41 +62,42 @@ function timeline(status, dated) {
     const end = starts[i + 1] ?? { event: status.events + 1, time: status.time };
     const piece = toned(el("div"), regimeColour(regime));
     piece.style.flexGrow = dated ? Math.max(wallMillis(end.time) - wallMillis(time), 0) : end.event - event;
-    const span = dated ? `${formatTime(time)} to ${formatTime(end.time)}` : `events ${count(event)} to ${count(end.event - 1)}`;
-    piece.title = `${regime === null ? "Earlier regimes" : `Regime ${regime}`}: ${span}`;
+    const span = dated ? `${formatTime(time)} to ${formatTime(end.time)}` : `users ${count(event)} to ${count(end.event - 1)}`;
+    piece.title = `${regime === null ? "Earlier kinds of day" : `Kind ${regime}`}: ${span}`;
     return piece;
   });
   const latest = dated && points.length ? `, the latest near ${formatTime(points.at(-1).time)}` : "";
-  const caption = `Regimes over the same ${dated ? "dates" : "events"}: ${plural(status.changepoint_count, "change")}${latest}`;
+  const caption = `Kinds of day over the same ${dated ? "dates" : "users"}: ${plural(status.changepoint_count, "change")}${latest}`;
   return [el("div", "strip", ...pieces), el("p", "soft", caption + (complete ? "." : `, the last ${points.length} shown.`))];
 }
 
-function armsTable(status, arms) {
+function armsTable(status, overview, arms) {
   const show = formatter(status);
+  const bounded = overview.kind !== "conclusion"; // An arm's own bounds are any-time ones.
   const most = Math.max(1, ...arms.map((arm) => arm.events));
   const rows = arms.map((arm) => [
     [dot(arm.colour ?? GREY), arm.name],
-    [el("b", "number", show(arm.mean)), arm.mean !== null && el("p", "soft number", `${show(arm.lower)} to ${show(arm.upper)}`)],
+    [el("b", "number", show(arm.mean)), bounded && arm.mean !== null && el("p", "soft number", `${show(arm.lower)} to ${show(arm.upper)}`)],
     [el("span", "number", count(arm.events)), bar(arm.events / most, arm.colour ?? GREY)],
     el("span", "number", percent(arm.allocation)),
   ]);
-  return [el("h2", "", "Arms and traffic"), table(["Arm", "Mean", "Events", "Test split"], rows)];
+  return [el("h2", "", "Arms and traffic"), table(["Arm", "Mean", "Users", "Test split"], rows)];
 }
 
 function regimesTable(status) {
-  if (!status.regimes.length) return [el("h2", "", "Regimes"), el("p", "soft", "None so far. They appear as single events arrive, and totals show none.")];
+  if (!status.regimes.length) return [el("h2", "", "Kinds of day"), el("p", "soft", "None so far. They appear as single users arrive, and totals show none.")];
   const show = formatter(status);
   const rows = status.regimes.map((regime) => {
     const colour = regimeColour(regime.id);
     const best = regime.winner ?? regime.best;
     const remark = regime.winner ? ", decided" : "";
     return [
-      [dot(colour), `Regime ${regime.id}`, regime.id === status.current_regime && el("p", "soft", "current")],
+      [dot(colour), `Kind ${regime.id}`, regime.id === status.current_regime && el("p", "soft", "current")],
       [el("span", "number", percent(regime.share) + (regime.rare ? " (rare)" : "")), bar(regime.share, colour)],
       best === null ? "–" : [el("b", "", best), el("p", "soft", `mean ${show(regime.means[best])}${remark}`)],
     ];
   });
-  return [el("h2", "", "Regimes"), table(["Regime", "Share of events", "Best arm"], rows)];
+  return [el("h2", "", "Kinds of day"), table(["Kind", "Share of users", "Best arm"], rows)];
 }
 
 // Leaves an unchanged part alone, and keeps a changed table where it was scrolled to.
@@ -196,7 +111,7 @@ function fill(id, nodes) {
 }
 
 function showExperiment(data, steers = false) {
-  const { status, history, times, lifts, table: rows, title, notes = [], record } = data;
+  const { status, overview, history, times, lifts, table: rows, title, notes = [], record } = data;
   const arms = rankedArms(status);
   const compared = status.comparisons.filter(({ metric }) => metric === status.metrics[0].name);
   const byLift = compared.some(({ lift }) => lift !== null) && lifts.at(-1)?.length > 0;
@@ -211,28 +126,31 @@ function showExperiment(data, steers = false) {
   document.title = `${title ?? status.experiment} · pslb`;
   byId("experiment").hidden = false;
   byId("chart-card").hidden = !status.events;
-  fill("verdict", [verdictCard(status)]);
+  fill("verdict", [verdictCard(status, overview)]);
   fill("steering", steeringCard(data, steers));
   fill("record", recordTable(record));
   fill("setup", firstSteps(status));
-  fill("comparisons", comparisonsTable(status, rows));
+  fill("comparisons", comparisonsTable(status, overview, rows));
+  const bands = overview.bands ? "any-time bands" : "intervals";
   byId("charted").textContent = byLift
-    ? `Lift in ${rows[0].metric} over ${status.control}, with intervals`
-    : `Mean ${rows[0].metric} so far, with intervals`;
-  fill("warnings", status.warnings.filter(({ code }) => !status.held.includes(code)).map(warningCard));
-  fill("questions", status.held.length || !status.events ? [] : questionCards(status));
+    ? `Lift in ${rows[0].metric} over ${status.control}, with ${bands}`
+    : `Mean ${rows[0].metric} so far, with ${bands}`;
+  byId("bands").textContent = overview.bands;
+  fill("warnings", overview.warnings.map(warningCard));
+  fill("questions", provedSection(status, overview));
   fill("legend", [
     ...charted.map((arm) => el("span", "", dot(arm.colour), arm.name)),
     arms.length > ARM_COLOURS.length && el("span", "soft", `the best ${ARM_COLOURS.length} of ${arms.length} arms`),
   ]);
   fill("timeline", timeline(status, dated));
-  fill("arms", armsTable(status, arms));
+  fill("arms", armsTable(status, overview, arms));
   fill("regimes", status.events ? regimesTable(status) : []);
   fill("slots", slotsTable(status));
   fill("periods", periodsTable(status));
   fill("notes", notes.map((note) => el("p", "soft", note)));
+  const chartMarks = { changes: recordMarks(status, record), decision: overview.kind === "conclusion" && !status.plan ? "proved" : "decided" };
   const points = byLift ? history.map(([events], i) => [events, ...lifts[i]]) : history;
-  if (status.events) drawChart(byId("chart"), status, points, dated && times, charted, byLift, recordMarks(status, record));
+  if (status.events) drawChart(byId("chart"), status, points, dated && times, charted, byLift, chartMarks);
 }
 
 function showList(entries, archived) {
@@ -240,12 +158,13 @@ function showList(entries, archived) {
   byId("list").hidden = false;
   const other = Object.assign(el("a", "soft", archived ? "Current experiments" : "Archived experiments"), { href: archived ? "?all" : "?archived" });
   fill("list", [...entries.map((entry) => {
-    const doubtful = entry.warnings.length > 0;
+    const { overview } = entry;
     const link = el(
-      "a", `card state ${toneAndLabel(entry, doubtful)[0]}`,
-      el("div", "", el("b", "", entry.name), el("span", "soft", ` · ${entry.state} · ${plural(entry.events, "event")} `), ...badges(entry, doubtful)),
-      el("p", "", entry.recommendation.headline),
-      bar(entry.progress),
+      "a", `card state ${toneAndLabel(entry, overview)[0]}`,
+      el("div", "", el("b", "", entry.name), el("span", "soft", ` · ${entry.state} · ${plural(entry.events, "user")} `), ...badges(entry, overview)),
+      el("p", "", overview.headline),
+      progressBar(entry, overview),
+      Boolean(overview.plan) && el("p", "soft", overview.plan),
     );
     link.href = `?experiment=${encodeURIComponent(entry.name)}`;
     return link;
