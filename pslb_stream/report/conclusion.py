@@ -72,7 +72,9 @@ def conclude(status: Status, judgement: Judgement, timing: Timing) -> Conclusion
         conclusion = replace(conclusion, action="ship", arm=arm, shown=True, passing=(arm,))
         return replace(conclusion, headline=wording.shipping(), reason=reason)
     has_proved_claim = status.plan is not None or status.verdicts.long_run.arm is not None
-    stronger = proved_claim(status) if has_proved_claim else ""
+    # The proof is about the main metric without a trend, so it says nothing of these doubts.
+    is_doubted = judgement.result in ("fading", "guardrail_open", "guardrail_past")
+    stronger = proved_claim(status) if has_proved_claim and not is_doubted else ""
     return replace(conclusion, headline=wording.headline(), reason=wording.reason() + stronger)
 
 
@@ -153,7 +155,7 @@ class _Wording:
             return self.shipping()
         subject = judgement.subject
         if judgement.arm == subject:  # There is no control.
-            doubt = "is fading" if judgement.result == "fading" else "may be chance"
+            doubt = "may be fading" if judgement.result == "fading" else "may be chance"
             return f"Ship {subject}, though its lead {doubt}: {self._figures()}, {span}"
         if judgement.result == "guardrail_past":
             harm = figure(self.view, self._guardrails("past")[0])
@@ -161,7 +163,7 @@ class _Wording:
         finding = {
             "no_difference": f"no difference is shown. {subject} has",
             "worse": f"{subject} is worse, with",
-            "fading": f"{subject}'s gain is fading. So far it has",
+            "fading": f"{subject}'s gain may be fading. So far it has",
             "guardrail_open": f"a guardrail is in doubt. {subject} has",
         }[judgement.result]
         return f"Keep {judgement.arm}: {finding} {self._figures()}, {span}"

@@ -50,7 +50,7 @@ def gate_reason(status: Status, gate: Gate) -> str:
     if failed := [each.metric for each in own if each.limit in ("open", "past")]:
         cause = f"has not passed its guardrail on {', '.join(failed)}"
     elif standing == "better":
-        cause = "is ahead, but its gain is fading"
+        cause = "is ahead, but its gain may be fading"
     elif standing == "worse":
         cause = f"is shown to be worse than {status.control} ({way})"
     else:

@@ -482,7 +482,7 @@ def _check_rules(experiment: Experiment) -> None:
     for rule in asked:
         require(
             not SELECTABLE_RULES[rule].calendar or experiment.calendar is not None,
-            f"The {rule} rule needs a [calendar] table. `pslb init` writes an example.",
+            f"The {rule} rule needs a [calendar] table. docs/calendar.md has an example.",
         )
     needs = {f"The {rule} rule": SELECTABLE_RULES[rule].regime_keys for rule in asked}
     if experiment.target == "per-regime":
