@@ -87,6 +87,12 @@ def test_amounts_and_guardrails_get_their_spread_from_the_log(tmp_path, visits):
     assert refunded["tolerance"] == pytest.approx(visits.refunded.mean() / 2)
 
 
+def test_a_threshold_makes_a_guardrail_a_rate(tmp_path, visits):
+    flags = ["--duration", "2w", "--lift", "50%", "--guardrail", "basket>50"]
+    text = pslb("plan", written(tmp_path, visits), *flags).stdout
+    assert f"basket over 50: {100 * (visits.basket > 50).mean():.3g}%" in text
+
+
 def test_an_earlier_test_gives_its_controls_mean_and_all_its_traffic(tmp_path, visits):
     arms = np.resize(["control", "new"], len(visits))
     table = visits.assign(variant=arms, converted=np.where(arms == "new", 1, visits.converted))

@@ -10,7 +10,7 @@ from . import options as o
 from .startup import prepare_to_read
 
 # The options of replay that describe the test to come, and those that say how to read a log.
-_OF_THE_TEST = "baseline guardrail goal split control delta threshold timezone epsilon target"
+_OF_THE_TEST = "guardrail goal split control delta threshold timezone epsilon target"
 _OF_THE_LOG = (
     "reward arm time id unit per_unit window as_of exposure outcomes outcome_time count squares "
     "reward_is running where sheet encoding decimal date_order missing_reward bad_rows"
@@ -25,6 +25,9 @@ def plan(
     ] = None,
     duration: Annotated[
         str | None, Option(metavar="LEN", help="How long the test may run: 2w, or users.")
+    ] = None,
+    baseline: Annotated[
+        str | None, Option(metavar="MEAN", help="The control's usual mean: 3%, or 0.03.")
     ] = None,
     lifts: Annotated[
         list[str] | None,
@@ -95,7 +98,7 @@ def plan(
     if logs:
         prepare_to_read(logs)
     given = PlanFlags(
-        options=o.given_options(context, flags | {"duration": duration}),
+        options=o.given_options(context, flags | {"duration": duration, "baseline": baseline}),
         scenario=scenario,
         parameters=parameters or (),
         arms=arms,

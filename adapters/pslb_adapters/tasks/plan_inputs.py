@@ -12,7 +12,7 @@ from pslb_stream.simulation.scenario import Scenario
 from pslb_stream.simulation.traffic import Traffic
 from pslb_stream.spec.experiment import MAX_ARMS, control_of, daily_traffic
 from pslb_stream.support.config import MAX_EVENTS, as_rate, seconds, suggest
-from pslb_stream.support.names import usual_control
+from pslb_stream.support.names import lower_is_better, usual_control
 
 from ..errors import InputError
 from ..formats.experiment_file import read_toml
@@ -131,8 +131,11 @@ def _take_from_log(
     length = seconds(duration, "duration") if isinstance(duration, str) else None
     past = inputs.past = read_past_traffic(logs, options, keys, length)
     inputs.traffic = past.traffic or inputs.traffic
-    if past.metric not in past.others:
-        keys.setdefault("metric", past.metric)
+    if ("metric" not in keys or "reward" in flags.options) and past.metric not in past.others:
+        # A name can imply a goal, which the file's own name for it has settled already.
+        if lower_is_better(str(keys.get("metric", ""))):
+            keys.setdefault("goal", "min")
+        keys["metric"] = past.metric
     if "baseline" not in flags.options:
         keys["baseline"] = past.main.mean
     inputs.deviation = None if past.main.rate else past.main.deviation

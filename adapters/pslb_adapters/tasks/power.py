@@ -75,6 +75,7 @@ class GuardrailPower(msgspec.Struct, frozen=True, kw_only=True):
 
     name: str
     goal: str
+    threshold: float | None
     tolerance: float | None
     baseline: float | None = None
     noise_sd: float | None = None
@@ -376,7 +377,11 @@ def _guardrail_power(
 ) -> GuardrailPower:
     name, tolerance = metric.name, metric.tolerance or None
     known = GuardrailPower(
-        name=name, goal=metric.goal, tolerance=tolerance, baseline=metric.baseline
+        name=name,
+        goal=metric.goal,
+        threshold=metric.threshold,
+        tolerance=tolerance,
+        baseline=metric.baseline,
     )
     if metric.baseline is None:
         return replace(known, missing=f"Its usual mean is not known. {_ask_for_baseline(name)}")

@@ -130,7 +130,8 @@ def _guardrail(guardrail: GuardrailPower, plan: PowerPlan) -> str:
         return f"{guardrail.name}: {guardrail.missing}"
     baseline, deviation = guardrail.baseline, guardrail.noise_sd
     way = "higher" if guardrail.goal == "max" else "lower"
-    subject = f"{_values(guardrail.name, baseline, deviation)}, {way} is better"
+    over = "" if guardrail.threshold is None else f" over {guardrail.threshold:g}:"
+    subject = f"{_values(guardrail.name + over, baseline, deviation)}, {way} is better"
     wanted = f"{plan.wanted_power:.0%}"
     if guardrail.tolerance is not None:
         sentences = [f"{subject}, tolerance {_tolerance(guardrail.tolerance, guardrail)}."]
