@@ -56,6 +56,8 @@ ENGINES = {
         "events_per_day": 6000,
         "regimes": {"max_length": "1d", "tracker": "page-hinkley"},
     },
+    "planned": {"epsilon": None, "duration": "8d", "calendar": {"period": "1d", "cycle": "2d"}},
+    "planned-in-events": {"epsilon": None, "duration": 12_000},
 }
 SERVICE = Definition.from_dict({"name": "test", "arms": ["a", "b"], "epsilon": 0.02})
 SAMPLES = sorted(path for path in STORED.glob("*/*.json") if path.stem in ENGINES)
@@ -99,7 +101,7 @@ def test_an_engine(path):
     keys = ENGINES[name] | ({"rules": ["betting", "psebai", "naive"]} if older else {})
     assert essentials(engine.status()) == essentials(
         fed(
-            experiment(**keys, accept_warnings=UNEVEN), *events(0, END, name == "calendar")
+            experiment(**keys, accept_warnings=UNEVEN), *events(0, END, "calendar" in keys)
         ).status()
     )
 
@@ -235,7 +237,7 @@ def add_samples(folder):
     folder.mkdir(parents=True)
     for name, keys in ENGINES.items():
         (folder / f"{name}.json").write_bytes(
-            fed(experiment(**keys), *events(0, SAVED_AT, name == "calendar")).save()
+            fed(experiment(**keys), *events(0, SAVED_AT, "calendar" in keys)).save()
         )
     outcomes = {name: outcome((folder / f"{name}.json").read_bytes()) for name in ENGINES}
     (folder / "outcomes.json").write_text(json.dumps(outcomes))

@@ -32,6 +32,25 @@ class Trend(NamedTuple):
 
 
 @dataclass(frozen=True)
+class FadeGuard:
+    """A gap that falls by `slope` standard errors must stay `ahead` of 0 by so many."""
+
+    slope: float
+    ahead: float
+
+    def stops(self, trend: Trend | None, sign: int = 1) -> bool:
+        """Return whether a lead, or with a `sign` of -1 a deficit, may be wearing off."""
+        if trend is None or sign * trend.slope >= -self.slope * trend.slope_error:
+            return False
+        return sign * trend.ahead <= self.ahead * trend.ahead_error
+
+
+# An early look can afford to wait, so it is quicker to doubt.
+EARLY_GUARD = FadeGuard(slope=1.0, ahead=1.64)
+LAST_GUARD = FadeGuard(slope=2.0, ahead=1.0)
+
+
+@dataclass(frozen=True)
 class PeriodGaps:
     """One arm's lead over another in each period, with larger better.
 

@@ -10,8 +10,11 @@ from ..spec.moments import COUNT, SCORE, SPREAD, TOTAL, Moments
 from ..stats.open_period import ONCE, TWICE, scored
 from ..stats.period_history import PeriodHistory
 from ..support.arrays import Flags, Floats, Ints
-from .gaps import LEAST_FREEDOM, PeriodGaps
+from .gaps import LEAST_FREEDOM, PeriodGaps, Trend
 from .intervals import ArmMean, Contrast, Swings
+
+# Periods with only this part of the events, at either end, say nothing of swings or of a trend.
+_STRAY_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,13 @@ class Periods:
         )
 
     @cached_property
+    def is_inner(self) -> Flags:
+        """Which are not among the few first or last events, which may be trial runs or misdated."""
+        reached = np.cumsum(self.sizes) / max(self.sizes.sum(), 1e-300)
+        inner: Flags = (reached > _STRAY_SHARE) & (np.append(0, reached)[:-1] < 1 - _STRAY_SHARE)
+        return inner
+
+    @cached_property
     def slots(self) -> Ints:
         """Each period's slot, numbered among those that occur."""
         return np.unique(self.numbers % self.cycle, return_inverse=True)[1]
@@ -69,8 +79,8 @@ class Periods:
         They are all 1 over whole cycles, unless a ramp or a pause has thinned some slots more.
         """
         slots = self.slots
-        has_whole = np.bincount(slots, self.whole) > 0
-        typical = self.whole | ~has_whole[slots]
+        whole = self.whole & self.is_inner
+        typical = whole | (np.bincount(slots, whole) == 0)[slots]
         usual = np.bincount(slots, self.traffic * typical) / np.bincount(slots, typical)
         events = np.bincount(slots, self.sizes)
         factors: Floats = (usual / usual.sum() / (events / events.sum()))[slots]
@@ -113,10 +123,15 @@ class Sample:
     def counts(self) -> Floats:
         return Moments(self.sums).count
 
+    @cached_property
+    def series(self) -> Periods:
+        """The periods that show how the gaps move."""
+        return self.periods.only(self.periods.is_inner)
+
     @property
     def has_periods(self) -> bool:
         """Whether there are periods enough to allow for their differing."""
-        return len(self.periods.numbers) > LEAST_FREEDOM
+        return len(self.series.numbers) > LEAST_FREEDOM
 
     @cached_property
     def values(self) -> Floats:
@@ -139,7 +154,7 @@ class Sample:
         """Return the arm's lead in each period, or None if the periods are too few."""
         if not self.has_periods:
             return None
-        periods, span = self.periods, self.metric.span
+        periods, span = self.series, self.metric.span
         sums, sizes = periods.sums, periods.sizes
         return PeriodGaps(
             numbers=periods.numbers,
@@ -148,6 +163,24 @@ class Sample:
             gaps=span * (sums[:, SCORE, arm] - sums[:, SCORE, reference]) / sizes,
             variances=span**2 * (sums[:, SPREAD, arm] + sums[:, SPREAD, reference]) / sizes**2,
         )
+
+    def trend(self, arm: int, reference: int, stage: int) -> Trend:
+        """Return how the arm's lead has been moving, given that the sample `has_periods`.
+
+        A steady lift leads by less when everyone converts less, as late users do who have had less
+        time. So this is the flatter of two lines: through the leads, and through what a steady lift
+        leaves of them.
+        """
+        gaps = self.gaps(arm, reference)
+        assert gaps is not None
+        trends, pair = [gaps.trend(stage)], Moments(self.series.sums[..., [arm, reference]])
+        weights = pair.weight.sum(axis=1)
+        rescaled = pair.weighted_total.sum(axis=1) / weights.clip(1e-300)
+        levels = self.metric.sign * (self.metric.low + self.metric.span * rescaled)
+        if weights.all() and levels.min() >= 0 and levels.any():
+            due_to_level = (gaps.weights @ gaps.gaps) * (levels / (gaps.weights @ levels) - 1)
+            trends.append(replace(gaps, gaps=gaps.gaps - due_to_level).trend(stage))
+        return min(trends, key=lambda trend: abs(trend.slope))
 
     @cached_property
     def _means(self) -> list[ArmMean]:

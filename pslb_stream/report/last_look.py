@@ -9,7 +9,8 @@ from datetime import datetime
 from ..design import Design
 from ..diagnostics.engine_holds import mismatch_message
 from ..findings import Finding
-from ..one_look.judgement import Judgement, judge
+from ..one_look.judge import judge
+from ..one_look.judgement import Judgement
 from ..one_look.sample import Periods, Sample
 from ..rule_set import RuleSet
 from ..rules.data_quality import Silence, lopsided, no_rewards, worth_epsilon

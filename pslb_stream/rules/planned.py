@@ -8,7 +8,8 @@ import msgspec
 import numpy as np
 
 from ..design import Design
-from ..one_look.judgement import Judgement, judge
+from ..one_look.judge import judge
+from ..one_look.judgement import Judgement
 from ..one_look.sample import Periods, Sample
 from ..one_look.spending import look_levels
 from ..spec.declarations import Needs

@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.plan import Plan
-from ..one_look.gaps import LEAST_FREEDOM, PeriodGaps, Trend
+from ..one_look.gaps import EARLY_GUARD, LAST_GUARD, LEAST_FREEDOM, PeriodGaps, Trend
 from ..one_look.intervals import ArmMean, Contrast, Swings
-from ..one_look.judgement import EARLY_GUARD, LAST_GUARD
 from ..one_look.sample import Periods
 from ..support.arrays import Floats
 

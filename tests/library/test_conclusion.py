@@ -225,3 +225,20 @@ def test_a_long_test_is_judged_on_all_its_users():
     conversions = np.random.default_rng(0).binomial(counts, [0.05, 0.055])
     conclusion = w.finished(counts, conversions).conclusion
     assert (conclusion.action, conclusion.events, conclusion.basis) == ("ship", 400_000, "periods")
+
+
+def test_a_steady_lift_on_a_falling_rate_is_not_fading():
+    """Late users have had less time to convert."""
+    counts = np.full((28, 2), 20_000)
+    conversions = np.outer(np.linspace(2000, 100, 28), [1, 1.2]).round()
+    assert w.finished(counts, conversions).conclusion.action == "ship"
+
+
+def test_a_few_misdated_users_do_not_hide_a_fade():
+    counts = np.full((28, 2), 20_000)
+    conversions = np.column_stack([np.full(28, 2000), np.linspace(2600, 2000, 28).round()])
+    engine = Engine(experiment(events_per_day=40_000, calendar={"cycle": "1w"}))
+    early = w.daily_totals([[1000, 1000]], [[100, 100]], "ab", start=MONDAY - 360 * w.DAY)
+    engine.observe_totals(early + w.daily_totals(counts, conversions, "ab"))
+    engine.finish()
+    assert "may be fading" in engine.status().conclusion.headline
