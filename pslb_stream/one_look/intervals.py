@@ -108,7 +108,8 @@ class Contrast:
             return None
         lower = _least_ratio(mean, down.below, size, base_for_lower)
         upper = -_least_ratio(-mean, up.above, size, base_for_upper)
-        return Interval(lower - sign, upper - sign)
+        lift = self.gap / size
+        return Interval(min(lower - sign, lift), max(upper - sign, lift))
 
     def p_value(self) -> float:
         """Return the least level at which the interval of the difference leaves out 0."""

@@ -15,6 +15,8 @@ from .intervals import ArmMean, Contrast, Swings
 
 # Periods with only this part of the events, at either end, say nothing of swings or of a trend.
 _STRAY_SHARE = 0.005
+# Rounding can part equal means by this share, and give equal values this share of their squares.
+_ROUNDING, _NO_SPREAD = 1e-10, 1e-14
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,10 @@ class Sample:
         gaps = (run or self).gaps(arm, reference)
         swings = Swings() if gaps is None else gaps.swings(run is not None, early)
         swings = swings._replace(skewness=self.metric.sign * swings.skewness)
-        return Contrast(self._means[arm], self._means[reference], swings)
+        own, theirs = self._means[arm], self._means[reference]
+        if abs(own.mean - theirs.mean) < _ROUNDING * (abs(own.mean) + abs(self.metric.low)):
+            own = replace(own, mean=theirs.mean)
+        return Contrast(own, theirs, swings)
 
     def gaps(self, arm: int, reference: int) -> PeriodGaps | None:
         """Return the arm's lead in each period, or None if the periods are too few."""
@@ -190,8 +195,9 @@ class Sample:
         is_binary = np.allclose(moments.squares, moments.total, rtol=1e-9, atol=0)
         two_values = metric.reward_range if is_binary and metric.has_scale else None
         means = metric.sign * self.values
+        deviations = moments.squares - moments.total**2 / self.counts.clip(1)
+        variances = metric.variances(moments) * (deviations > _NO_SPREAD * moments.squares)
         # Without a range, values are taken for amounts unless their sums rule that out.
-        variances = metric.variances(moments)
         could_be_amounts = (means >= 0.99 * np.sqrt(variances)) | (self.counts < 2)
         is_ranged = metric.has_scale and not metric.takes_any_value
         never_negative = metric.reward_range[0] >= 0 if is_ranged else bool(could_be_amounts.all())

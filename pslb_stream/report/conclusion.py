@@ -149,8 +149,9 @@ class _Wording:
         if judgement.arm is None:
             return "Nothing to ship: there are no users"
         if judgement.result == "too_few":
-            verb = "Ship" if judgement.against is None else "Keep"
-            return f"{verb} {judgement.arm}: too few users to compare, {span}"
+            if judgement.against is None:
+                return f"{judgement.arm} leads, but there are too few users to compare, {span}"
+            return f"Keep {judgement.arm}: there are too few users to compare, {span}"
         if judgement.result == "better":
             return self.shipping()
         subject = judgement.subject
@@ -159,7 +160,7 @@ class _Wording:
             return f"Ship {subject}, though its lead {doubt}: {self._figures()}, {span}"
         if judgement.result == "guardrail_past":
             harm = figure(self.view, self._guardrails("past")[0])
-            return f"Keep {judgement.arm}: {subject} harms {harm}, {span}"
+            return f"Keep {judgement.arm}: {subject} harms a guardrail, with {harm}, {span}"
         finding = {
             "no_difference": f"no difference is shown. {subject} has",
             "worse": f"{subject} is worse, with",
@@ -208,7 +209,7 @@ class _Wording:
         if judgement.runner_up and judgement.beats_runner_up:
             text += f" It also beats {judgement.runner_up}."
         elif judgement.runner_up:
-            text += f" So is {judgement.runner_up}, and the two cannot be told apart."
+            text += f" {judgement.runner_up} also beats {rival}, and the two cannot be told apart."
         return text + passed_guardrails(
             [metric_of(self.view, c) for c in self._guardrails("within")]
         )
@@ -269,7 +270,7 @@ class _Wording:
         doubted = [metric_of(self.view, each) for each in self._guardrails("open")]
         return (
             f"{self.judgement.subject} is shown to be better on {label(self._metric)} "
-            f"({direction(self._metric)}), but not to be within {tolerances(doubted)}. Ship it "
+            f"({direction(self._metric)}), but is not shown to be within {tolerances(doubted)}. Ship it "
             "only if you can accept all of that guardrail's interval."
         )
 
