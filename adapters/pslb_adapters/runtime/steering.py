@@ -109,12 +109,12 @@ class SteeringAction:
             state.state = wanted
             if wanted == "ended" and state.serve:
                 text += f" Everyone gets {state.serve}."
-            if left_out:
-                text += f" Assignments that were still waiting, and do not count: {left_out:,}."
             ingestor = self._lifecycle.current.ingestor
             conclusion = None if was_over else leading_conclusion(ingestor.status(ended=True))
             if conclusion is not None:
                 text += f" Conclusion: {conclusion.headline}."
+            if left_out:
+                text += f" Assignments that were still waiting, and do not count: {left_out:,}."
             self._record("state", text, state.serve if wanted == "ended" else None, conclusion)
 
     def _steer(self, change: SteeringChange) -> None:
