@@ -19,9 +19,14 @@ def test_demo_tells_the_story_and_the_rates():
         "calendar",
         True,
     )
-    story, readme = pslb("demo", "--runs", 2).stdout, Path(__file__).parents[2] / "README.md"
-    (quoted,) = (line[2:] for line in readme.read_text("utf-8").splitlines() if line[:2] == "> ")
-    assert ("the wrong arm" in story, quoted in story) == (True, True)
+    assert "the wrong arm" in pslb("demo", "--runs", 2).stdout
+
+
+def test_the_readme_quotes_what_replay_prints(tmp_path):
+    readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
+    (quoted,) = (line[2:] for line in readme.splitlines() if line[:2] == "> ")
+    pslb("simulate", "--scenario", "small-shop", "--seed", 1, "--write", tmp_path / "visits.csv")
+    assert pslb("replay", tmp_path / "visits.csv").stdout.splitlines()[0] == quoted
 
 
 def test_simulate_matches_a_published_row():
