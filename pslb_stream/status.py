@@ -10,7 +10,7 @@ import msgspec
 # For each target, how the question "Which arm is within epsilon of the best ...?" ends.
 QUESTIONS = {
     "long-run": "in the long run",
-    "observed": "on average over the events so far",
+    "observed": "on average over the users so far",
     "per-regime": "inside each regime that is not rare",
 }
 

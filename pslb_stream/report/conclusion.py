@@ -126,7 +126,9 @@ def _assumption(status: Status, judgement: Judgement, timing: Timing) -> str:
     coming = f"{timing.unit}s" if timing.unit else "users"
     text = f"{opening}. It is approximate, and assumes that the coming {coming} resemble those seen"
     if not judgement.by_periods and judgement.comparisons:
-        lack = f"too few {timing.unit}s" if timing.unit else "no dates"
+        lack = "no dates" if status.time is None else "no [calendar]"
+        if timing.unit or status.plan:
+            lack = f"too few {timing.unit or 'user'}s"
         text += f": with {lack}, it cannot allow for days that differ"
     if timing.missing:
         text += f". It saw no {listing(timing.missing, 'or')}"
@@ -270,8 +272,8 @@ class _Wording:
         doubted = [metric_of(self.view, each) for each in self._guardrails("open")]
         return (
             f"{self.judgement.subject} is shown to be better on {label(self._metric)} "
-            f"({direction(self._metric)}), but is not shown to be within {tolerances(doubted)}. Ship it "
-            "only if you can accept all of that guardrail's interval."
+            f"({direction(self._metric)}), but is not shown to be within "
+            f"{tolerances(doubted)}. Ship it only if you can accept all of that guardrail's interval."
         )
 
     def _guardrail_past(self) -> str:

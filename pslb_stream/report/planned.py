@@ -15,6 +15,8 @@ def as_planned(status: Status, plan: PlanStatus) -> Status:
     """
     if plan.state == "running" and status.state in ("ended", "archived"):
         plan = replace(plan, state="ended early", next_look=None, next_look_time=None)
+    if plan.state == "running" and (status.state == "paused" or not status.exposure):
+        plan = replace(plan, next_look_time=None, end_time=None)
     answer = None if plan.state == "running" else status.conclusion
     advice = status.recommendation if status.held else _advice(status, plan, answer)
     is_answer = answer is not None and advice.headline == answer.headline

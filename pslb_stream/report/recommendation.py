@@ -309,7 +309,7 @@ def summarise(status: Status) -> str:
     if status.decision is not None:
         return _decision_sentence(status, status.decision)
     if status.leader is None:
-        return "No decision: there are no events yet."
+        return "No decision: there are no users yet."
     observed, long_run = status.verdicts.observed, status.verdicts.long_run
     if status.target == "long-run" and long_run.safe_gap is not None:
         return (
@@ -338,7 +338,7 @@ def _decision_sentence(status: Status, decision: Decision) -> str:
     if decision.arm is None:
         return f"Decided{when}: an arm that {_claim(status)} is known {question} {aside}."
     if status.target == "observed":
-        question = f"on average over the first {decision.events:,} events"
+        question = f"on average over the first {users(decision.events)}"
     return f"Decided{when}: {decision.arm} {_claim(status)} {question} {aside}."
 
 

@@ -34,6 +34,14 @@ def test_the_plan_answers_by_the_clock_if_no_later_users_come(tmp_path):
     assert Rig(tmp_path, duration="2w", epsilon=None).status(END + DAY) == answered
 
 
+def test_a_paused_plan_promises_no_date():
+    rig = two_weeks()
+    rig.change(END, state="paused")
+    paused = rig.status(END)
+    assert (paused.plan.end_time, paused.plan.next_look_time) == (None, None)
+    assert paused.recommendation.reason.startswith("The answer is due after 14 days.")
+
+
 def test_a_backfill_that_stalls_is_not_answered_by_the_clock():
     rig = Rig(duration="2w")
     counts, conversions = np.full((14, 2), 1000), np.tile([100, 150], (14, 1))

@@ -162,8 +162,8 @@ class Ingestor:
         That of an experiment that has `ended` has a conclusion.
         """
         status = self.engine.status(final=ended)
-        if ended:
-            status = replace(status, state="ended")
+        if ended or not self._steering.latest.share:  # What a plan says depends on these.
+            status = replace(status, state="ended" if ended else "paused")
         found = [*findings, *self._findings(status, with_silence=not self.has_decided)]
         rejections = all_rejections(self.counters, self._experiment)
         lasting, known_at = self.counters.held, self._decision_known_at(status)
