@@ -273,7 +273,7 @@ class _Wording:
         return (
             f"{self.judgement.subject} is shown to be better on {label(self._metric)} "
             f"({direction(self._metric)}), but is not shown to be within "
-            f"{tolerances(doubted)}. Ship it only if you can accept all of that guardrail's interval."
+            f"{tolerances(doubted)}. Ship it only if you can accept all of that interval."
         )
 
     def _guardrail_past(self) -> str:
