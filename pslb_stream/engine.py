@@ -348,7 +348,7 @@ class Engine:
         elif totals.taken:
             self._close(np.inf)
         if self._rule_set.planned is not None:
-            self._rule_set.planned.finish(self.events)
+            self._rule_set.planned.finish(self.events, totals.unfinished_periods())
         self._finished_at = self.events
         self._status = self._holds = None
 

@@ -24,6 +24,7 @@ from .spec.declarations import SELECTABLE_RULES
 from .spec.moments import COUNT, ROWS
 from .stats.cells import Cells
 from .stats.closed_period import Period
+from .stats.daily_sums import DailySums
 from .stats.period_history import PeriodHistory
 from .support.arrays import Floats
 from .support.saving import Stateful, stored
@@ -82,7 +83,8 @@ class RuleSet(Stateful):
     Attributes:
         rules: Those that run. `observed` is among them only if it answers the target.
         planned: The one of them that decides, if there is a duration. The others then only prove.
-        history: Under a calendar and without a duration, the periods for a conclusion.
+        history: Without a duration, the periods for a conclusion.
+        daily_sums: That history, if there is no calendar to close periods into it.
         tracked_rules: Those of them that rest on the paper's tracker.
         tracker: The tracker whose regimes and changepoints a status shows.
         finest_tracker: The one that the declarations are checked against.
@@ -118,11 +120,13 @@ class RuleSet(Stateful):
             self._add_rule(PerRegime, experiment.delta)
         self.planned = PlannedRule.of(design)
         self.history: PeriodHistory | None = None
+        self.daily_sums: DailySums | None = None
         if self.planned is not None:
             self.rules.append(self.planned)
-        elif design.schedule is not None:
+        else:
             most = _KEPT_ADAPTIVE_PERIODS if design.adaptive else _KEPT_PERIODS
-            self.history = PeriodHistory(design, most)
+            self.daily_sums = DailySums(design, most) if design.schedule is None else None
+            self.history = self.daily_sums or PeriodHistory(design, most)
         self._by_class = {type(rule): rule for rule in self.rules}
         question = experiment.target if self.planned is None else self.planned.target
         self._answering = [rule for rule in self.rules if rule.target == question]

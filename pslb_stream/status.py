@@ -180,6 +180,7 @@ class Conclusion(Value, frozen=True, kw_only=True):
         against: The control, or without one the runner-up.
         counts, means: Each arm's events, and by metric its mean, as they were compared.
         passing: The arms that may replace the control.
+        is_withdrawn: Whether the figures would ship an arm, which was since dropped or proved bad.
     """
 
     action: str
@@ -196,6 +197,7 @@ class Conclusion(Value, frozen=True, kw_only=True):
     counts: dict[str, int]
     means: dict[str, dict[str, float | None]]
     passing: tuple[str, ...]
+    is_withdrawn: bool = False
 
 
 class PlanStatus(Value, frozen=True, kw_only=True):
@@ -207,6 +209,7 @@ class PlanStatus(Value, frozen=True, kw_only=True):
         unit: What `done` and `length` count, such as "day" or "user".
         done, length: How many are over, not counting pauses, and how many are planned.
         next_look: After how many of them it next looks at the data, while it runs.
+        epsilon: The shortfall with which an arm still passes the gate, if one is declared.
         next_look_time, end_time: When that look and the last one are due, unless it is paused.
     """
 
@@ -218,6 +221,7 @@ class PlanStatus(Value, frozen=True, kw_only=True):
     next_look: int | None = None
     next_look_time: str | None = None
     end_time: str | None = None
+    epsilon: float | None = None
 
 
 class Regime(Value, frozen=True):

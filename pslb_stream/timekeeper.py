@@ -84,14 +84,19 @@ class Timekeeper(Stateful):
             before = seen + begin
             reached = self.clock.advance(before, own_times)
             self.disorder.note(before, part, own_times, reached, self.clock.start)
-            if self.table is None:
+            if self.table is None and self._rules.daily_sums is None:
                 continue
             pulled = part.arms.astype(np.intp, copy=False)
             shares = propensities_of(self._design, part, weights)
             rescaled = self._design.rescale(part.rewards)
             pairs = zip(self._other_metrics, part.others, strict=True)
             others = [metric.rescale(values) for metric, values in pairs]
-            closed += self.table.add(before, pulled, rescaled, shares, own_times, reached, others)
+            if self._rules.daily_sums is not None:
+                self._rules.daily_sums.add_events(pulled, [rescaled, *others], shares, own_times)
+            if self.table is not None:
+                closed += self.table.add(
+                    before, pulled, rescaled, shares, own_times, reached, others
+                )
             if closed and (len(closed) >= _PERIODS_AT_ONCE or end >= len(times)):
                 self._rules.close(closed)
                 closed, any_closed = [], True

@@ -15,6 +15,7 @@ from .rules.planned import PlannedByEvents
 from .stats.accumulator import MetricAccumulator
 from .stats.cells import Scorer
 from .stats.clock import NEVER
+from .stats.period_history import PeriodSums
 from .stats.periods import PeriodTable
 from .stats.slices import Slice
 from .stats.total_ids import TotalIds
@@ -75,9 +76,11 @@ class TotalsAggregator(Stateful):
         """The numbers of the calendar's periods whose totals have not been scored."""
         return [int(number) for number in self._open]
 
-    def is_waiting(self, number: int) -> bool:
-        """Return whether some arm's total seems to be missing for the period of this number."""
-        return number in self._open and not self._open[number].whole
+    def unfinished_periods(self) -> list[PeriodSums]:
+        """Return the calendar's open periods, less any for which some arm's total is missing."""
+        table = self._timekeeper.table
+        waiting = {number for number, piece in self._open.items() if not piece.whole}
+        return [] if table is None else [p for p in table.unfinished if p.number not in waiting]
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"open": [[n, self._open[n].dump()] for n in sorted(self._open)]}
@@ -103,7 +106,8 @@ class TotalsAggregator(Stateful):
         now = self._advance_clock()
         table = self._timekeeper.table
         if table is None:
-            self._score_in_order(np.inf if nothing_waited and not self.incomplete else now)
+            is_ready = (nothing_waited or self._reaches_a_look()) and not self.incomplete
+            self._score_in_order(np.inf if is_ready else now)
         elif now > NEVER:
             self._close_periods(table, self._closable_until(table, now), forced=False)
         return len(totals)
@@ -125,6 +129,13 @@ class TotalsAggregator(Stateful):
                 for scorer, part in zip(scorers, piece.parts, strict=True):
                     scorer.score_sums(part.sums, part.shrink)
         return scorers
+
+    def _reaches_a_look(self) -> bool:
+        """Return whether a duration in events is due to look, with the totals that are waiting."""
+        rule, plan = self._rules.get(PlannedByEvents), self._design.plan
+        if rule is None or plan is None or not rule.active:
+            return False
+        return self.events >= plan.events_by(rule.next_look)
 
     def _validated(self, rows: Iterable[Any]) -> Iterator[Total]:
         if isinstance(rows, str | bytes | dict) or not isinstance(rows, Iterable):
@@ -175,6 +186,8 @@ class TotalsAggregator(Stateful):
             self._start = min(self._start, time)
         if table is None:
             self._slice(time).add(total)
+            if self._rules.daily_sums is not None:
+                self._rules.daily_sums.add_total(total)
             decided = self._timekeeper.decided_time
             too_late = decided is not None and NEVER < time <= decided
         else:

@@ -68,6 +68,12 @@ def draw(world, seed):
     return counts, random.binomial(counts, np.column_stack([rate, rate * (1 + lift)]))
 
 
+def expected(*lifts, users=25_000, rate=0.05):
+    """Return the users and conversions without noise, given each variant's lift on each day."""
+    conversions = users * rate * (1 + np.column_stack([0 * np.asarray(lifts[0]), *lifts]))
+    return np.full(conversions.shape, users), conversions.round()
+
+
 def daily_totals(counts, conversions, arms=("control", "variant"), start=MONDAY):
     return [
         {"arm": arm, "count": int(count), "sum": int(converted), "time": start + day * DAY}

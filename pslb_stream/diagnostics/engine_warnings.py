@@ -152,20 +152,29 @@ def _winner_behind(design: Design, rule_set: RuleSet, scorer: Scorer) -> Iterato
     since = scorer.sums - rule_set.decided_sums
     events = int(since[COUNT].sum())
     patience = 0.0
-    if rule.target != "observed":  # Its winner is expected to lose some regimes, so wait for more.
+    rivals = ~design.dropped
+    if design.plan is not None and rule_set.planned is not None:
+        patience = rule_set.planned.covered * design.plan.stage / rule_set.planned.done
+        if design.control is not None:  # Any other arm may have been passed over for a good reason.
+            rivals = np.arange(design.count) == design.control
+    elif (
+        rule.target == "long-run"
+    ):  # Its winner is expected to lose some regimes, so wait for more.
         schedule = design.schedule
         cycle = 0 if schedule is None else schedule.slots * schedule.full_weight
         patience = max(design.max_length or 0, cycle)
     # Until the decision's cell has ended, no sums are kept, and all the events seem to follow it.
     if events <= patience or events == scorer.events:
         return
-    rival = rule_set.observed.overtaker(rule.winner, events, since, scorer.shrink)
+    rival = rule_set.observed.overtaker(rule.winner, events, since, scorer.shrink, rivals)
     if rival is not None:
+        advice = "A few unusual days can do that. If it lasts, start a new experiment."
+        if design.plan is not None:
+            advice = "Its gain has not lasted. Start a new experiment."
         yield Finding(
             "winner_behind",
             f"Among the {events:,} users since the decision, {design.names[rival]} has been more "
-            f"than epsilon ahead of {design.names[rule.winner]}. A few unusual days can do "
-            "that. If it lasts, start a new experiment.",
+            f"than {design.epsilon:g} ahead of {design.names[rule.winner]}. {advice}",
         )
 
 

@@ -13,9 +13,8 @@ from .intervals import Swings
 
 # The chance of taking periods to differ when they do not.
 _FALSE_ALARM = 0.05
-# The same at an early look, where it costs only a wait, and for the slots, where it costs little.
+# The same at an early look, where it costs only a wait.
 _EARLY_FALSE_ALARM = 0.2
-_FALSE_PATTERN = 0.1
 # The correlation of neighbouring periods is taken to be at most this.
 _MOST_CORRELATION = 0.7
 # With fewer degrees of freedom, the periods say too little about how they differ.
@@ -38,11 +37,17 @@ class FadeGuard:
     slope: float
     ahead: float
 
-    def stops(self, trend: Trend | None, sign: int = 1) -> bool:
-        """Return whether a lead, or with a `sign` of -1 a deficit, may be wearing off."""
-        if trend is None or sign * trend.slope >= -self.slope * trend.slope_error:
+    def sees_fading(self, trend: Trend | None, floor: float = 0.0) -> bool:
+        """Return whether a lead is falling, and may soon be no more than the `floor`."""
+        if trend is None or trend.slope >= -self.slope * trend.slope_error:
             return False
-        return sign * trend.ahead <= self.ahead * trend.ahead_error
+        return trend.ahead - floor <= self.ahead * trend.ahead_error
+
+    def sees_recovery(self, trend: Trend | None) -> bool:
+        """Return whether a deficit is shrinking, and may soon be gone."""
+        if trend is None:
+            return False
+        return self.sees_fading(trend._replace(slope=-trend.slope, ahead=-trend.ahead))
 
 
 # An early look can afford to wait, so it is quicker to doubt.
@@ -59,6 +64,8 @@ class PeriodGaps:
         slots: Each period's slot, from 0 up. Those of a slot share an expected gap.
         weights: Each period's share of the events. They add up to 1.
         gaps, variances: Each period's gap, and the sampling variance of that.
+        has_pattern: Whether the gaps still hold a cycle's pattern, as too few slots came again to
+            take it out. Neighbours then agree by that pattern, which is no sign of lasting swings.
     """
 
     numbers: Ints
@@ -66,6 +73,7 @@ class PeriodGaps:
     weights: Floats
     gaps: Floats
     variances: Floats
+    has_pattern: bool = False
 
     def swings(self, about_trend: bool = False, early: bool = False) -> Swings:
         """Compare how the gaps scatter, around their slots' means or a line, with mere sampling.
@@ -92,7 +100,7 @@ class PeriodGaps:
             return Swings()
         # Residuals understate a correlation, by about 2 over their freedom.
         correlation = float(scatter[1:] @ scatter[:-1] / (scatter @ scatter)) + 2 / freedom
-        correlation = min(max(correlation, 0), _MOST_CORRELATION)
+        correlation = 0 if self.has_pattern else min(max(correlation, 0), _MOST_CORRELATION)
         return Swings(
             inflation=1 + (ratio - 1) * (1 + correlation) / (1 - correlation),
             freedom=freedom,
@@ -112,15 +120,15 @@ class PeriodGaps:
             ahead_error=math.sqrt(inflation * ahead_weights**2 @ self.variances),
         )
 
-    def slots_differ(self, comparisons: int) -> bool:
-        """Return whether the gap differs among the slots, in one of so many `comparisons`."""
+    def slots_differ(self, chance: float) -> bool:
+        """Return whether the gap differs among the slots, with this chance of a false alarm."""
         slot_weights = self._slot_weights
         noise = np.bincount(self.slots, self.weights**2 * self.variances) / slot_weights**2
         if len(noise) < 2 or not noise.all():
             return False
         means = np.bincount(self.slots, self.weights * self.gaps) / slot_weights
         distance = float(((means - np.average(means, weights=1 / noise)) ** 2 / noise).sum())
-        return distance > chi_square_level(len(noise) - 1, _FALSE_PATTERN / comparisons)
+        return distance > chi_square_level(len(noise) - 1, chance)
 
     @cached_property
     def _slot_weights(self) -> Floats:

@@ -38,6 +38,11 @@ class Margins(NamedTuple):
         return Margins(self.above, self.below)
 
 
+class _BothMargins(NamedTuple):
+    arm: Margins
+    reference: Margins
+
+
 class Swings(NamedTuple):
     """What it does to a difference that it swings from period to period. By default it does not.
 
@@ -92,24 +97,30 @@ class Contrast:
     def gap(self) -> float:
         return self.arm.mean - self.reference.mean
 
+    @property
+    def variance(self) -> float:
+        """The sampling variance of the gap."""
+        return self.arm.variance + self.reference.variance
+
     def difference(self, level: float) -> Interval:
         """Return bounds on the arm's mean less the reference's."""
         return self._difference_at(self._quantile(level))
 
     def lift(self, level: float) -> Interval | None:
-        """Return bounds on that as a part of the reference's mean, unless this may be 0."""
-        errors = self._errors(self._quantile(level))
+        """Return bounds on that as a part of the reference's mean, or None if that may be 0."""
         mean, size = self.arm.mean, abs(self.reference.mean)
         sign = math.copysign(1, self.reference.mean)
-        (down, base_for_lower), (up, base_for_upper) = map(self._margins, errors)
-        if sign < 0:
-            base_for_lower, base_for_upper = base_for_lower.flipped, base_for_upper.flipped
-        if max(base_for_lower.below, base_for_upper.below) >= (1 - 1e-9) * size:
+        errors_below, errors_above = self._errors(self._quantile(level))
+        low, high = self._margins(errors_below), self._margins(errors_above)
+        # The lift is the ratio of the arm's mean to the size of the reference's, less its sign.
+        low_base, high_base = (
+            m.reference if sign > 0 else m.reference.flipped for m in (low, high)
+        )
+        if max(low_base.below, high_base.below) >= (1 - 1e-9) * size:
             return None
-        lower = _least_ratio(mean, down.below, size, base_for_lower)
-        upper = -_least_ratio(-mean, up.above, size, base_for_upper)
-        lift = self.gap / size
-        return Interval(min(lower - sign, lift), max(upper - sign, lift))
+        lower = _least_ratio(mean, low.arm.below, size, low_base) - sign
+        upper = -_least_ratio(-mean, high.arm.above, size, high_base) - sign
+        return Interval(min(lower, self.gap / size), max(upper, self.gap / size))
 
     def p_value(self) -> float:
         """Return the least level at which the interval of the difference leaves out 0."""
@@ -125,16 +136,16 @@ class Contrast:
     def _quantile(self, level: float) -> float:
         return student_level(self._freedom, level / 2)
 
-    def _errors(self, quantile: float) -> Margins:
-        """Return how many sampling errors wide each side of the interval is.
+    def _errors(self, quantile: float) -> tuple[float, float]:
+        """Return how many standard errors of sampling the interval reaches below and above.
 
         A test that has met too few of the bad days also understates how bad they are. So the side
         of the large swings is lengthened, by Cornish and Fisher's term.
         """
         swings = self.swings
-        further = swings.skewness * (2 * quantile**2 + 1) / 6
+        skew_term = swings.skewness * (2 * quantile**2 + 1) / 6
         scale = math.sqrt(swings.inflation)
-        return Margins(scale * (quantile + max(-further, 0)), scale * (quantile + max(further, 0)))
+        return scale * (quantile + max(-skew_term, 0)), scale * (quantile + max(skew_term, 0))
 
     @cached_property
     def _freedom(self) -> float:
@@ -144,29 +155,34 @@ class Contrast:
         if self.arm.two_values or not any(variances):
             return self.swings.freedom
         shares = [variance / sum(variances) for variance in variances]
-        doubt = sum(s**2 / max(arm.size - 1, 1) for s, arm in zip(shares, arms, strict=True))
-        return min(1 / doubt, self.swings.freedom)
+        one_over = sum(s**2 / max(arm.size - 1, 1) for s, arm in zip(shares, arms, strict=True))
+        return min(1 / one_over, self.swings.freedom)
 
     def _difference_at(self, quantile: float) -> Interval:
-        (down, base_for_lower), (up, base_for_upper) = map(self._margins, self._errors(quantile))
+        errors_below, errors_above = self._errors(quantile)
+        low, high = self._margins(errors_below), self._margins(errors_above)
         return Interval(
-            self.gap - math.hypot(down.below, base_for_lower.above),
-            self.gap + math.hypot(up.above, base_for_upper.below),
+            self.gap - math.hypot(low.arm.below, low.reference.above),
+            self.gap + math.hypot(high.arm.above, high.reference.below),
         )
 
-    def _margins(self, errors: float) -> tuple[Margins, Margins]:
+    def _margins(self, errors: float) -> _BothMargins:
+        """Return each arm's margins, for an interval of so many standard errors."""
         arm, reference = self.arm, self.reference
-        return self._margins_of(arm, reference, errors), self._margins_of(reference, arm, errors)
+        return _BothMargins(
+            self._margins_of(arm, reference, errors), self._margins_of(reference, arm, errors)
+        )
 
     def _margins_of(self, arm: ArmMean, other: ArmMean, errors: float) -> Margins:
         if arm.two_values is not None:
             return _margins_of_rate(arm, *arm.two_values, errors)
         variance = self._variance(arm)
         down, up = _growth(arm, other) if arm.never_negative else (0.0, 0.0)
-        return Margins(_margin(variance, -down, errors), _margin(variance, up, errors))
+        below, above = _margin(variance, -down, errors), _margin(variance, up, errors)
+        return Margins(min(below, max(arm.mean, 0)) if arm.never_negative else below, above)
 
     def _variance(self, arm: ArmMean) -> float:
-        """Allow an arm whose values were all equal one unseen value, as far off as the other."""
+        """Allow an arm whose values were all equal one unseen value at the other arm's mean."""
         return arm.variance or (self.gap / arm.size) ** 2
 
 
@@ -197,10 +213,11 @@ def _growth(arm: ArmMean, other: ArmMean) -> tuple[float, float]:
 
     It falls as if all purchases had one price, which is the least skew possible. It grows at least
     as the two arms together show, since this one may have missed values that occur. A long tail
-    adds to that, as far as the other arm's does not cancel it.
+    adds to that. But in a difference two like tails cancel, so only this arm's excess over the
+    other's is added, which is large where this arm is the smaller.
     """
-    own, theirs = _Skew.of(arm), _Skew.of(other)
-    pooled = _Skew.of(arm, other)
+    own, theirs = _Growth.of(arm), _Growth.of(other)
+    pooled = _Growth.of(arm, other)
     uncancelled = max(
         own.tail / arm.size - theirs.tail / other.size,
         pooled.tail / arm.size - pooled.tail / other.size,
@@ -209,14 +226,14 @@ def _growth(arm: ArmMean, other: ArmMean) -> tuple[float, float]:
     return own.least / arm.size, max(own.least, pooled.least) / arm.size + uncancelled
 
 
-class _Skew(NamedTuple):
+class _Growth(NamedTuple):
     """How fast an amount's variance grows with its mean: at `least`, and more by its `tail`."""
 
     least: float
     tail: float
 
     @classmethod
-    def of(cls, *arms: ArmMean) -> "_Skew":
+    def of(cls, *arms: ArmMean) -> "_Growth":
         """Values that lie close around their mean are taken to be nearly symmetric."""
         size = sum(arm.size for arm in arms)
         mean = sum(arm.size * arm.mean for arm in arms) / size

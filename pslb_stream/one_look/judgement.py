@@ -12,6 +12,10 @@ Result = Literal[
 ]
 
 
+# An effect that has grown is judged by a later part of the test.
+Part = Literal["all", "after first stage", "last stage"]
+
+
 class Judgement(msgspec.Struct, frozen=True, kw_only=True):
     """All that one look found. A plan saves it, so its fields are part of the stored format.
 
@@ -24,8 +28,10 @@ class Judgement(msgspec.Struct, frozen=True, kw_only=True):
         by_periods: Whether there were periods enough to allow for their differing.
         periods_differ: Whether they did, which has widened the subject's interval.
         balanced: Whether the slots were reweighted to their shares of a whole cycle.
-        last_stage_only: Whether the main metric was judged by its last stage, as it was rising.
-        ahead: The subject's difference one stage ahead, if it is fading.
+        part: Over how much of the test the main metric was judged.
+        overall: The subject's difference over the whole test, if only a later part was judged.
+        lately, ahead: Its difference in the last stage, and one stage ahead, if it is fading.
+        one_value_dominates: Whether a single huge value may make up most of the spread.
         falling: Whether the subject's lead has been shrinking, whatever its size.
         has_control: Whether `against` is the control, and not the runner-up.
         runner_up, beats_runner_up: The next best arm that could be shipped, and whether the
@@ -46,7 +52,10 @@ class Judgement(msgspec.Struct, frozen=True, kw_only=True):
     by_periods: bool = False
     periods_differ: bool = False
     balanced: bool = False
-    last_stage_only: bool = False
+    part: Part = "all"
+    overall: float | None = None
+    lately: float | None = None
+    one_value_dominates: bool = False
     ahead: float | None = None
     falling: bool = False
     has_control: bool = True

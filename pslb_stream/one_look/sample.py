@@ -15,6 +15,8 @@ from .intervals import ArmMean, Contrast, Swings
 
 # Periods with only this part of the events, at either end, say nothing of swings or of a trend.
 _STRAY_SHARE = 0.005
+# Among so many events, one value should not decide a test.
+_MANY = 1000
 # Rounding can part equal means by this share, and give equal values this share of their squares.
 _ROUNDING, _NO_SPREAD = 1e-10, 1e-14
 
@@ -68,6 +70,17 @@ class Periods:
     def has_repeats(self) -> bool:
         """Whether enough slots have come again to tell their pattern from other swings."""
         return len(self.numbers) - len(set(self.slots.tolist())) > LEAST_FREEDOM
+
+    @property
+    def keeps_pattern(self) -> bool:
+        """Whether there is a cycle whose pattern cannot be taken out."""
+        return self.cycle > 1 and not self.has_repeats
+
+    @property
+    def missing_slots(self) -> tuple[int, ...]:
+        """The slots of the cycle that have no period, if any has one."""
+        seen = set((self.numbers % self.cycle).tolist())
+        return tuple(slot for slot in range(self.cycle) if seen and slot not in seen)
 
     @cached_property
     def sums(self) -> Floats:
@@ -135,20 +148,29 @@ class Sample:
         """Whether there are periods enough to allow for their differing."""
         return len(self.series.numbers) > LEAST_FREEDOM
 
+    @property
+    def one_value_dominates(self) -> bool:
+        """Whether a value near the top of the range may make up most of the spread, among many."""
+        moments = Moments(self.sums)
+        count, total, squares = moments.count.sum(), moments.total.sum(), moments.squares.sum()
+        is_amount = abs(total - squares) > 1e-6 and not self.metric.takes_any_value
+        # On the scale of the range, such a value lies about 1 from the mean.
+        return bool(is_amount and count >= _MANY and 0.9 < squares - total**2 / count < 1.5)
+
     @cached_property
     def values(self) -> Floats:
         """Each arm's signed mean, so that larger is better. It is NaN without events."""
         return self.metric.means(Moments(self.sums))
 
     def contrast(
-        self, arm: int, reference: int, early: bool = False, run: "Sample | None" = None
+        self, arm: int, reference: int, early: bool = False, history: "Sample | None" = None
     ) -> Contrast:
         """Return one arm against another, with any allowance for periods that differ.
 
-        If this sample is only the end of a `run`, the allowance is for swings around its trend.
+        If this sample is only the end of a `history`, the allowance is for swings around its trend.
         """
-        gaps = (run or self).gaps(arm, reference)
-        swings = Swings() if gaps is None else gaps.swings(run is not None, early)
+        gaps = (history or self).gaps(arm, reference)
+        swings = Swings() if gaps is None else gaps.swings(history is not None, early)
         swings = swings._replace(skewness=self.metric.sign * swings.skewness)
         own, theirs = self._means[arm], self._means[reference]
         if abs(own.mean - theirs.mean) < _ROUNDING * (abs(own.mean) + abs(self.metric.low)):
@@ -167,6 +189,7 @@ class Sample:
             weights=sizes / sizes.sum(),
             gaps=span * (sums[:, SCORE, arm] - sums[:, SCORE, reference]) / sizes,
             variances=span**2 * (sums[:, SPREAD, arm] + sums[:, SPREAD, reference]) / sizes**2,
+            has_pattern=periods.keeps_pattern,
         )
 
     def trend(self, arm: int, reference: int, stage: int) -> Trend:
@@ -193,7 +216,8 @@ class Sample:
         sizes = moments.weight**2 / moments.weight_squares.clip(1e-300)
         # Rescaled values of 0 and 1, and no others from 0 to 1, are their own squares.
         is_binary = np.allclose(moments.squares, moments.total, rtol=1e-9, atol=0)
-        two_values = metric.reward_range if is_binary and metric.has_scale else None
+        # A range that was taken from a few values may only seem to be all that there can be.
+        two_values = metric.reward_range if is_binary and 0 in metric.reward_range else None
         means = metric.sign * self.values
         deviations = moments.squares - moments.total**2 / self.counts.clip(1)
         variances = metric.variances(moments) * (deviations > _NO_SPREAD * moments.squares)

@@ -13,7 +13,7 @@ from ..rules.base import ALMOST
 from ..spec.experiment import Experiment, zone_of
 from ..status import Conclusion, Decision, Notice, Status, Verdict, Verdicts
 from ..support.times import iso
-from .planned import as_planned
+from .planned import as_planned, fallen_behind
 from .recommendation import harmful_arms, recommend, stop_of, summarise
 
 V = TypeVar("V", bound=Verdict)
@@ -253,9 +253,32 @@ def _worded(status: Status) -> Status:
     conclusion, advice = status.conclusion, status.recommendation
     if conclusion is not None and status.held:
         status = replace(status, conclusion=_unanswered(conclusion, advice.headline, advice.reason))
-    elif conclusion is not None and status.plan is None and conclusion.arm in harmful_arms(status):
-        stop = stop_of(status, conclusion.arm or "")
-        kept = replace(conclusion, action="keep", arm=status.control, shown=True, passing=())
-        headline = f"Keep {status.control}. {stop.headline}"
-        status = replace(status, conclusion=replace(kept, headline=headline, reason=stop.reason))
+    elif conclusion is not None and conclusion.action == "ship":
+        status = replace(status, conclusion=_unless_withdrawn(status, conclusion))
     return status if status.plan is None else as_planned(status, status.plan)
+
+
+def _unless_withdrawn(status: Status, conclusion: Conclusion) -> Conclusion:
+    """Keep the control after all, if the arm to ship has been dropped or has proved to be bad."""
+    arm = conclusion.arm or ""
+    if arm in status.dropped:
+        finding, reason = (
+            f"{arm} has been dropped",
+            f"Otherwise it would be: {conclusion.headline}.",
+        )
+    elif arm in harmful_arms(status):
+        finding, reason = f"{arm} is harmful", stop_of(status, arm).reason
+    elif status.plan is not None and (later := fallen_behind(status, arm)):
+        finding, reason = f"{arm} has fallen behind since it won", later
+    else:
+        return conclusion
+    return replace(
+        conclusion,
+        action="keep",
+        arm=status.control,
+        shown=False,
+        headline=f"Keep {status.control}: {finding}" if status.control else f"Wait: {finding}",
+        reason=reason,
+        passing=tuple(other for other in conclusion.passing if other != arm),
+        is_withdrawn=True,
+    )

@@ -74,6 +74,7 @@ def conclude(status: Status, judgement: Judgement, timing: Timing) -> Conclusion
     has_proved_claim = status.plan is not None or status.verdicts.long_run.arm is not None
     # The proof is about the main metric without a trend, so it says nothing of these doubts.
     is_doubted = judgement.result in ("fading", "guardrail_open", "guardrail_past")
+    is_doubted |= judgement.part != "all" or "gap_trend" in {n.code for n in status.warnings}
     stronger = proved_claim(status) if has_proved_claim and not is_doubted else ""
     return replace(conclusion, headline=wording.headline(), reason=wording.reason() + stronger)
 
@@ -126,11 +127,11 @@ def _assumption(status: Status, judgement: Judgement, timing: Timing) -> str:
     coming = f"{timing.unit}s" if timing.unit else "users"
     text = f"{opening}. It is approximate, and assumes that the coming {coming} resemble those seen"
     if not judgement.by_periods and judgement.comparisons:
-        lack = "no dates" if status.time is None else "no [calendar]"
+        lack = "no dates"
         if timing.unit or status.plan:
             lack = f"too few {timing.unit or 'user'}s"
         text += f": with {lack}, it cannot allow for days that differ"
-    if timing.missing:
+    if timing.missing and judgement.by_periods:
         text += f". It saw no {listing(timing.missing, 'or')}"
     return f"{text}."
 
@@ -147,7 +148,7 @@ class _Wording:
     timing: Timing
 
     def headline(self) -> str:
-        judgement, span = self.judgement, self.timing.span
+        judgement, span = self.judgement, self._span
         if judgement.arm is None:
             return "Nothing to ship: there are no users"
         if judgement.result == "too_few":
@@ -163,16 +164,18 @@ class _Wording:
         if judgement.result == "guardrail_past":
             harm = figure(self.view, self._guardrails("past")[0])
             return f"Keep {judgement.arm}: {subject} harms a guardrail, with {harm}, {span}"
+        is_ahead = (self._main.difference or 0) * (1 if self._metric.goal == "max" else -1) > 0
+        trend = "gain may be fading" if is_ahead else "effect is falling"
         finding = {
             "no_difference": f"no difference is shown. {subject} has",
             "worse": f"{subject} is worse, with",
-            "fading": f"{subject}'s gain may be fading. So far it has",
+            "fading": f"{subject}'s {trend}. So far it has",
             "guardrail_open": f"a guardrail is in doubt. {subject} has",
         }[judgement.result]
         return f"Keep {judgement.arm}: {finding} {self._figures()}, {span}"
 
     def shipping(self) -> str:
-        return f"Ship {self.judgement.subject}: {self._figures()}, {self.timing.span}"
+        return f"Ship {self.judgement.subject}: {self._figures()}, {self._span}"
 
     def reason(self) -> str:
         if self.judgement.result == "too_few":
@@ -186,6 +189,17 @@ class _Wording:
             "guardrail_past": self._guardrail_past,
         }[self.judgement.result]
         return explain() + self._other_arms() + self._method()
+
+    @property
+    def _span(self) -> str:
+        """How long the test took, and for which part of that the figures are."""
+        stage = self.timing.stage
+        parts = {
+            "last stage": f"in the last {stage}",
+            "after first stage": f"without the first {stage}",
+        }
+        part = parts.get(self.judgement.part)
+        return self.timing.span if part is None else f"{part}, {self.timing.span}"
 
     @property
     def _metric(self) -> MetricStatus:
@@ -227,7 +241,7 @@ class _Wording:
             if self._main.standing(self._metric.goal):
                 return f"It is ahead of {against}, but not shown to beat every arm ({way})."
             return (
-                f"{subject} leads, but is not shown to be better than the runner-up, {against} "
+                f"{subject} is not shown to be better than the runner-up, {against} "
                 f"({way}). Choosing it risks a loss of at most {loss} beside that arm."
             )
         return (
@@ -252,6 +266,8 @@ class _Wording:
             return ""
         worst_lift = main.lift_lower if metric.goal == "max" else main.lift_upper
         worst_mean = level(metric, base + (worst_lift or 0) * abs(base))
+        if worst_mean == level(metric, base):
+            return ""
         return f": {label(metric)} at {worst_mean} in place of {level(metric, base)}"
 
     def _worse(self) -> str:
@@ -259,14 +275,20 @@ class _Wording:
         return f"{subject} is shown to be worse than {against} ({direction(self._metric)})."
 
     def _fading(self) -> str:
-        judgement, metric = self.judgement, self._metric
-        base, ahead = metric.means[judgement.against or ""], judgement.ahead or 0.0
-        forecast = percent(ahead / abs(base)) if base else change(metric, ahead)
+        judgement, stage = self.judgement, self.timing.stage
         return (
-            f"Its lead has been shrinking ({direction(metric)}), as a novelty's does. The trend "
-            f"points to {forecast} in the next {self.timing.stage}, which cannot be told from no "
-            "gain. To see what remains, test it again on users who have got used to it."
+            f"Its lead has been shrinking ({direction(self._metric)}), as a novelty's does. It was "
+            f"{self._as_lift(judgement.lately)} in the last {stage}, and a straight line puts it "
+            f"at {self._as_lift(judgement.ahead)} in the next. So no lasting gain is shown. To "
+            "see what remains, test it again on users who have got used to it."
         )
+
+    def _as_lift(self, difference: float | None) -> str:
+        """Write a difference on the main metric, as a lift if the table has those."""
+        base = self._metric.means[self.judgement.against or ""]
+        if difference is None or not base or self._main.lift_lower is None:
+            return change(self._metric, difference)
+        return percent(difference / abs(base))
 
     def _guardrail_open(self) -> str:
         doubted = [metric_of(self.view, each) for each in self._guardrails("open")]
@@ -305,8 +327,16 @@ class _Wording:
     def _method(self) -> str:
         """Say where the figures are not the plain ones of an ordinary test."""
         judgement, timing, text = self.judgement, self.timing, ""
-        if judgement.last_stage_only:
-            text += f" The effect has been growing, so this judges the last {timing.stage} alone."
+        if judgement.part != "all":
+            text += (
+                f" The effect on {label(self._metric)} has grown, so only that part counts. Over "
+                f"the whole test it is {self._as_lift(judgement.overall)}."
+            )
+        if judgement.one_value_dominates and judgement.result == "no_difference":
+            text += (
+                " One huge value makes up most of the spread. To cap it, declare a smaller "
+                'reward_range with out_of_range = "cap" (--reward-range, --cap).'
+            )
         if judgement.periods_differ:
             over = f"from {timing.unit} to {timing.unit}" if timing.unit else "over the test"
             text += f" The effect varies {over}, which widens the interval."

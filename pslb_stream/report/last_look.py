@@ -9,6 +9,7 @@ from datetime import datetime
 from ..design import Design
 from ..diagnostics.engine_holds import mismatch_message
 from ..findings import Finding
+from ..one_look.candidate import Strictness
 from ..one_look.judge import judge
 from ..one_look.judgement import Judgement
 from ..one_look.sample import Periods, Sample
@@ -16,13 +17,17 @@ from ..rule_set import RuleSet
 from ..rules.data_quality import Silence, lopsided, no_rewards, worth_epsilon
 from ..rules.planned import Look, PlannedRule
 from ..spec.moments import COUNT, TOTAL, WEIGHT
-from ..stats.period_history import PeriodHistory, PeriodSums
+from ..stats.daily_sums import DAYS_IN_A_WEEK
+from ..stats.period_history import PeriodSums
 from ..status import PlanStatus, Status
 from ..support.config import DAY
-from ..support.times import iso, spoken_days
+from ..support.times import WEEKDAYS, iso, spoken_days
 from .comparisons import MetricReading
 from .conclusion import Timing
 from .phrases import elapsed, users
+
+# One arm's rewards may not have stopped for over this part of its events.
+_LONG_STOPPAGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class LookReader:
                 done=done,
                 length=plan.events,
                 next_look=next_look,
+                epsilon=self.design.experiment.epsilon,
             )
         assert schedule is not None
         return PlanStatus(
@@ -63,6 +69,7 @@ class LookReader:
             next_look=rule.next_look if rule.active else None,
             next_look_time=self._due(status, rule, rule.next_look) if rule.active else None,
             end_time=self._due(status, rule, plan.steps if rule.active else rule.done),
+            epsilon=self.design.experiment.epsilon,
         )
 
     def look(self, metrics: Sequence[MetricReading], final: bool) -> Look | None:
@@ -72,14 +79,15 @@ class LookReader:
             return rule.answer or (rule.look_now(self.unfinished) if final else None)
         if not final:
             return None
-        history = copy.copy(self.rule_set.history or PeriodHistory(design, most=1))
+        assert self.rule_set.history is not None
+        history = copy.copy(self.rule_set.history)
         history.add(self.unfinished)
-        cycle = 1 if design.schedule is None else design.schedule.slots
+        cycle = DAYS_IN_A_WEEK if design.schedule is None else design.schedule.slots
         samples = [
             Sample.of(reading.design.metric, reading.sums, Periods.of(history, position, cycle))
             for position, reading in enumerate(metrics)
         ]
-        return Look(judge(design, samples, design.experiment.delta), metrics[0].sums)
+        return Look(judge(design, samples, Strictness(design.experiment.delta)), metrics[0].sums)
 
     def faults(self, look: Look) -> Iterator[Finding]:
         """Yield what is wrong with the data of this look, which may be more than the rules saw."""
@@ -92,15 +100,21 @@ class LookReader:
             yield Finding("sample_ratio_mismatch", mismatch_message(design, arm, sums), "hold")
         if not sums[TOTAL].any():
             yield no_rewards(Silence(), "the worst value")
+        elif stoppage := self.rule_set.data_quality.stoppage_of_one_arm(_LONG_STOPPAGE):
+            yield Finding("no_rewards", stoppage.message)
 
     def timing(self, status: Status, judgement: Judgement) -> Timing:
         """Return the words for when the data of a judgement were gathered."""
         plan, schedule, rule = status.plan, self.design.schedule, self.rule_set.planned
         decided = None if rule is None or rule.active else status.decision
         time = decided.time if decided else status.time
-        if schedule is None or (rule is not None and not rule.needs.calendar):
-            counted = f"after {users(sum(judgement.counts.values()))}"
-            return Timing(counted if plan else elapsed(status), time)
+        if rule is not None and not rule.needs.calendar:
+            return Timing(f"after {users(rule.covered or status.events)}", time)
+        if schedule is None and status.time is None:
+            return Timing(elapsed(status), time)
+        if schedule is None:
+            missing = tuple(WEEKDAYS[day] for day in judgement.missing_slots)
+            return Timing(elapsed(status), time, "day", "week", missing)
         span = elapsed(status)
         if decided and plan:
             span = f"after {spoken_days(plan.done * schedule.length / DAY)}"

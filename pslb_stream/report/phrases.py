@@ -100,7 +100,7 @@ def elapsed(status: Status) -> str:
     if calendar := status.calendar:
         length = timedelta(seconds=seconds(calendar.period, "calendar.period"))
         begun = [p for p in calendar.periods if datetime.fromisoformat(p.start) <= end]
-        if begun and begun[-1].state != "open":
+        if begun and (begun[-1].state != "open" or datetime.fromisoformat(begun[-1].start) == end):
             end = max(end, datetime.fromisoformat(begun[-1].start) + length)
     days = (end - datetime.fromisoformat(status.start)).total_seconds() / DAY
     return f"after {spoken_days(round(days) if days > 3 else days)}"
@@ -166,5 +166,5 @@ def proved_claim(status: Status) -> str:
         claim = f" In the long run no arm is more than {margin} ahead of {long_run.arm}."
     if not claim:
         return ""
-    how = "Also shown, by a stricter rule" if long_run.approximate else "Also proved"
-    return f" {how}:{claim.replace(' In', ' in', 1)}"
+    how = "Also shown by a stricter rule" if long_run.approximate else "Also proved"
+    return f" {how}, on all the data:{claim.replace(' In', ' in', 1)}"

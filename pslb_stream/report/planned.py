@@ -19,7 +19,7 @@ def as_planned(status: Status, plan: PlanStatus) -> Status:
         plan = replace(plan, next_look_time=None, end_time=None)
     answer = None if plan.state == "running" else status.conclusion
     advice = status.recommendation if status.held else _advice(status, plan, answer)
-    is_answer = answer is not None and advice.headline == answer.headline
+    is_answer = answer is not None and not answer.is_withdrawn
     return replace(
         status,
         plan=plan,
@@ -37,8 +37,8 @@ def gate_reason(status: Status, gate: Gate) -> str:
     plan, answer, arm, metric = status.plan, status.conclusion, gate.arm, status.metrics[0]
     if plan is None or status.held or _is_proved_harmful(status, arm):
         return explain_gate(status, gate)
-    if answer is not None and arm in answer.passing and (later := overtaken(status, arm)):
-        return later
+    if answer is not None and answer.is_withdrawn and gate.result != "pass":
+        return f"{answer.headline}. {answer.reason}"
     if plan.state == "running" or answer is None:
         return f"The plan has not answered yet. {_next_look(plan)}"
     own = [each for each in answer.comparisons if each.arm == arm]
@@ -55,6 +55,9 @@ def gate_reason(status: Status, gate: Gate) -> str:
         cause = "is ahead, but its gain may be fading"
     elif standing == "worse":
         cause = f"is shown to be worse than {status.control} ({way})"
+    elif plan.epsilon is not None:
+        margin = amount(metric, plan.epsilon)
+        cause = f"is not shown to stay within {margin} of {status.control} ({way})"
     else:
         cause = (
             f"is not shown to be better than {status.control} ({way}). To pass an arm that is "
@@ -63,15 +66,20 @@ def gate_reason(status: Status, gate: Gate) -> str:
     return f"{arm} {cause}. {answer.assumption}"
 
 
+def fallen_behind(status: Status, winner: str) -> str | None:
+    """Say so if the planned winner is proved to trail, in all the data or in those since it won."""
+    since = (notice.message for notice in status.warnings if notice.code == "winner_behind")
+    return overtaken(status, winner) or next(since, None)
+
+
 def _advice(status: Status, plan: PlanStatus, answer: Conclusion | None) -> Recommendation:
     harmful = harmful_arms(status)
     if answer is None:
         return stop_of(status, harmful[0]) if harmful else _waiting(status, plan)
-    if answer.arm in harmful:
-        return stop_of(status, answer.arm or "")
-    if answer.action == "ship" and (later := overtaken(status, answer.arm or "")):
-        return Recommendation("wait", None, later, f"{answer.arm} has fallen behind since it won")
-    return Recommendation(answer.action, answer.arm, answer.reason, answer.headline)
+    if answer.is_withdrawn and harmful:
+        return stop_of(status, harmful[0])
+    action = "wait" if answer.arm is None else answer.action
+    return Recommendation(action, answer.arm, answer.reason, answer.headline)
 
 
 def _waiting(status: Status, plan: PlanStatus) -> Recommendation:
@@ -79,9 +87,12 @@ def _waiting(status: Status, plan: PlanStatus) -> Recommendation:
     if (rival := best_rival(status)) is not None:
         headline += f". So far {rival.arm} has {figure(status, rival)}"
     way = direction(status.metrics[0]).capitalize()
-    return Recommendation(
-        "wait", None, f"{_next_look(plan)} {way}.{proved_claim(status)}", headline
-    )
+    reason = f"{_next_look(plan)} {way}.{proved_claim(status)}"
+    if not status.events:
+        reason += (
+            " No user counts yet. One who is assigned counts once the attribution window closes."
+        )
+    return Recommendation("wait", None, reason, headline)
 
 
 def _next_look(plan: PlanStatus) -> str:
@@ -103,12 +114,14 @@ def _gate(status: Status, plan: PlanStatus, answer: Conclusion | None, arm: str)
         return "open"
     if _is_proved_harmful(status, arm):
         return "fail"
-    if answer is None or arm in status.dropped:
+    if answer is None:
         return "open"
+    if arm in status.dropped:
+        return "fail"
     if arm in answer.passing:
-        return "open" if overtaken(status, arm) else "pass"
+        return "pass"
     own = [each for each in answer.comparisons if each.arm == arm]
     if not own:
         return "open"
     is_harmful = own[0].standing(status.goal) == "worse" or any(c.limit == "past" for c in own)
-    return "fail" if is_harmful or plan.state != "ended early" else "open"
+    return "fail" if is_harmful or answer.is_withdrawn or plan.state != "ended early" else "open"

@@ -84,11 +84,7 @@ class StatusBuilder:
         self._rule_set = rule_set
         self._timekeeper = timekeeper
         self._scorer = scorer
-        table = timekeeper.table
-        unfinished = [] if table is None else table.unfinished
-        # The totals of a period count only once every arm's are in.
-        unfinished = [period for period in unfinished if not totals.is_waiting(period.number)]
-        self._looks = LookReader(design, rule_set, unfinished)
+        self._looks = LookReader(design, rule_set, totals.unfinished_periods())
         self._allocation = allocation
         self._tracked = rule_set.tracker.findings()
         self._values = estimate(design, scorer.sums)
@@ -125,7 +121,8 @@ class StatusBuilder:
             status = replace(status, conclusion=conclusion, leads_with="conclusion")
             faults = list(self._looks.faults(look))
         findings = [*check_capping(status, experiment), *self._holds(status)]
-        if status.decision is not None and status.plan is None:
+        is_proved = status.decision is not None or any(g.result == "fail" for g in status.gates)
+        if is_proved and status.plan is None:
             status = with_conclusion_held(status, faults, experiment.accept_warnings)
         else:
             findings += faults
@@ -298,4 +295,5 @@ def _without_proofs(status: Status, main: MetricReading) -> Status:
         else arm
         for arm, radius in zip(status.arms, (_ERRORS * errors).tolist(), strict=True)
     )
-    return without_proofs(replace(status, arms=tuple(arms)))
+    warnings = tuple(notice for notice in status.warnings if notice.code != "winner_behind")
+    return without_proofs(replace(status, arms=tuple(arms), warnings=warnings))

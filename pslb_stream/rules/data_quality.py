@@ -125,11 +125,17 @@ class DataQualityMonitor(Stateful):
         """Report an improbable silence that is going on, on all arms or on one."""
         if self.silence.stopped:
             return rewards_stopped(self.silence)
+        return self.stoppage_of_one_arm()
+
+    def stoppage_of_one_arm(self, least_share: float = 0.0) -> Finding | None:
+        """Report one that is on one arm only, and has lasted for this share of its events."""
         signals = self.sums[TOTAL] ** 2 / np.maximum(self.sums[SQUARE], 1e-300)
         signals = signals * self._design.used
         arm = int((self._quiet * signals / (self.sums[COUNT] - self._quiet).clip(1)).argmax())
         own = Silence(self.sums[COUNT, arm], signals[arm], self._quiet[arm])
-        return rewards_stopped(own, self._design.names[arm]) if own.stopped else None
+        if self.silence.stopped or not own.stopped or own.run < least_share * own.events:
+            return None
+        return rewards_stopped(own, self._design.names[arm])
 
     def _track_silences(self, tallies: Floats, sums: Floats, size: int) -> None:
         """Extend the silences by these cells. A reward is anything above the worst value."""

@@ -5,7 +5,7 @@ import numpy as np
 from ..design import Design
 from ..spec.moments import COUNT, SCORE, SPREAD
 from ..stats.cells import Cells, estimate
-from ..support.arrays import Floats, Ints, first
+from ..support.arrays import Flags, Floats, Ints, first
 from .base import ALMOST, CellRule, gaps_to, may_decide, worst_rival
 from .boundary import Boundary
 
@@ -60,10 +60,12 @@ class Observed(CellRule):
         progress = min(max(ratio, 0) ** 2, events / max(design.min_events, 1), ALMOST)
         return None, round(progress, 6)
 
-    def overtaker(self, arm: int, events: int, sums: Floats, shrink: float) -> int | None:
-        """Return an arm shown to be over ε ahead of `arm`, in the events that `sums` cover."""
+    def overtaker(
+        self, arm: int, events: int, sums: Floats, shrink: float, rivals: Flags
+    ) -> int | None:
+        """Return a rival shown to be over ε ahead of `arm`, in the events that `sums` cover."""
         leader = np.array([arm])
-        ratios = self._margins(events, sums, shrink, leader)[0]
+        ratios = np.where(rivals, self._margins(events, sums, shrink, leader)[0], np.inf)
         return int(ratios.argmin()) if ratios.min() <= -1 else None
 
     def intervals(self, events: int, sums: Floats, shrink: float) -> tuple[Floats, Floats]:

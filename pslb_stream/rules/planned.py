@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from ..design import Design
+from ..one_look.candidate import Strictness
 from ..one_look.judge import judge
 from ..one_look.judgement import Judgement
 from ..one_look.sample import Periods, Sample
@@ -18,15 +19,20 @@ from ..stats.backlog import ValidEvents, propensities_of
 from ..stats.closed_period import Period
 from ..stats.open_period import OpenPeriod
 from ..stats.period_history import PeriodHistory, PeriodSums
-from ..support.arrays import Floats, first
+from ..support.arrays import Floats
 from ..support.saving import stored
 from .base import Rule
 
 # Trial runs, and periods that a pause has cut short, have events too, and need room.
 _SPARE_PERIODS = 200
-# Under this part of the busiest period's traffic, a first period holds only trial runs. If an
-# empty period follows it, it may have somewhat more.
-_TRIAL_RUNS, _LONE_TRIAL_RUNS = 0.01, 0.05
+# If all the periods so far have under this part of the next one's traffic, they held only trial
+# runs. After an empty period they may have somewhat more.
+_TRIAL_RUNS, _TRIAL_RUNS_BEFORE_SILENCE = 0.01, 0.05
+# With fewer events, a silence may be the wait before the real start, and brings no look.
+_REAL_START = 100
+# When a stream ends, its last period is over if its events reach into its last quarter. Bare dates
+# and totals cannot show that, and need half of the traffic that their slot had before.
+_LAST_QUARTER, _HALF = 0.75, 0.5
 
 
 class Look(NamedTuple):
@@ -69,6 +75,7 @@ class PlannedRule(Rule):
         self._cycle = 1
         self.done = self.covered = 0
         self._history = PeriodHistory(design, self._plan.steps + _SPARE_PERIODS)
+        # The steps that were over, and the events that were in, at each look so far.
         self._looked_after: list[int] = []
         self._looked_at_events: list[int] = []
         self._judgement: Judgement | None = None
@@ -107,8 +114,8 @@ class PlannedRule(Rule):
         """Return when a step will end if there is no further pause, where that is known."""
         return None
 
-    def finish(self, seen: int) -> None:
-        """Learn that no events will follow the first `seen`."""
+    def finish(self, seen: int, unfinished: Sequence[PeriodSums]) -> None:
+        """Learn that no events will follow the first `seen`, with these periods still open."""
 
     def look_now(self, unfinished: Sequence[PeriodSums]) -> Look:
         """Return the answer if the test were ended early, with these periods still open.
@@ -117,7 +124,8 @@ class PlannedRule(Rule):
         """
         history = copy.copy(self._history)
         history.add(unfinished)
-        return self._look(history, max(self.done, 0.5), last=True)
+        done = min(self.done, self._plan.steps) or 0.5  # Some risk is due even in the first step.
+        return self._look(history, done, last=True)
 
     def _look_if_due(self, seen: int) -> None:
         """Take a look if one is due, when `seen` events have come."""
@@ -146,11 +154,11 @@ class PlannedRule(Rule):
         ]
         parts = [steps / self._plan.steps for steps in (*self._looked_after, done)]
         events = [*self._looked_at_events, history.events]
-        if len(parts) > 1 and parts[-1] <= parts[-2]:  # No more risk is due, so it is that look.
+        if len(parts) > 1 and parts[-1] <= parts[-2]:  # An end just after a look repeats that look.
             del parts[-2], events[-2]
         comparisons = 1 if design.control is None else int((design.weights > 0).sum()) - 1
         level = look_levels(parts, events, design.experiment.delta, max(comparisons, 1))[-1]
-        return Look(judge(design, samples, level, last), samples[0].sums)
+        return Look(judge(design, samples, Strictness(level, early=not last)), samples[0].sums)
 
 
 class PlannedByTime(PlannedRule):
@@ -175,25 +183,27 @@ class PlannedByTime(PlannedRule):
 
     def take_periods(self, periods: Sequence[Period]) -> None:
         for period in periods:
-            if not self.active:
-                return
-            self._history.add([period.for_history])
-            self._latest = period.number
-            if self._first is not None:
-                self._pauses += period.paused / self._schedule.length
-            if period.events and not self._looked_after:
-                self._find_start()
-            self._count_steps()
-            # A silence may be the wait before the real start, so it does not run the plan out.
-            if period.events or self._is_always_empty(period.number):
-                self._look_if_due(period.closed_at)
+            if self.active:
+                self._take(period.for_history, period.paused, period.closed_at)
 
-    def finish(self, seen: int) -> None:
-        """A shop that closes on Sundays has had its whole week by Saturday night."""
-        if not self.active or self._first is None:
+    def finish(self, seen: int, unfinished: Sequence[PeriodSums]) -> None:
+        """Take the last look if the plan lacks only a period that is all but over, or ones that
+        are always empty. A shop that closes on Sundays has had its week by Saturday night."""
+        if not self.active:
             return
-        left = range(self._latest + 1, self._latest + 1 + self.next_look - self.done)
-        if len(left) < self._cycle and all(map(self._is_always_empty, left)):
+        last = next((p for p in unfinished if self._first is None or p.number > self._latest), None)
+        if last is not None and not self._is_all_but_over(last):
+            return
+        reached = self._latest if last is None else last.number
+        done = self.done + reached - self._latest
+        if self._first is None:
+            done = int(last is not None)
+        left = range(reached + 1, reached + 1 + self._plan.steps - done)
+        if not done or len(left) >= self._cycle or not all(map(self._is_always_empty, left)):
+            return
+        if last is not None:
+            self._take(last, 0.0, seen, looks=False)
+        if self.active:
             self._latest += len(left)
             self._count_steps()
             self._look_if_due(seen)
@@ -203,23 +213,48 @@ class PlannedByTime(PlannedRule):
             return None
         return self._schedule.start(self._latest + 1 + min(step, self._plan.steps) - self.done)
 
+    def _take(self, period: PeriodSums, paused: float, seen: int, looks: bool = True) -> None:
+        """Count a period with so many seconds of pause, and take a look if one is due."""
+        if self._begins_the_plan(period):
+            self._first, self._pauses = period.number, 0.0
+            # A pause before its first events is only a late start.
+            paused = min(paused, self._schedule.start(period.number + 1) - period.sums.first)
+        self._pauses += paused / self._schedule.length
+        self._latest = period.number
+        self._count_steps()
+        if (overrun := self.done - self._plan.steps) > 0:  # A silence took the plan's last periods.
+            self._latest -= overrun
+        else:
+            self._history.add([period])
+        if looks and (period.traffic or self._history.events >= _REAL_START):
+            self._look_if_due(seen)
+
     def _count_steps(self) -> None:
         if self._first is not None:
             self.done = max(self._latest + 1 - self._first - round(self._pauses), 0)
 
-    def _find_start(self) -> None:
-        """Start the clock with the first period that had more than trial runs."""
-        numbers, traffic = self._history.numbers, self._history.traffic
-        is_lone = np.append(np.diff(numbers) > 1, False)
-        least = np.where(is_lone, _LONE_TRIAL_RUNS, _TRIAL_RUNS) * traffic.max()
-        start = int(numbers[first(traffic >= least) or 0])
-        if self._first is None or start > self._first:
-            self._first, self._pauses = start, 0.0
+    def _begins_the_plan(self, period: PeriodSums) -> bool:
+        """Return whether a period is the first with events, or all before it were trial runs."""
+        if not period.traffic or self._looked_after:
+            return False
+        if self._first is None:
+            return True
+        follows_silence = period.number > self._history.numbers[-1] + 1
+        share = _TRIAL_RUNS_BEFORE_SILENCE if follows_silence else _TRIAL_RUNS
+        return bool(self._history.traffic.sum() < share * period.traffic)
+
+    def _is_all_but_over(self, period: PeriodSums) -> bool:
+        start, sums = self._schedule.start(period.number), period.sums
+        if sums.first < sums.last:
+            return sums.last >= start + _LAST_QUARTER * self._schedule.length
+        alike = self._history.traffic[(self._history.numbers - period.number) % self._cycle == 0]
+        return not len(alike) or bool(period.traffic >= _HALF * alike[-1])
 
     def _is_always_empty(self, number: int) -> bool:
-        """Return whether this period's slot has had no events, while another has had them twice."""
+        """Return whether this period's slot has had no events, though a whole cycle has passed."""
         slots = (self._history.numbers % self._cycle).tolist()
-        return number % self._cycle not in slots and len(set(slots)) < len(slots)
+        has_come_round = len(set(slots)) < len(slots)
+        return has_come_round and number % self._cycle not in slots
 
 
 class PlannedByEvents(PlannedRule):
@@ -237,6 +272,7 @@ class PlannedByEvents(PlannedRule):
         self._block = self._new_block()
 
     def known_at(self, cell: int) -> int:
+        """Its decision is dated by the end of the cell that it falls in."""
         fired_at = self.fired_at or 0
         return fired_at + -fired_at % cell
 

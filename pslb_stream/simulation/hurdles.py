@@ -130,7 +130,9 @@ def _draw(
     for gaps in normals[periods.numbers].T * np.sqrt(variances):
         gap = float(weights @ gaps)
         if len(periods.numbers) > LEAST_FREEDOM:
-            run = PeriodGaps(periods.numbers, slots, weights, gaps, variances)
+            run = PeriodGaps(
+                periods.numbers, slots, weights, gaps, variances, periods.keeps_pattern
+            )
             rows.append((gap, *run.swings(early=early), *run.trend(stage)))
         else:  # So few periods can show neither swings nor a slope.
             rows.append((gap, *Swings(), *Trend(0.0, 0.0, gap, 0.0)))

@@ -54,6 +54,8 @@ def with_planned_defaults(keys: Mapping[str, Any]) -> dict[str, Any]:
     A table of the wrong type is left as it is, for the validation to name.
     """
     keys = _open_unless_bounded(keys)
+    if isinstance(keys["duration"], str) and keys["duration"].isdecimal():
+        keys["duration"] = int(keys["duration"])
     duration, calendar = keys["duration"], keys.get("calendar")
     if isinstance(duration, str) and isinstance(calendar, Mapping) and "period" not in calendar:
         keys["calendar"] = calendar_for(duration) | dict(calendar)

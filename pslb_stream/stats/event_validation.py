@@ -241,7 +241,7 @@ class EventValidator:
     def _missing_time(self) -> EventError:
         remedy = "Give every event of a batch a time, or none."
         if self.needs_time:
-            remedy = "Under [calendar] every event needs one."
+            remedy = "Under [calendar], or a duration that is a time, every event needs one."
         return EventError("bad_time", f"The time is missing. {remedy}")
 
     def _indices(self, arms: Any) -> Ints | None:

@@ -27,7 +27,7 @@ class PeriodSums(NamedTuple):
 class PeriodHistory(Stateful):
     """Keeps at `most` so many periods, in order. Those without events are left out.
 
-    Its arrays are replaced and never edited, so a shallow copy can go on by itself.
+    Adding replaces its arrays, so a shallow copy can go on by itself.
     """
 
     saved = stored(labels="_labels", plain="_on_design")
@@ -77,17 +77,39 @@ class PeriodHistory(Stateful):
 
     def add(self, periods: Sequence[PeriodSums]) -> None:
         """Take the next periods."""
-        periods = [period for period in periods if period.traffic][-self._most :]
-        if not periods:
-            return
+        if periods := [period for period in periods if period.traffic][-self._most :]:
+            self._append(periods)
+            self._keep(np.arange(len(self._labels))[-self._most :])
+
+    def insert(self, period: PeriodSums) -> None:
+        """Take a period that may be older than some that it has."""
+        self._append([period])
+        self._keep(self.numbers.argsort()[-self._most :])
+
+    def edit(self, number: int) -> list[OpenPeriod]:
+        """Return for each metric sums that write through to this period, if it has it."""
+        by_metric = []
+        for row in np.flatnonzero(self.numbers == number):
+            for on_design, off_design in zip(
+                self._on_design[row], self._off_design[row], strict=True
+            ):
+                sums = OpenPeriod(self._design)
+                sums.on_design, sums.off_design = on_design, off_design
+                by_metric.append(sums)
+        return by_metric
+
+    def clear(self) -> None:
+        self._keep(np.arange(0))
+
+    def _append(self, periods: Sequence[PeriodSums]) -> None:
         labels = [(period.number, period.traffic, period.whole) for period in periods]
         by_period = [[period.sums, *period.sums.others] for period in periods]
         on_design = [[metric.on_design for metric in period] for period in by_period]
         off_design = [[metric.off_design for metric in period] for period in by_period]
-        self._labels = np.concatenate([self._labels, labels])[-self._most :]
-        self._on_design = np.concatenate([self._on_design, on_design])[-self._most :]
-        self._off_design = np.concatenate([self._off_design, off_design])[-self._most :]
+        self._labels = np.concatenate([self._labels, labels])
+        self._on_design = np.concatenate([self._on_design, on_design])
+        self._off_design = np.concatenate([self._off_design, off_design])
 
-    def clear(self) -> None:
-        self._labels = self._labels[:0]
-        self._on_design, self._off_design = self._on_design[:0], self._off_design[:0]
+    def _keep(self, rows: Ints) -> None:
+        self._labels = self._labels[rows]
+        self._on_design, self._off_design = self._on_design[rows], self._off_design[rows]

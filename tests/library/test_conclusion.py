@@ -8,6 +8,7 @@ import day_worlds as w
 from helpers import MONDAY, coins, experiment, fed
 from pslb_stream import Engine
 from pslb_stream.one_look.intervals import ArmMean, Contrast
+from pslb_stream.report.phrases import percent
 
 
 def concluded(configured, *columns):
@@ -242,3 +243,80 @@ def test_a_few_misdated_users_do_not_hide_a_fade():
     engine.observe_totals(early + w.daily_totals(counts, conversions, "ab"))
     engine.finish()
     assert "may be fading" in engine.status().conclusion.headline
+
+
+@pytest.mark.parametrize("weekly", [(0.21, 0.11, 0.01, -0.07), (0.1, 0.03, -0.04, -0.12)])
+def test_a_fall_into_a_loss_is_called_so_and_no_loss_is_said_to_be_ruled_out(weekly):
+    conclusion = w.finished(*w.expected(np.repeat(weekly, 7))).conclusion
+    assert (conclusion.action, "ruled out" in conclusion.reason) == ("keep", False)
+    assert f"It was {percent(weekly[-1])} in the last week" in conclusion.reason
+
+
+def test_without_a_control_a_leader_that_has_been_overtaken_is_not_shipped():
+    blue_over_red = np.repeat([0.29, 0.16, 0.02, -0.1], 7)
+    conclusion = w.finished(*w.expected(blue_over_red), arms=["red", "blue"]).conclusion
+    assert (conclusion.arm, conclusion.shown) == ("red", True)
+
+
+def test_a_poor_first_week_is_left_out_once_the_effect_has_settled():
+    conclusion = w.finished(*w.expected(np.repeat([-0.15, 0.08, 0.08, 0.08], 7))).conclusion
+    assert (conclusion.action, conclusion.events) == ("ship", 21 * 50_000)
+    assert conclusion.headline.endswith("without the first week, after 28 days")
+    assert "Over the whole test it is +2.2%" in conclusion.reason
+
+
+def test_one_arms_rise_gives_no_other_arm_a_second_chance():
+    """b rises, but harms a guardrail. c merely has a good last week."""
+    counts, conversions = w.expected(
+        np.linspace(-0.3, 0.3, 28), np.repeat([-0.03] * 3 + [0.08], 7), users=5000
+    )
+    totals = w.daily_totals(counts, conversions, ["control", "b", "c"])
+    keys = {"arms": ["control", "b", "c"], "metrics": {"refunded": {"tolerance": "no-harm"}}}
+    engine = Engine(experiment(**keys))
+    engine.observe_totals(
+        t | {"metrics": {"refunded": 90 if t["arm"] == "b" else 50}} for t in totals
+    )
+    assert engine.status(final=True).conclusion.action == "keep"
+
+
+def test_a_week_in_which_every_day_gains_ships():
+    lifts = [0.07, 0.1, 0.07, 0.08, 0.09, 0.3, 0.35]
+    assert w.finished(*w.expected(lifts)).conclusion.action == "ship"
+
+
+def test_harm_that_begins_late_is_not_hidden_by_its_own_swings():
+    engine = Engine(experiment(metrics={"refunded": {"tolerance": "no-harm"}}))
+    for total in w.daily_totals(*w.expected(np.full(28, 0.2), users=4000), "ab"):
+        is_harmed = total["arm"] == "b" and total["time"] >= MONDAY + 21 * w.DAY
+        engine.observe_totals([total | {"metrics": {"refunded": 80 if is_harmed else 40}}])
+    conclusion = engine.status(final=True).conclusion
+    assert (conclusion.action, conclusion.comparisons[1].limit) == ("keep", "past")
+
+
+def test_an_arm_whose_rewards_stopped_holds_it():
+    counts, conversions = w.expected(np.full(14, 0.25), users=2000)
+    conversions[10:, 0] = 0
+    status = w.finished(counts, conversions)
+    assert (status.held, status.conclusion.action) == (("no_rewards",), "fix")
+
+
+def test_one_huge_order_is_pointed_out():
+    arms, bought = coins([0.1, 0.15], 4000)
+    spend = 50 * bought
+    spend[np.flatnonzero(arms == 0)[0]] = 99_999
+    conclusion = concluded(experiment(reward_range=[0, 99_999]), arms, spend)
+    assert "One huge value" in conclusion.reason
+
+
+@pytest.mark.parametrize("size", [100, 7001, 100_000])
+def test_times_serve_without_a_calendar_and_in_any_order(size):
+    arms, rewards = coins([0.1, 0.13], 20_000)
+    times = MONDAY + np.random.default_rng(1).uniform(0, 20 * w.DAY, 20_000)
+    engine = Engine(experiment())
+    for part in np.split(np.arange(20_000), range(size, 20_000, size)):
+        engine.observe_many(arms[part], rewards[part], times=times[part])
+        engine = Engine.restore(engine.save()) if size > 100 else engine
+    order, declared = times.argsort(), experiment(events_per_day=1000, calendar={"cycle": "1w"})
+    with_calendar = concluded(declared, arms[order], rewards[order], None, times[order])
+    conclusion = engine.status(final=True).conclusion
+    assert (conclusion.basis, conclusion.comparisons) == ("periods", with_calendar.comparisons)

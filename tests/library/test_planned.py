@@ -133,7 +133,7 @@ def test_the_proved_claim_stands_beside_it_once_the_traffic_is_declared():
     assert bare.verdicts.long_run.safe_gap is None
     assert "events_per_day" in bare.verdicts.long_run.note
     assert declared.verdicts.long_run.safe_arm == "variant"
-    assert "Also proved: in the long run" in declared.recommendation.reason
+    assert "Also proved, on all the data: in the long run" in declared.recommendation.reason
     assert declared.conclusion.comparisons == bare.conclusion.comparisons
 
 
@@ -262,3 +262,72 @@ def test_the_others_go_on_when_an_arm_is_dropped():
     conclusion = engine.status().conclusion
     assert (conclusion.arm, [each.arm for each in conclusion.comparisons]) == ("b", ["b"])
     assert conclusion.comparisons[0].lower < 0.04 < conclusion.comparisons[0].upper
+
+
+def with_totals(experiment, counts, conversions, start=MONDAY):
+    engine = Engine(experiment)
+    engine.observe_totals(w.daily_totals(counts, conversions, experiment.names, start))
+    return engine
+
+
+@pytest.mark.parametrize(("duration", "last_day"), [("1w", 1), ("2w", 0.7)])
+def test_totals_that_reach_the_last_day_complete_the_plan(duration, last_day):
+    counts, conversions = w.expected(np.full(7 * int(duration[0]), 0.2))
+    counts[-1], conversions[-1] = last_day * counts[-1], (last_day * conversions[-1]).round()
+    engine = with_totals(planned(duration), counts, conversions)
+    engine.finish()
+    assert answer(engine.status()) == ("ship", "variant", "complete")
+    assert engine.decision.events == counts.sum()
+
+
+def test_a_day_after_a_silent_end_does_not_count():
+    engine = with_totals(planned("2w"), *w.expected(np.zeros(5)))
+    engine.observe_totals(w.daily_totals(*w.expected(np.full(3, 0.4)), start=MONDAY + 60 * DAY))
+    status = engine.status()
+    assert answer(status) == ("keep", "control", "complete")
+    assert (status.decision.events, status.plan.end_time) == (250_000, "2024-01-15T00:00:00+00:00")
+
+
+def test_a_silence_past_the_end_brings_the_answer():
+    engine = with_totals(planned("1w"), *w.expected(np.full(3, 0.2)))
+    engine.complete_until(MONDAY + 29 * DAY)
+    assert answer(engine.status()) == ("ship", "variant", "complete")
+
+
+def test_a_very_busy_day_does_not_restart_the_clock():
+    counts = np.array([[100, 100]] * 12 + [[12_000, 12_000]] * 4)
+    assert with_totals(planned("2w"), counts, counts // 10).status().plan.state == "complete"
+
+
+def test_a_pause_on_the_first_day_stops_the_clock_too():
+    engine = Engine(planned("1w"))
+    engine.observe_many(*coins([0.1, 0.1], 500), times=MONDAY + np.arange(500))
+    engine.set_exposure(0, MONDAY + 3600)
+    engine.set_exposure(1, MONDAY + DAY)
+    assert run_days(engine, range(1, 10)).decision.time == "2024-01-09T00:00:00+00:00"
+
+
+def test_totals_without_times_that_come_arm_by_arm_reach_the_end():
+    engine = Engine(planned(10_000))
+    for arm in ["control", "variant"] * 5:
+        engine.observe_totals([{"arm": arm, "count": 1000, "sum": 100}])
+    assert answer(engine.status()) == ("keep", "control", "complete")
+
+
+def test_an_arm_is_not_given_up_while_it_may_yet_pass_the_gate():
+    slightly_worse = w.expected(np.full(28, -0.048), users=5000)
+    status = w.finished(*slightly_worse, duration="4w", epsilon=0.0044)
+    assert (status.recommendation.action, status.gates[0].result) == ("keep", "pass")
+
+
+def test_a_winner_that_later_users_prove_worse_is_withdrawn():
+    status = w.finished(*w.expected([0.15] * 14 + [-0.07] * 21), duration="4w")
+    assert (status.decision.arm, status.gates[0].result) == ("variant", "fail")
+    assert (status.recommendation.action, status.conclusion.action) == ("keep", "keep")
+    assert status.recommendation.headline == "Keep control: variant has fallen behind since it won"
+
+
+def test_a_guardrail_that_has_had_no_value_cannot_pass_early():
+    engine = Engine(planned(20_000, metrics={"refunded": {"goal": "min"}}))
+    engine.observe_many(*coins([0.1, 0.2], 19_000), metrics={"refunded": np.zeros(19_000)})
+    assert engine.decision is None

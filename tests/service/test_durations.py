@@ -97,3 +97,22 @@ def test_revenue_is_added_up_without_a_range():
     status = rig.status(200)
     assert (status.rejected, status.conclusion.arm) == ({}, "b")
     assert status.conclusion.comparisons[0].lift == pytest.approx(1, abs=0.2)
+
+
+def test_a_dropped_arm_is_not_shipped_though_only_the_control_is_left():
+    rig = two_weeks()
+    rig.change(END, drop=["b"])
+    status = rig.status(END)
+    assert (status.conclusion.arm, status.recommendation.arm, status.serve) == ("a", "a", "a")
+    assert status.gates[0].result == "fail"
+
+
+def test_live_traffic_that_stops_early_is_answered_at_the_end():
+    rig = Rig(duration="2w")
+    for day in range(5):
+        events = as_events(*coins([0.1, 0.2], 1000, seed=day))
+        now = MONDAY + (day + 0.5) * DAY
+        rig.live.ingest([event | {"time": now} for event in events], now)
+        assert rig.status(now).events == 1000 * (day + 1)
+    assert rig.status(END - DAY).plan.state == "running"
+    assert rig.status(END + DAY).recommendation.action == "ship"

@@ -46,7 +46,10 @@ class LiveExperiment:
         phase = lifecycle.current if number is None else lifecycle.phases[number - 1]
         is_present = phase is lifecycle.current
         refused = [Finding("file_refused", self.refusal)] if self.refusal and is_present else []
-        status = phase.ingestor.status(refused, ended=state.final or not is_present)
+        if is_present:
+            status = lifecycle.status(refused, ended=state.final)
+        else:
+            status = phase.ingestor.status(ended=True)
         status = replace(
             status,
             state=state.state if is_present else "ended",

@@ -156,12 +156,17 @@ class Ingestor:
                     batch.arms, batch.rewards, batch.propensities, batch.times, batch.metrics
                 )
 
-    def status(self, findings: Iterable[Finding] = (), ended: bool = False) -> Status:
+    def status(
+        self, findings: Iterable[Finding] = (), ended: bool = False, dropped: Sequence[str] = ()
+    ) -> Status:
         """Return the status, with the `findings` of the caller beside this one's own.
 
-        That of an experiment that has `ended` has a conclusion.
+        That of an experiment that has `ended` has a conclusion. `dropped` arms may include one
+        that the engine still has, since only one other was left.
         """
         status = self.engine.status(final=ended)
+        if set(dropped) - set(status.dropped):
+            status = replace(status, dropped=tuple(dropped))
         if ended or not self._steering.latest.share:  # What a plan says depends on these.
             status = replace(status, state="ended" if ended else "paused")
         found = [*findings, *self._findings(status, with_silence=not self.has_decided)]

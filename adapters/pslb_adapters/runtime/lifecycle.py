@@ -1,10 +1,12 @@
 """An experiment's phases, from its creation through each change of its definition."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC
 
+from pslb_stream import Status
+from pslb_stream.findings import Finding
 from pslb_stream.spec.experiment import control_of
 from pslb_stream.spec.steering import Steering
 from pslb_stream.status import Conclusion
@@ -73,6 +75,10 @@ class Lifecycle:
     def control(self) -> str:
         """The arm of those who are not in the experiment. Without a control it is the first."""
         return _control_of(self.current.definition)
+
+    def status(self, findings: Iterable[Finding] = (), ended: bool = False) -> Status:
+        """Return the present phase's status. With `ended` it has a conclusion."""
+        return self.current.ingestor.status(findings, ended, self.state.dropped)
 
     def save(self) -> None:
         """Write the state, in the open transaction."""

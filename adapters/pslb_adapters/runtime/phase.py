@@ -30,6 +30,10 @@ _SILENCE = 5.0
 _LAST_PERIODS = 1.05
 
 
+def _seconds(stamp: str) -> float:
+    return datetime.fromisoformat(stamp).timestamp()
+
+
 def row_name(name: str, phase: int) -> str:
     """Return a phase's name in storage. A name has no slash, so it cannot be another's."""
     return name if phase == 1 else f"{name}/{phase}"
@@ -130,7 +134,7 @@ class Phase:
         return matured + len(released)
 
     def take_overdue_look(self, delivery: Delivery) -> None:
-        """Let a plan take a look whose time has passed, if the stream fell silent just before it.
+        """Let a plan take a look whose time has passed, if the stream has fallen silent.
 
         Otherwise only later events would close its last period, and none may come.
         """
@@ -141,14 +145,18 @@ class Phase:
         if now < max(self.counters.last_event_at, delivery.started_at) + max(patience, _SILENCE):
             return
         status = self.engine.status()
-        if status.plan is None or status.plan.next_look_time is None or status.time is None:
+        plan, period = status.plan, experiment.calendar.seconds
+        if plan is None or not (plan.next_look_time and plan.end_time and status.time):
             return
-        due = datetime.fromisoformat(status.plan.next_look_time).timestamp()
-        latest = datetime.fromisoformat(status.time).timestamp()
-        has_reached_it = latest >= due - _LAST_PERIODS * experiment.calendar.seconds
-        is_complete = all(notice.code != "totals_waiting" for notice in status.warnings)
-        is_overdue = min(now, delivery.read_up_to) >= due + patience
-        if has_reached_it and is_complete and is_overdue and due > self._completed_until:
+        if any(notice.code == "totals_waiting" for notice in status.warnings):
+            return
+        due, end, latest = map(_seconds, (plan.next_look_time, plan.end_time, status.time))
+        if latest < due - _LAST_PERIODS * period:
+            # It stopped sooner. A backfill that has stalled will go on, unlike live traffic.
+            delay = self.counters.last_event_at - latest
+            was_live = delay <= self.definition.settings.window + patience + 2 * period
+            due = end if was_live else math.inf
+        if self._completed_until < due <= min(now, delivery.read_up_to) - patience:
             self._completed_until = due
             self.engine.complete_until(due)
             self.flush(now)
@@ -186,7 +194,7 @@ class Phase:
     def latest_time(self, with_waiting: bool) -> float:
         """Return the latest time among the events that count, and perhaps those that wait."""
         counted = self.engine.status().time
-        times = [counted and datetime.fromisoformat(counted).timestamp()]
+        times = [counted and _seconds(counted)]
         if with_waiting:
             times += [self.attribution.table.latest_time(self.counters.matured)]
             times += [self._delayed.latest_time()]

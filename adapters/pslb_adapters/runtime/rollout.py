@@ -50,10 +50,10 @@ class RolloutController:
         if self._state.dormant:
             return
         if self._reviewed_detail != self._detail():
-            status = lifecycle.current.ingestor.status()
+            status = lifecycle.status()
             self._record_news(status, by)
             if self._drop_harmful_arms(status, by):
-                status = lifecycle.current.ingestor.status()
+                status = lifecycle.status()
                 self._record_news(status, by)
             arm = _arm_to_serve(status)
             self._recommended = arm if arm in lifecycle.arms else None

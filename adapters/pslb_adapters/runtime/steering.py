@@ -109,8 +109,9 @@ class SteeringAction:
             state.state = wanted
             if wanted == "ended" and state.serve:
                 text += f" Everyone gets {state.serve}."
-            ingestor = self._lifecycle.current.ingestor
-            conclusion = None if was_over else leading_conclusion(ingestor.status(ended=True))
+            conclusion = (
+                None if was_over else leading_conclusion(self._lifecycle.status(ended=True))
+            )
             if conclusion is not None:
                 text += f" Conclusion: {conclusion.headline}."
             if left_out:
