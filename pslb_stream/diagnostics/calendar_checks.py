@@ -111,7 +111,7 @@ def _empty_periods(table: PeriodTable) -> Iterator[Finding]:
     if not table.rounds.outages:
         return
     unit, repeated = table.schedule.unit, table.rounds.unexcused
-    fate = "They are left out as outages, which can delay a decision"
+    fate = "They are taken as outages, which can delay a proved decision"
     if repeated:
         fate = (
             f"{repeated:,} of them fell at a time of the {table.schedule.cycle_unit} that had been "

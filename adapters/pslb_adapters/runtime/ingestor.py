@@ -161,11 +161,11 @@ class Ingestor:
     ) -> Status:
         """Return the status, with the `findings` of the caller beside this one's own.
 
-        That of an experiment that has `ended` has a conclusion. `dropped` arms may include one
-        that the engine still has, since only one other was left.
+        That of an experiment that has `ended` has a conclusion. That may not favour one of the
+        `dropped` arms, which the engine still has if only one other was left.
         """
         status = self.engine.status(final=ended)
-        if set(dropped) - set(status.dropped):
+        if status.conclusion is not None and set(dropped) & set(status.conclusion.passing):
             status = replace(status, dropped=tuple(dropped))
         if ended or not self._steering.latest.share:  # What a plan says depends on these.
             status = replace(status, state="ended" if ended else "paused")
