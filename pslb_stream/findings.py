@@ -42,7 +42,7 @@ _CAN_HOLD = (
         also=("caveat",),
         meaning="An arm's count does not fit its probability, or its share swings with the level "
         "of the rewards.",
-        remedy="Look for lost events. If the split is as planned, declare it or log propensities.",
+        remedy="Look for lost users. If the split is as planned, declare it or log propensities.",
     ),
     FindingKind(
         "no_rewards",

@@ -213,7 +213,7 @@ class RuleSet(Stateful):
         self.takes_totals = True
         for rule in self.rules:
             if rule.needs.single_events:
-                rule.off = "it needs single events, and these are totals"
+                rule.off = "it needs single users, and these are totals"
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"rules": {rule.name: rule.dump() for rule in self.rules}}

@@ -179,7 +179,7 @@ class Design:
             self.max_length = in_events(experiment, regimes.max_length, "regimes.max_length")
         if isinstance(regimes.min_length, str):
             raise ConfigError(
-                "regimes.min_length must be a number of events here: events_per_day is the busiest "
+                "regimes.min_length must be a number of users here: events_per_day is the busiest "
                 "day's traffic, and this length must hold on the quietest."
             )
         self.min_length = regimes.min_length

@@ -82,10 +82,10 @@ def _late_events(
         )
     else:
         message = (
-            f"Events that came after their {unit} had closed: {table.late:,}. Each counts in "
-            f"the next open {unit}. Send events in time order, or raise calendar.lateness. If "
+            f"Users who came after their {unit} had closed: {table.late:,}. Each counts in "
+            f"the next open {unit}. Send users in time order, or raise calendar.lateness. If "
             f"{spoken(iso(max(clock.now, 0), design.zone))} is too late to be the stream's "
-            "time, a run of wrong times moved it there: correct them, and replay the events."
+            "time, a run of wrong times moved it there: correct them, and replay the data."
         )
     yield Finding("late_events", message, _effect_of_misplacing(design, table, table.late))
 
@@ -100,7 +100,7 @@ def _future_times(design: Design, table: PeriodTable, clock: Clock) -> Iterator[
         example = f", such as on {spoken(schedule.stamp(ahead[-1]), False)}" if ahead else ""
         yield Finding(
             "future_times",
-            f"Events dated well ahead of the rest: {strays:,}{example}. They close no "
+            f"Users dated well ahead of the rest: {strays:,}{example}. They close no "
             f"{schedule.unit}, and the long-run verdict lacks them. Check the clock and unit of "
             "their source.",
             _effect_of_misplacing(design, table, strays),
@@ -120,7 +120,7 @@ def _empty_periods(table: PeriodTable) -> Iterator[Finding]:
     yield Finding(
         "empty_periods",
         f"Empty {unit}s where there is usually traffic: {table.rounds.outages:,}. {fate}. "
-        "Look for lost events.",
+        "Look for lost users.",
         _effect(repeated > 0),
     )
 

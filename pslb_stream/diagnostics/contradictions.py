@@ -91,7 +91,7 @@ def _check_part(design: Design, where: str, tallies: Floats) -> Iterator[Finding
                 "mean_out_of_range",
                 f"{names[arm]} averages {design.sign * values[arm]:.4g} {where}, "
                 f"outside regimes.mean_range {list(declared.mean_range)}. The long-run guarantee "
-                "rests on that range: widen it and replay the events.",
+                "rests on that range: widen it and replay the data.",
             )
     if declared.max_gap is not None:
         gaps = values[:, None] - values
@@ -102,7 +102,7 @@ def _check_part(design: Design, where: str, tallies: Floats) -> Iterator[Finding
                 "gap_exceeded",
                 f"{names[ahead]} and {names[behind]} are {gaps[ahead, behind]:.4g} apart "
                 f"{where}, above regimes.max_gap {declared.max_gap:g}. The long-run guarantee "
-                "rests on that bound: raise it and replay the events.",
+                "rests on that bound: raise it and replay the data.",
             )
     if design.mixing is not None:
         features, scaled = design.features[arms] / error[:, None], values / error

@@ -75,8 +75,8 @@ def _late_rewards(design: Design, rule_set: RuleSet, timekeeper: Timekeeper) -> 
             )
         return Finding(
             "late_rewards",
-            "Events come out of order, and how late depends on their reward. With those still on "
-            f"their way, {effect}. Send events in the order of their assignment, or have them put "
+            "Users come out of order, and how late depends on their reward. With those still on "
+            f"their way, {effect}. Send users in the order of their assignment, or have them put "
             "in order with service.lateness or --lateness.",
         )
     return None
@@ -105,10 +105,16 @@ def _under_way(standing: Standing, lagging: Floats, elapsed: float) -> tuple[Flo
 
 def mismatch_message(design: Design, arm: int, sums: Floats) -> str:
     """Word that this arm's count, in these sums, does not fit its probability."""
+    if len(absent := np.flatnonzero(design.used & (sums[COUNT] == 0))):
+        return (
+            f"{design.names[absent[0]]} has no users, although its share starts at "
+            f"{design.weights[absent[0]]:.1%}. Check that it is being served, and that the data "
+            "name it as it is declared."
+        )
     return (
         f"The number of users for {design.names[arm]} does not fit its probability: it has "
         f"{sums[COUNT, arm] / max(sums[COUNT].sum(), 1):.1%} of them, or had too many or too few "
-        f"for a time, and its share starts at {design.weights[arm]:.1%}. Look for lost events, "
+        f"for a time, and its share starts at {design.weights[arm]:.1%}. Look for lost users, "
         "then declare the real split as the sampler or log each user's propensity."
     )
 

@@ -9,6 +9,7 @@ from ..findings import Finding
 from ..spec.metrics import Metric
 from ..support.arrays import Floats
 from ..support.config import MAX_MAGNITUDE
+from .causes import causes_in_words
 from .standing import Standing
 
 # Beyond this share of an arm's events, unreadable rewards are not taken to be like the others.
@@ -157,8 +158,7 @@ def check_losses(standing: Standing, losses: Losses, rejected: Mapping[str, int]
     if not losses.arms:
         return None
     arms = [losses.arms.get(name, ArmLosses()) for name in standing.experiment.names]
-    causes = ", ".join(f"{count:,} {cause}" for cause, count in rejected.items() if count)
-    advice = f"Left out: {causes}. {remedy(rejected)}"
+    advice = f"Left out: {causes_in_words(rejected)}. {remedy(rejected)}"
     answer = "the answer"
     if standing.metric.name != "reward":
         answer += f" on {standing.metric.name}"

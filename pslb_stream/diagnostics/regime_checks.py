@@ -89,7 +89,7 @@ def _remedy(design: Design, rule_set: RuleSet) -> str:
     """Finish the sentence "Correct the key or ...", and say whether waiting can help."""
     if confirming_rule(design, rule_set):
         return "leave it out next time. The betting rule does not, and has named the same arm."
-    remedy = "leave it out, and replay the events."
+    remedy = "leave it out, and replay the data."
     rule, betting = rule_set.decider, rule_set.get(Betting)
     if rule is None or not rule.held_by_breach or betting is None or betting.off:
         return remedy

@@ -154,13 +154,12 @@ def _too_many(rejected: Mapping[str, int], events: int) -> Iterator[Finding]:
         return
     if any(rejected.get(cause) for cause in _OF_COUNTED_UNITS):
         message = (
-            f"{bad:,} rewards or events were rejected, beside {events:,} users who count. The "
+            f"{bad:,} rewards or rows were rejected, beside {events:,} users who count. The "
             f"answer and the means leave them out. {remedy(rejected)}"
         )
     else:
         message = (
-            f"{bad:,} of {bad + events:,} events ({bad / (bad + events):.0%}) were rejected, so "
-            "the answer is in doubt: they may differ from the rest. Fix the causes listed under "
-            "rejected."
+            f"{bad:,} of {bad + events:,} rows ({bad / (bad + events):.0%}) were rejected, so "
+            "the answer is in doubt: they may differ from the rest. Fix their causes."
         )
     yield Finding("many_rejections", message)

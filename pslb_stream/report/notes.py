@@ -85,9 +85,8 @@ def long_run_note(design: Design, rule_set: RuleSet, events: int, values: Floats
     """Explain why the rules that count in events have no long-run verdict yet."""
     if design.max_length is None:
         return VerdictNote(
-            "A long-run decision needs to know how long conditions can stay the same: without "
-            "that, all these users could come from a single unusual spell. Declare a [calendar] if "
-            "there are times, or else regimes.max_length." + _duration_advice(design)
+            "A long-run decision needs the users' times (calendar), or else how long conditions "
+            "can stay the same (regimes.max_length)." + _duration_advice(design)
         )
     if not any(rule.active for rule in rule_set.rules if rule.target == "long-run"):
         return VerdictNote(
@@ -96,8 +95,9 @@ def long_run_note(design: Design, rule_set: RuleSet, events: int, values: Floats
     if not events:
         return NO_EVENTS
     text = (
-        f"The users so far span {events / design.max_length:,.1f} times regimes.max_length, too "
-        "few to rule out a rarer kind of day on which another arm wins."
+        f"The users so far span {events / design.max_length:,.1f} times the longest that "
+        "conditions can stay the same: too few to rule out a rarer kind of day on which "
+        "another arm wins."
     )
     regimes, learned = design.experiment.regimes, rule_set.get(Learned)
     if learned is not None and learned.active:
@@ -131,7 +131,7 @@ def _max_gap_advice(design: Design, betting: Betting, values: Floats) -> str | N
         return None
     return (
         f"Expect roughly {_round(now)} users. If no two arms can ever be more than {example:g} "
-        f"apart, declaring that as regimes.max_gap would make it roughly {_round(declared)}."
+        f"apart, declaring that would make it roughly {_round(declared)} (regimes.max_gap)."
     )
 
 
@@ -190,9 +190,8 @@ def calendar_note(
         )
     if design.experiment.regimes.max_gap is None:
         return VerdictNote(
-            f"{text} Without regimes.max_gap, the most that one arm can trail another in any "
-            f"{unit}, a decision can take very long. Declare it, or go by the safe gap once there "
-            "is one."
+            f"{text} To decide sooner, declare the most that one arm can trail another in any "
+            f"{unit} (regimes.max_gap)."
         )
     if design.experiment.baseline is None and design.experiment.regimes.mean_range is None:
         text += " Declaring baseline, the control's usual mean, can bring a decision sooner."

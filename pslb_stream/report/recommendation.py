@@ -42,6 +42,8 @@ def recommend(status: Status) -> Recommendation:
     if status.held:
         causes = ", ".join(code.replace("_", " ") for code in status.held)
         what = "declaration" if BREACHES.issuperset(status.held) else "data"
+        if status.rejected.get("unknown_arm") and arms_without_users(status):
+            causes = causes.replace("sample ratio mismatch", "the arms are not named as declared")
         return Recommendation("fix", None, status.warnings[0].message, f"Fix the {what}: {causes}")
     winner = status.decision.arm if status.decision else None
     if winner in status.dropped:
@@ -111,6 +113,11 @@ def explain_gate(status: Status, gate: Gate) -> str:
 def harmful_arms(status: Status) -> list[str]:
     """Return the arms that are shown to be harmful, and have not been dropped."""
     return [arm for arm in _harms(status) if arm not in status.dropped]
+
+
+def arms_without_users(status: Status) -> list[str]:
+    """Return the arms that have had no users, and have not been dropped."""
+    return [arm.name for arm in status.arms if not arm.events and arm.name not in status.dropped]
 
 
 def overtaken(status: Status, winner: str) -> str | None:
@@ -296,7 +303,10 @@ def _also_stop(harmful: list[str]) -> str:
 
 
 def _doubts(status: Status) -> str:
-    if contrary := contrary_codes(status):
+    contrary = contrary_codes(status)
+    if contrary and status.decision is None:
+        return f" The gap has been moving, so this may not last ({', '.join(contrary)})."
+    if contrary:
         return f" The data now put the decision in doubt ({', '.join(contrary)})."
     asymptotic = any(c.approximate and c.limit for c in status.comparisons)
     return " This is approximate." if target_verdict(status).approximate or asymptotic else ""

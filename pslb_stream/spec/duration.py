@@ -1,6 +1,7 @@
 """What a `duration` settles, so that it and the arms are a whole experiment."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,9 @@ from .declarations import NO_HARM, Calendar
 
 # The engine keeps the sums of each period of a plan.
 MAX_PLANNED_PERIODS = 1000
+
+# Up to these, a number of users may have been meant as days, and one of minutes as months.
+_MOST_DAYS, _MOST_MONTHS = 180, 12
 
 # From the longest down: the least duration in seconds, with the period and the cycle for it.
 _CALENDARS = (
@@ -32,13 +36,35 @@ def calendar_for(duration: str) -> dict[str, Any]:
     return {"period": period, "cycle": cycle}
 
 
+def possible_slip(duration: str | int | None) -> str | None:
+    """Say what else a very short duration may have been meant to be, and how to write that.
+
+    >>> possible_slip(14)
+    'A duration of 14 means 14 users. For 14 days, write 14d.'
+    >>> possible_slip("2m")
+    'A duration of 2m means 2 minutes. For 2 months, write 60d.'
+    >>> possible_slip(5000), possible_slip("30m"), possible_slip("2w")
+    (None, None, None)
+    """
+    if isinstance(duration, int) and duration <= _MOST_DAYS:
+        meaning, meant, days = f"{duration} users", f"{duration} days", duration
+    elif (found := re.fullmatch(r"\s*(\d{1,2})\s*m\s*", str(duration).lower())) is None:
+        return None
+    elif (count := int(found[1])) <= _MOST_MONTHS:
+        plural = "" if count == 1 else "s"
+        meaning, meant, days = f"{count} minute{plural}", f"{count} month{plural}", 30 * count
+    else:
+        return None
+    return f"A duration of {duration} means {meaning}. For {meant}, write {days}d."
+
+
 def planned_periods(duration: str, calendar: Calendar) -> int:
     """Return a duration in periods, rounded up, or raise a `ConfigError` if it does not fit."""
     periods = round(seconds(duration, "duration") / calendar.seconds, 6)
     require(
         periods >= 1,
-        f"duration: {duration!r} is shorter than one period of {calendar.period}. Lengthen it, "
-        "or give a number of events.",
+        f"duration: {duration!r} is shorter than one period of {calendar.period}. "
+        f"{possible_slip(duration) or 'Lengthen it, or give a number of users.'}",
     )
     require(
         periods <= MAX_PLANNED_PERIODS,

@@ -295,7 +295,7 @@ def in_events(experiment: Experiment, length: Length, key: str) -> int:
         return length
     if (traffic := daily_traffic(experiment)) is None:
         raise ConfigError(
-            f"{key} is the duration {length!r}, but regimes are counted in events. Add "
+            f"{key} is the duration {length!r}, but regimes are counted in users. Add "
             "events_per_day (the traffic of your busiest day), or give a number of events."
         )
     events = math.ceil(seconds(length, key) / DAY * traffic)

@@ -14,6 +14,11 @@ _BLOCK = 2 * QUORUM
 NEVER = -1e18
 # A first look for leaps takes one in so many times.
 _SAMPLED = 64
+# The stream's time trails its latest event by at most so many of the usual gaps between events.
+_LONGEST_TRAIL = 3 * QUORUM
+# Among so few events, a time is shown unless it follows a longer lull than this.
+_SHORT_STREAM = 100
+_LONGEST_LULL = 7 * DAY
 
 
 class Clock(Stateful):
@@ -59,9 +64,20 @@ class Clock(Stateful):
 
     @property
     def latest(self) -> float | None:
-        """The latest time worth showing: `now` trails it by a few events."""
-        near = self._recent[self._recent <= self.now + DAY]
-        return None if self.now == NEVER else float(near.max(initial=self.now))
+        """The latest time worth showing: `now` trails it by a few events.
+
+        Those take longer in a thin stream. A short one has not shown its pace yet.
+        """
+        if self.now == NEVER:
+            return None
+        usual_gap = (self.now - self.start) / max(self.events - QUORUM, 1)
+        reach = max(DAY, _LONGEST_TRAIL * usual_gap)
+        latest = float(self._recent[self._recent <= self.now + reach].max(initial=self.now))
+        if self.events <= _SHORT_STREAM:
+            for time in np.sort(self._recent).tolist():
+                if latest < time <= latest + _LONGEST_LULL:
+                    latest = time
+        return latest
 
     def advance(self, seen: int, times: Floats) -> Floats:
         """Return the stream's time after each of these events, which follow event number `seen`."""

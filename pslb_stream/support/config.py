@@ -134,7 +134,7 @@ def check_length(key: str, length: int | str | None, least: int = 1) -> None:
     elif length is not None:
         require(
             least <= length <= MAX_EVENTS,
-            f'{key} must be a number of events from {least} to 10^15, or a duration such as "1d".',
+            f'{key} must be a number of users from {least} to 10^15, or a duration such as "1d".',
         )
 
 

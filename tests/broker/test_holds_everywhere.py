@@ -43,7 +43,9 @@ def test_http_and_replay(code, tmp_path):
     with Service(file, *state, *accept) as service:
         assert service.post("assign", {})["decided"]
     log = "".join(json.dumps(event) + "\n" for event in events)
-    assert pslb("replay", "-", "--config", file, input=log).stdout.startswith("Held (")
+    headline, hold, *_ = pslb("replay", "-", "--config", file, input=log).stdout.splitlines()
+    assert headline.startswith("Fix the data: ")
+    assert hold.startswith("Held (")
     assert pslb_json("replay", "-", "--config", file, input=log)["held"] == status["held"]
     assert pslb_json("replay", "-", "--config", file, *accept, input=log)["decision"]
 

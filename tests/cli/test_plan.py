@@ -151,3 +151,25 @@ def test_a_duration_in_users_can_be_simulated_without_any_other_rule():
 def test_simulating_days_asks_for_the_traffic():
     error = pslb("simulate", "--scenario", "paper", "--duration", "2w", code=2).stderr
     assert "--events-per-day" in error
+
+
+@pytest.mark.parametrize("baseline", ["-0.842", "0", "0.01"])
+def test_a_baseline_near_or_below_zero_gets_differences_and_no_lifts(baseline):
+    flags = ["--duration", "2w", f"--baseline={baseline}", "--noise-sd", 10]
+    flags += ["--events-per-day", 4000]
+    text = pslb("plan", *flags).stdout
+    assert re.match(r"With 2 weeks, the smallest difference that will be found is \+0\.2\d+ ", text)
+    assert not re.search(r"\+[\d.,]+%", text)
+    assert {row["lift"] for row in pslb_json("plan", *flags)["lifts"]} == {None}
+
+
+@pytest.mark.parametrize(("duration", "meant"), [("14", "write 14d"), ("1m", "write 30d")])
+def test_a_duration_that_can_find_nothing_is_refused_with_the_likely_spelling(duration, meant):
+    result = pslb("plan", "--duration", duration, *SHOP)
+    assert result.exit_code == 2
+    assert meant in result.stderr
+
+
+def test_a_busy_canary_of_one_minute_is_planned():
+    plan = pslb_json("plan", "--duration", "1m", "--baseline", "30%", "--events-per-day", 10**7)
+    assert 0.05 < plan["smallest_lift"]["lift"] < 0.15

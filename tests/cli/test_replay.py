@@ -141,4 +141,4 @@ def test_a_third_party_source_by_entry_point(tmp_path, monkeypatch):
 @pytest.mark.parametrize("by", [[], ["--by", "country"]])
 def test_a_blank_reward_is_counted_among_the_rejected(by):
     log = "arm,reward,country\n" + "a,0,DE\nb,1,DE\na,1,DE\nb,0,DE\n" * 100 + "a,,DE\n"
-    assert "Rejected: 1 missing_reward." in pslb("replay", "-", *by, input=log).stdout
+    assert "Not counted: 1 with no reward." in pslb("replay", "-", *by, input=log).stdout

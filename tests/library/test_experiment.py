@@ -46,7 +46,7 @@ from pslb_stream import ConfigError, Engine, Experiment
         ),
         ({"target": "per-regime"}, "The per-regime target needs"),
         ({"regimes": {"max_length": "soon"}}, "is not a duration"),
-        ({"regimes": {"max_length": 0}}, "regimes.max_length must be a number of events"),
+        ({"regimes": {"max_length": 0}}, "regimes.max_length must be a number of users"),
         ({"regimes": {"max_length": 5, "min_length": 6}}, "min_length is above"),
         ({"regimes": {"max_length": "1h", "min_length": "1d"}}, "min_length is above"),
         ({"regimes": {"mean_range": [0, 2]}}, "inside reward_range"),

@@ -146,7 +146,8 @@ def test_the_status_shows_what_max_gap_would_save():
     status = fed(
         experiment(epsilon=0.002, regimes={"max_length": 50_000}), *coins([0.05, 0.056], 200_000)
     ).status()
-    assert "declaring that as regimes.max_gap" in status.verdicts.long_run.note
+    assert "declaring that would make it roughly" in status.verdicts.long_run.note
+    assert status.verdicts.long_run.note.endswith("(regimes.max_gap).")
     assert 0 < status.progress < 0.1
 
 

@@ -55,7 +55,7 @@ def test_a_duration_picks_the_calendar(duration, calendar):
         ("soon", "'soon' is not a duration"),
         ("10s", "shorter than one period"),
         ("200w", "over 1,000 periods"),
-        (1, "a number of events from 2"),
+        (1, "a number of users from 2"),
         (2.5, "duration: Expected"),
     ],
 )

@@ -116,7 +116,7 @@ def test_a_bad_json_line_is_counted(replay):
     ("content", "options", "message"),
     [
         ("", {}, "is empty"),
-        ("arm,reward\n", {}, "no usable events"),
+        ("arm,reward\n", {}, "no usable rows"),
         ("arm,reward\na,x\n", {}, r"1 bad_reward \(line 2\)"),
         ("arm,reward\na,1\na,0\n", {}, "only one arm"),
         ("a,1\nb,0\n", {}, "add a header row"),

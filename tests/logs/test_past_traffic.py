@@ -153,3 +153,32 @@ def test_small_totals_are_asked_about(tmp_path, visits):
     days["conversions"] = np.resize([0, 2, 1, 3], len(days))
     asked = pslb("plan", written(tmp_path, days), "--duration", "2w", "--lift", "50%", code=2)
     assert pslb_json(*suggested(asked))["log"]["users"] == days.visitors.sum()
+
+
+def daily_totals(days, odd=None):
+    """Days from a Monday on, at 5% and with busy weekends. `odd` replaces the first Thursday."""
+    dates = pd.date_range("2026-03-02", periods=days)
+    rows = [(15_000, 750) if date.weekday() > 4 else (5000, 250) for date in dates]
+    rows[3] = odd or rows[3]
+    return pd.DataFrame(rows, columns=["visitors", "conversions"]).assign(date=dates.date)
+
+
+@pytest.mark.parametrize("days", [14, 21])
+@pytest.mark.parametrize("odd", [(100_000, 10_000), (5000, 600), (400, 20), (5000, 0)])
+def test_an_odd_day_is_named_and_left_out_of_the_traffic_and_the_baseline(tmp_path, days, odd):
+    log = plan_from(written(tmp_path, daily_totals(days, odd)))["log"]
+    assert log["baseline"] == pytest.approx(0.05)
+    assert log["weekly_pattern"] == [5000] * 5 + [15_000] * 2
+    assert f"far from the usual: 2026-03-05 ({odd[0]:,} users)." in " ".join(log["notes"])
+
+
+def test_a_sale_in_a_single_week_does_not_leave_its_weekday_empty(tmp_path):
+    log = plan_from(written(tmp_path, daily_totals(7, (100_000, 10_000))))["log"]
+    assert log["baseline"] == pytest.approx(0.05)
+    assert 5000 <= log["weekly_pattern"][3] < 15_000
+
+
+@pytest.mark.parametrize("days", [7, 14, 21])
+def test_busy_weekends_are_not_odd(tmp_path, days):
+    log = plan_from(written(tmp_path, daily_totals(days)))["log"]
+    assert "far from the usual" not in " ".join(log["notes"])

@@ -284,7 +284,9 @@ def test_a_bad_row_is_text_under_any_separator(replay, tmp_path):
 def test_a_hold_comes_first_and_can_be_accepted(random):
     arms = random.choice(2, 20_000, p=[0.55, 0.45])
     log = table(arms, converted=flips(random, 0.1 + 0.04 * arms))
-    assert pslb("replay", "-", input=log).stdout.startswith("Held (sample_ratio_mismatch)")
+    assert pslb("replay", "-", input=log).stdout.startswith(
+        "Fix the data: sample ratio mismatch\nHeld (sample_ratio_mismatch)"
+    )
     status = pslb_json("replay", "-", "--accept", "sample_ratio_mismatch", input=log)
     assert (status["held"], status["verdicts"]["observed"]["arm"]) == ([], "b")
     assert "--reward-range" in pslb("replay", "-", "--cap", input=log, code=2).stderr

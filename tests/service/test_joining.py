@@ -330,7 +330,7 @@ def test_late_purchases_are_not_spoken_of_as_a_share_of_the_events():
     status = late_buyers([unit for unit in range(8000) if unit % 20 in (10, 11)])
     (warning,) = (each for each in status.warnings if each.code == "many_rejections")
     assert status.decision.arm == "a"
-    assert warning.message.startswith("800 rewards or events were rejected, beside 8,000 users")
+    assert warning.message.startswith("800 rewards or rows were rejected, beside 8,000 users")
     assert "lengthen service.attribution_window" in warning.message
 
 

@@ -295,7 +295,7 @@ def test_a_dropped_arm_stays_in_the_experiment(random, as_totals):
         ("2026-03-02T09:00 drop=d", {}, "drops 'd', which is no arm"),
         ("2026-03-02T09:00 drop=a", {"control": "a"}, "cannot be followed.*it is the control"),
         ("2026-03-02T09:00 exposure=50%", {"time": "none"}, "have no dates or times"),
-        ("2026-03-01 state=ended", {}, "no events from before the end"),
+        ("2026-03-01 state=ended", {}, "no rows from before the end"),
     ],
 )
 def test_steering_that_cannot_be_followed_says_why(random, steering, flags, message):

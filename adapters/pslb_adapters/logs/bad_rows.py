@@ -6,6 +6,7 @@ from typing import TextIO
 
 from scipy.special import bdtrc
 
+from pslb_stream.diagnostics.causes import causes_in_words
 from pslb_stream.findings import Finding
 from pslb_stream.spec.experiment import MAX_ARMS
 from pslb_stream.support.config import MAX_NAME
@@ -40,6 +41,7 @@ class BadRows:
         # Both go by an arm's folded name.
         self._rows_by_arm: Counter[str] = Counter()
         self._lost_events_by_arm: Counter[str] = Counter()
+        self._unknown_arms: Counter[str] = Counter()
         if out:
             out.write(csv_line(["file", "line", "cause", "row"]))
 
@@ -62,6 +64,18 @@ class BadRows:
         """Count a bad row against the arm that it names."""
         self._rows_by_arm[fold(arm)[:MAX_NAME]] += 1
 
+    def count_unknown_arm(self, arm: str) -> None:
+        """Count a row whose arm is not one of the experiment's, as long as there is room."""
+        name = arm[:MAX_NAME]
+        if name in self._unknown_arms or len(self._unknown_arms) < _MOST_ARMS_FOLLOWED:
+            self._unknown_arms[name] += 1
+
+    @property
+    def unknown_arms(self) -> str:
+        """The commonest names of arms that the experiment does not have, quoted, or else ""."""
+        names = [f"{name!r:.80}" for name, _ in self._unknown_arms.most_common(_EXAMPLES)]
+        return ", ".join(names if len(self._unknown_arms) <= _EXAMPLES else [*names, "..."])
+
     def count_lost_event(self, arm: str) -> bool:
         """Count an event that an arm has lost. Return whether there is room to follow that arm."""
         lost, name = self._lost_events_by_arm, fold(arm)
@@ -71,20 +85,22 @@ class BadRows:
         return has_room
 
     def describe(self) -> str:
-        """Return text such as "5 bad_time (line 2, 7, 9, ...); 1 short_row (line 4)"."""
+        """Return text such as "5 with a bad time (line 2, 7, 9, ...); 1 with no arm (line 4)"."""
         parts = []
         for cause, count in self.counts.most_common():
             lines = self._example_lines[cause]
             if lines and count > _EXAMPLES:
                 lines = [*lines, "..."]
             where = f" (line {', '.join(lines)})" if lines else ""
-            parts.append(f"{count:,} {cause}{where}")
+            parts.append(causes_in_words({cause: count}) + where)
         return "; ".join(parts)
 
     def listing(self) -> Iterator[Finding]:
         """Yield the note that lists the bad rows, if there are any."""
         if self.counts:
             hints = "".join(hint for cause, hint in _HINTS.items() if cause in self.counts)
+            if self.unknown_arms:
+                hints += f" Not among the experiment's arms: {self.unknown_arms}."
             message = f"Rows left out: {self.describe()}. --bad-rows FILE lists them all.{hints}"
             yield Finding("bad_rows", message)
 

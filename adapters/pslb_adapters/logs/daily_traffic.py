@@ -10,7 +10,8 @@ from pslb_stream.simulation.traffic import Traffic
 
 from ..formats.timestamps import DAY
 from .dates import TimeSpan
-from .spool import ChunkReader
+from .odd_days import odd_days
+from .spool import Chunk, ChunkReader, keep
 
 _WEEK = 7
 _FIRST_DAY = date(1970, 1, 1)
@@ -26,9 +27,10 @@ _OF_ITS_WEEKDAY, _OF_THE_QUIETEST = 0.9, 0.75
 
 @dataclass
 class _Day:
-    """A day's users, and the parts of it that had gone by at its first row and after its last."""
+    """A day's users and rewards, and the parts of it gone by at its first row and its last."""
 
     users: float = 0.0
+    rewards: float = 0.0
     opens: float = 1.0
     closes: float = 0.0
 
@@ -41,11 +43,14 @@ class DailyTraffic:
     Attributes:
         whole: The users on each whole day, by its date.
         partial: The first and last days, if the log has only a part of them.
+        odd: The users on each day that has been left out as odd.
         stray: How many users lie far from all the others in time.
     """
 
     def __init__(self, chunks: ChunkReader, zone: tzinfo, step: int = 0) -> None:
-        span = TimeSpan.of(chunks)
+        span = self._span = TimeSpan.of(chunks)
+        self._zone = zone
+        self.odd: dict[date, float] = {}
         self._step = step
         self._has_hours = not span.dates_only and step < DAY / 1.5
         found = _days_of(chunks, span, zone, step)
@@ -56,6 +61,23 @@ class DailyTraffic:
         self.whole = {
             when: day.users for when, day in self._days.items() if when not in self.partial
         }
+
+    def find_odd(self, is_rate: bool) -> list[date]:
+        """Return the whole days with odd traffic, or with odd rewards if those are a rate.
+
+        An amount's odd days stay, since its rare large values are a part of its spread.
+        """
+        rewards = {when: self._days[when].rewards for when in self.whole}
+        return odd_days(self.whole, rewards if is_rate else None)
+
+    def leave_out(self, odd: list[date]) -> None:
+        """Take these days out of the whole ones."""
+        self.odd |= {when: self.whole.pop(when) for when in odd if when in self.whole}
+
+    def without_odd(self, chunk: Chunk) -> Chunk:
+        """Return the rows that are not from a day that has been left out."""
+        numbers = self._span.on_wall_clock(chunk["time"], self._zone) // DAY
+        return keep(chunk, ~np.isin(numbers, [(when - _FIRST_DAY).days for when in self.odd]))
 
     @property
     def is_coarse(self) -> bool:
@@ -69,17 +91,21 @@ class DailyTraffic:
             return 0
         open_weekdays = {when.weekday() for when in self.whole}
         between = _dates(min(self.whole), max(self.whole))
-        return sum(when not in self.whole and when.weekday() in open_weekdays for when in between)
+        return sum(when not in self._days and when.weekday() in open_weekdays for when in between)
 
     def weekly_pattern(self) -> tuple[float, ...] | None:
         """Return the mean users from Monday to Sunday, if the whole days span a week.
 
-        A weekday that never has a row has no users.
+        A weekday that never has a row has no users. One that has only odd days is an average one.
         """
         if self.is_coarse or not self.whole or (max(self.whole) - min(self.whole)).days < _WEEK - 1:
             return None
+        stand_ins = {when.weekday(): fmean(self.whole.values()) for when in self.odd}
         return tuple(
-            fmean([users for when, users in self.whole.items() if when.weekday() == weekday] or [0])
+            fmean(
+                [users for when, users in self.whole.items() if when.weekday() == weekday]
+                or [stand_ins.get(weekday, 0)]
+            )
             for weekday in range(_WEEK)
         )
 
@@ -96,12 +122,15 @@ class DailyTraffic:
         """Return the whole days in their order, and after them the last week again and again."""
         if not self.whole:
             return None
-        users = tuple(
-            self.whole.get(when, 0.0) for when in _dates(min(self.whole), max(self.whole))
-        )
+        # An odd day is taken to be like the nearest usual one.
+        days = self.whole | {when: self.whole[self._nearest_whole(when)] for when in self.odd}
+        users = tuple(days.get(when, 0.0) for when in _dates(min(days), max(days)))
         return Traffic(
             repeating=users[-_WEEK:] if len(users) >= 2 * _WEEK else users[-1:], opening=users
         )
+
+    def _nearest_whole(self, when: date) -> date:
+        return min(self.whole, key=lambda other: abs(other - when))
 
     def _is_partial(self, when: date, ends: set[date]) -> bool:
         day = self._days[when]
@@ -130,12 +159,14 @@ def _days_of(chunks: ChunkReader, span: TimeSpan, zone: tzinfo, step: int) -> di
         numbers, parts = np.divmod(span.on_wall_clock(chunk["time"], zone), DAY)
         found, places = np.unique(numbers, return_inverse=True)
         users = np.bincount(places, chunk.get("count"))
+        rewards = np.bincount(places, chunk.get("reward"))
         first, last = np.full(len(found), DAY), np.zeros(len(found), np.int64)
         np.minimum.at(first, places, parts)
         np.maximum.at(last, places, parts)
         for place, number in enumerate(found.tolist()):
             day = days.setdefault(number, _Day())
             day.users += float(users[place])
+            day.rewards += float(rewards[place])
             day.opens = min(day.opens, int(first[place]) / DAY)
             day.closes = max(day.closes, int(last[place] + step) / DAY)
     return {_FIRST_DAY + timedelta(number): days[number] for number in sorted(days)}

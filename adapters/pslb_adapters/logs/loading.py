@@ -78,7 +78,7 @@ class SpooledTable:
             int(c["count"].sum()) if "count" in c else len(c["arm"]) for c in self.chunks()
         )
         if not self.events:
-            raise InputError("The log has no events from before the end that the steering states.")
+            raise InputError("The log has no rows from before the end that the steering states.")
         return before - self.events
 
     def describe_columns(self) -> str:
@@ -113,7 +113,7 @@ class SpooledTable:
             else:
                 time.sleep(POLL_SECONDS)
         if reader.columns["arm"] != NONE and not counts[1:].any():
-            raise self._unusable("The log has no usable events")
+            raise self._unusable("The log has no usable rows")
         if not counts.any():
             raise self._unusable("There are no usable outcomes")
         return counts[1 : 1 + len(reader.arms.names)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
@@ -33,7 +33,7 @@ from .parts import parts_of
 from .reshape.sums import squares_role
 from .reshape.total_rows import TotalsTable
 from .reshape.units import UnitJoin
-from .spool import keep
+from .spool import Chunk, keep
 from .survey import Survey
 
 # These keys describe the test to come, and not the log.
@@ -143,11 +143,16 @@ class _PastLog:
         if users.timed and tables.main.has_dates:
             step = users.survey.step if users.survey else None
             days = DailyTraffic(users.chunks, self._zone, step or 0)
-            traffic = days.as_it_came() if returning else days.usual()
         if start is not None and seconds is not None:
             # A user who is followed for longer than the test would have more chances to convert.
             measured_on = self._users(start, start + seconds)
-        main, *others = self._measure(measured_on)
+        control = self._control_arm()
+        main, *others = self._measure(measured_on.chunks(), control)
+        if days is not None:
+            days.leave_out(self._odd_days(days, main, returning))
+            if days.odd:
+                main, *others = self._measure(map(days.without_odd, measured_on.chunks()), control)
+            traffic = days.as_it_came() if returning else days.usual()
         column = tables.outcomes.reader.columns["reward"]
         return PastTraffic(
             users=users.count,
@@ -200,11 +205,15 @@ class _PastLog:
         whole = DailyTraffic(self._tables.main.chunks, self._zone).whole
         return unix(min(whole), self._zone) if whole else None
 
-    def _measure(self, users: LogEvents) -> list[Measured]:
+    def _odd_days(self, days: DailyTraffic, main: Measured, returning: bool) -> list[date]:
+        if returning:  # New users fall off anyway, so it is the visits that show an odd day.
+            return DailyTraffic(self._tables.main.chunks, self._zone).find_odd(is_rate=False)
+        return days.find_odd(is_rate=main.rate and not self._metrics["reward"].transforms)
+
+    def _measure(self, chunks: Iterable[Chunk], control: int | None) -> list[Measured]:
         """Measure each metric on the control's users, or on everyone if there is no control."""
-        control = self._control_arm()
         sums = {role: _Sums() for role in self._metrics}
-        for chunk in users.chunks():
+        for chunk in chunks:
             if control is not None:
                 chunk = keep(chunk, chunk["arm"] == control)
             for role, metric in self._metrics.items():
@@ -309,6 +318,12 @@ def _day_notes(days: DailyTraffic | None, returning: bool) -> list[str]:
         left_out.append(f"{days.stray:,} users whose dates lie far from the rest")
     if left_out:
         notes.append(f"The traffic leaves out {'; '.join(left_out)}.")
+    if days.odd:
+        listing = ", ".join(f"{when} ({users:,.0f} users)" for when, users in days.odd.items())
+        notes.append(
+            "Left out of the traffic and the baseline, since the users or their rate were far "
+            f"from the usual: {listing}."
+        )
     if returning:
         notes.append(
             "Users return, and each counts once, so the figures are those of a test that began on "

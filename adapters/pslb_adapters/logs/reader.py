@@ -336,6 +336,8 @@ class LogReader:
                 cause = "missing_reward"
             if cause != "duplicate":
                 self.bad_rows.blame(arm)
+            if cause == "unknown_arm":
+                self.bad_rows.count_unknown_arm(arm)
             is_lost = self._kind in ("events", "orders") and cause in _LOSSES
             if is_lost and self.arms.could_be(arm) and self.bad_rows.count_lost_event(arm):
                 lost_arms[row] = arm

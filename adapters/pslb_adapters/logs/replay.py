@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from datetime import tzinfo
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
 from pslb_stream import Batch, PslbError, Status
@@ -14,13 +15,16 @@ from pslb_stream.diagnostics.rejections import Rejections
 from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import Finding
 from pslb_stream.report.assessment import with_warnings, without_order
+from pslb_stream.report.recommendation import arms_without_users
 from pslb_stream.spec.experiment import zone_of
+from pslb_stream.stats.clock import QUORUM
+from pslb_stream.support.times import iso
 
 from ..errors import InputError, Question
 from ..formats.csv_log import EXPORTED_COLUMNS
 from .batching import Batcher, slices
 from .commentary import Commentary
-from .dates import TimeSpan
+from .dates import TimeSpan, unix_seconds
 from .infer.declared import (
     choose_layout,
     metrics_by_role,
@@ -181,6 +185,7 @@ class Replay:
         if no_order is not None:  # What else the engine made of a made-up order means nothing.
             kept = (*status.held, "sample_ratio_mismatch", "capped", "heavy_tail")
             status = replace(status, warnings=tuple(w for w in status.warnings if w.code in kept))
+        status = self._with_short_span(self._with_misnamed_arms(status))
         found = self._commentary.findings
         remarks = [each for each in found if each.effect == "caveat"]
         long_run = status.verdicts.long_run
@@ -190,6 +195,32 @@ class Replay:
         remarks += [each for each in found if each.effect == "note"]
         status = with_warnings(status, remarks)
         return status if no_order is None else without_order(status, no_order)
+
+    def _with_misnamed_arms(self, status: Status) -> Status:
+        """Give the true cause of a mismatch where the log calls a declared arm something else."""
+        absent = ", ".join(repr(name) for name in arms_without_users(status))
+        unknown = self._tables.bad_rows.unknown_arms
+        if not (absent and unknown):
+            return status
+        message = (
+            f"The experiment file declares {absent}, which the log does not have. The log has "
+            f"{unknown}, which the file does not declare. Write the log's names under `arms`."
+        )
+        warnings = tuple(
+            replace(notice, message=message) if notice.code == "sample_ratio_mismatch" else notice
+            for notice in status.warnings
+        )
+        return replace(status, warnings=warnings)
+
+    def _with_short_span(self, status: Status) -> Status:
+        """Give the first and last times of a finished log that is too short to set the clock."""
+        is_short = status.time is None and status.events == self.events < QUORUM
+        if not (is_short and self._is_final and self._ordered.dated):
+            return status
+        zone = zone_of(self.experiment)
+        micros = np.concatenate([chunk["time"] for chunk in self._ordered.chunks()])
+        times = unix_seconds(micros, self._ordered.survey.dates_only, zone)
+        return replace(status, start=iso(times.min(), zone), time=iso(times.max(), zone))
 
     def findings(self, status: Status) -> Iterator[Finding]:
         """Yield the log's faults, some of which depend on the leader in the engine's status."""
@@ -267,7 +298,8 @@ class Replay:
                 TimeSpan.of(tables.main.chunks).as_in_column(self._end, zone)
             )
             tables.ledger.left_out["cut_short"] = left_out
-            commentary.note(f"Left out: {left_out:,} rows from after the end (--steering).")
+            if left_out:  # The status counts them too.
+                commentary.detail(f"Left out: {left_out:,} users from after the end (--steering).")
         if self.kind == "events":
             timed = "time" in tables.main.reader.columns
             return LogEvents(tables.main.chunks, tables.main.events, timed), declared

@@ -62,7 +62,7 @@ class RowSelection:
         for table in outcomes:
             divider.store(table, divided=reach.outcomes)
         if not divider.values:
-            raise InputError(f"The log has no usable events. {' '.join(tables[0].notes)}")
+            raise InputError(f"The log has no usable rows. {' '.join(tables[0].notes)}")
         for value in divider.values:
             yield value, divider.part(tables, value), divider.part(outcomes, value)
 

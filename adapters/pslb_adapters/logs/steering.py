@@ -25,7 +25,7 @@ from .infer.declared import provisional_experiment
 from .tables.table import LogTable
 
 NEEDS_TIMES = (
-    "The steering says when things changed, but the events have no dates or times. In a log, name "
+    "The steering says when things changed, but the rows have no dates or times. In a log, name "
     "their column with --time."
 )
 

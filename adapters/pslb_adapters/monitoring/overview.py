@@ -77,7 +77,7 @@ class Overview(msgspec.Struct, frozen=True, kw_only=True):
             headline=answer.headline,
             reason=answer.reason,
             assumption=_assumption(status, ongoing),
-            plan=_describe_plan(status.plan) if status.plan else "",
+            plan=_describe_plan(status, status.plan) if status.plan else "",
             against=conclusion.against if conclusion else status.control,
             intervals=intervals,
             bands=bands,
@@ -102,9 +102,9 @@ def plan_progress(plan: PlanStatus) -> str:
     return f"{plan.done:,} of {plan.length:,} {_counted(plan, plan.length)}"
 
 
-def _describe_plan(plan: PlanStatus) -> str:
+def _describe_plan(status: Status, plan: PlanStatus) -> str:
     if plan.state in _PLAN_ENDINGS:
-        return _PLAN_ENDINGS[plan.state].format(plan_progress(plan))
+        return _describe_ending(status, plan)
     text = f"Plan: {plan_progress(plan)} done."
     if plan.next_look is not None and plan.next_look < plan.length:
         if plan.next_look_time:
@@ -113,6 +113,23 @@ def _describe_plan(plan: PlanStatus) -> str:
             text += f" Next look after {plan.next_look:,} {_counted(plan, plan.next_look)}."
     if plan.end_time:
         text += f" It ends on {spoken(plan.end_time)}."
+    return text
+
+
+def _describe_ending(status: Status, plan: PlanStatus) -> str:
+    """Say how a plan ended, and which users its answer rests on if that is not plain."""
+    text = _PLAN_ENDINGS[plan.state].format(plan_progress(plan))
+    conclusion, decision = leading_conclusion(status), status.decision
+    if conclusion is None or decision is None:
+        return text
+    used = decision.events
+    if isinstance(plan.duration, int) and used > plan.length:
+        text = (
+            f"The plan of {plan.length:,} users is complete. Totals cannot be split, so it has "
+            f"counted {used:,}."
+        )
+    if any(arm.events > conclusion.counts.get(arm.name, arm.events) for arm in status.arms):
+        text += f" The answer uses only the first {used:,} of the {status.events:,} users."
     return text
 
 

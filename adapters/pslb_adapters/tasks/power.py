@@ -17,6 +17,7 @@ from pslb_stream.simulation.power import WANTED_POWER, PlannedTest, UsualValues
 from pslb_stream.simulation.sizing import DurationSearch
 from pslb_stream.simulation.traffic import Traffic
 from pslb_stream.spec.declarations import UNBOUNDED, Length
+from pslb_stream.spec.duration import possible_slip
 from pslb_stream.spec.experiment import control_of, daily_traffic
 from pslb_stream.spec.metrics import Metric, metrics_of
 from pslb_stream.support.arrays import Floats
@@ -35,15 +36,21 @@ _ROUND_LIFTS = (
 )
 _ROWS_BELOW, _ROWS_ABOVE = 2, 3
 _MOST_LIFTS = 20
+_ROUND_DIGITS = (1, 2, 3, 5)
+# An amount whose mean is under this part of its standard deviation has no lifts in percent.
+_NEAR_ZERO = 0.02
 # With fewer conversions in an arm, a normal approximation is rough.
 _FEW_CONVERSIONS = 30
 
 
 class Effect(msgspec.Struct, frozen=True):
-    """A `difference` from the baseline in the metric's units, and as a part of it, the `lift`."""
+    """A `difference` from the baseline in the metric's units, and as a part of it, the `lift`.
+
+    There is no lift from a baseline that is near 0 or below it.
+    """
 
     difference: float
-    lift: float
+    lift: float | None
 
 
 class Moment(msgspec.Struct, frozen=True):
@@ -146,6 +153,11 @@ def plan_power(
     if test is None and gains:
         test = search.for_gain(usual, gains[0])
     smallest = None if test is None else test.smallest_gain(usual)
+    if slip := possible_slip(duration):
+        _refuse_if_hopeless(usual, smallest, slip)
+        notes.insert(0, slip)
+    if not _has_lifts(usual):
+        notes.append("The baseline is near 0 or below it, so changes are given as differences.")
     if not gains:
         middle = search.test(_STAND_IN).smallest_gain(usual) if test is None else smallest
         gains = _round_gains(usual, middle)
@@ -298,13 +310,22 @@ def _values_of(
 
 def _problem_with(usual: UsualValues, name: str, flag: str) -> str | None:
     """Say why no power follows from these figures, if none does."""
-    if not usual.mean:
+    if usual.deviation is None and not usual.mean:
         return f"The usual mean of {name} is 0, and a lift is a part of that mean."
     if usual.deviation is None and usual.mean == 1:
         return f"Every user has the same {name}, 100%, so it has no spread to plan with."
     if usual.deviation is not None and not 1 / MAX_MAGNITUDE < usual.deviation < MAX_MAGNITUDE:
         return f"The standard deviation of {name} must be a positive number ({flag})."
     return None
+
+
+def _refuse_if_hopeless(usual: UsualValues, smallest: float | None, slip: str) -> None:
+    """Refuse a duration that may be a slip, if no change that a test could expect would be found.
+
+    That is a doubling of a rate, or a whole standard deviation of an amount.
+    """
+    if smallest is None or smallest > (usual.deviation or usual.mean):
+        raise InputError(f"This test is too short to find any likely lift. {slip}")
 
 
 def _few_conversions(test: PlannedTest, usual: UsualValues) -> list[str]:
@@ -329,6 +350,8 @@ def _stated_gains(
                 f"--lift is a part of the baseline, such as 5%, and {lift!r:.40} has no % sign. "
                 "For a difference in the metric's own units, use --gaps."
             )
+        if not usual.mean:
+            raise InputError("--lift is a part of the baseline, which is 0. Use --gaps.")
         if lift.startswith("-") and usual.sign > 0:
             raise InputError(f"--lift {lift:.40} is a loss. If lower is better, pass --goal min.")
         gains.append(in_units(amount(lift.lstrip("+-"), "--lift"), usual.mean, "--lift"))
@@ -336,6 +359,8 @@ def _stated_gains(
     if len(gains) > _MOST_LIFTS:
         raise InputError(f"Give at most {_MOST_LIFTS} lifts.")
     for gain in gains:
+        if not 0 <= gain <= usual.room(1) and not _has_lifts(usual):
+            raise InputError(f"Give a difference from 0 to {usual.room(1):g}, and not {gain:g}.")
         if not 0 <= gain <= usual.room(1):
             raise InputError(
                 f"A lift of {gain / abs(usual.mean):.0%} is not possible from a baseline of "
@@ -344,9 +369,23 @@ def _stated_gains(
     return list(dict.fromkeys(gains))
 
 
+def _has_lifts(usual: UsualValues) -> bool:
+    """Return whether a change can sensibly be given as a part of the mean."""
+    return usual.deviation is None or usual.mean > _NEAR_ZERO * usual.deviation
+
+
+def _lift(usual: UsualValues, difference: float) -> float | None:
+    return _tidy(difference / usual.mean) if _has_lifts(usual) else None
+
+
 def _round_gains(usual: UsualValues, smallest: float | None) -> list[float]:
     """Return the gains of some round lifts on both sides of the smallest that will be found."""
-    gains = [lift * abs(usual.mean) for lift in _ROUND_LIFTS]
+    if _has_lifts(usual):
+        gains = [lift * usual.mean for lift in _ROUND_LIFTS]
+    else:
+        middle = math.floor(math.log10(smallest or usual.deviation or 1))
+        powers = range(middle - 1, middle + 2)
+        gains = [digit * 10.0**power for power in powers for digit in _ROUND_DIGITS]
     gains = [gain for gain in gains if gain <= usual.room(1)]
     place = int(np.searchsorted(gains, smallest or math.inf))
     return gains[max(place - _ROWS_BELOW, 0) : place + _ROWS_ABOVE]
@@ -358,7 +397,7 @@ def _lift_power(
     difference = _tidy(usual.sign * gain)
     return LiftPower(
         difference=difference,
-        lift=_tidy(difference / abs(usual.mean)),
+        lift=_lift(usual, difference),
         power=None if test is None else round(test.power(usual, gain), 4),
         mean_answer=None if test is None else _moment(test, test.stopping_chances(usual, gain)),
         needed=_needed(search.for_gain(usual, gain)),
@@ -425,7 +464,7 @@ def _effect(usual: UsualValues, size: float | None, direction: int = 1) -> Effec
     if size is None:
         return None
     difference = direction * usual.sign * size
-    return Effect(_tidy(difference), _tidy(difference / abs(usual.mean)))
+    return Effect(_tidy(difference), _lift(usual, difference))
 
 
 def _moment(test: PlannedTest, chances: Floats) -> Moment:

@@ -14,6 +14,7 @@ from pslb_stream.diagnostics.rejections import Rejections
 from pslb_stream.findings import Finding
 from pslb_stream.report.assessment import assess, decision_seconds, lasting_holds
 from pslb_stream.spec.attribution import decision_known_at
+from pslb_stream.spec.duration import possible_slip
 from pslb_stream.spec.experiment import zone_of
 from pslb_stream.support.times import spoken
 
@@ -26,6 +27,9 @@ from ..logs.replay import Replay
 from ..logs.steering import SteeredReplay, stated_steering
 
 ENTRY_POINTS = "pslb.sources"
+
+# A plan that covers less than this part of a log was probably meant to be longer.
+_TINY_PART = 0.02
 
 T = TypeVar("T")
 
@@ -71,12 +75,12 @@ class Analysis:
     @property
     def notes(self) -> list[str]:
         """All that there is to say on how the log was read, beginning with the `main_notes`."""
-        return [] if self.log is None else [*self.log.notes, *self.log.details, *self._dating()]
+        return [] if self.log is None else [*self.main_notes, *self.log.details, *self._dating()]
 
     @property
     def main_notes(self) -> list[str]:
         """How the log was read, where that could change the answer."""
-        return [] if self.log is None else self.log.notes
+        return [] if self.log is None else [*self._short_plan(self.log), *self.log.notes]
 
     def batches(self, position: Any = None) -> Iterator[Batch]:
         """Yield the steered batches, and judge the decision after the one that brings it."""
@@ -109,6 +113,16 @@ class Analysis:
         if self._is_ongoing and status.plan is None:
             return msgspec.structs.replace(status, leads_with="recommendation")
         return status
+
+    def _short_plan(self, log: Replay) -> Iterator[str]:
+        """Yield a note if the duration covers so little of the log that it may be a slip."""
+        duration, decision = self.engine.experiment.duration, self.engine.decision
+        if duration is None or decision is None:
+            return
+        planned = duration if isinstance(duration, int) else decision.events
+        if planned < _TINY_PART * log.events:
+            advice = possible_slip(duration) or "Check the duration."
+            yield f"The plan covers under {_TINY_PART:.0%} of the log. {advice}"
 
     def _dating(self) -> Iterator[str]:
         """Yield how the date of the decision is meant, if it had to wait for outcomes."""

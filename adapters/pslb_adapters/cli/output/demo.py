@@ -20,7 +20,7 @@ def print_demo(demo: Demo) -> None:
             style,
         )
     say()
-    say("What pslb said a day later, when late events were in. It was not told of the sales:")
+    say("What pslb said a day later, when late data were in. It was not told of the sales:")
     say()
     print_status(demo.status)
     print_kinds_of_day(demo.status)

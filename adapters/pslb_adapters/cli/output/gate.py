@@ -1,6 +1,6 @@
 """A gate's answer in the terminal."""
 
-from ...monitoring.overview import plan_progress
+from ...monitoring.overview import Overview, plan_progress
 from ...tasks.gate import GateAnswer
 from .console import print_json, say
 from .status import print_evidence, print_notes
@@ -20,8 +20,10 @@ def show_gate(answer: GateAnswer, as_json: bool, verbose: bool) -> None:
     say(f"{answer.result.title()}: {answer.reason}", _STYLES[answer.result])
     if (status := answer.shown_status) is None:
         return
-    if status.plan is not None:
+    if status.plan is not None and status.plan.state == "running":  # The reason has its dates.
         say(f"Plan: {plan_progress(status.plan)} done.")
+    elif status.plan is not None:
+        say(Overview.of(status).plan)
     notes = answer.notes if verbose else answer.main_notes
     # A planned gate's reason ends with what its conclusion assumes.
     said = [status.conclusion.assumption] if status.conclusion else []

@@ -15,6 +15,8 @@ from .console import print_table, say
 _UNIT_WORDS = {"w": "week", "d": "day", "h": "hour", "m": "minute"}
 _YEAR_DAYS = 364
 _MOST_LISTED = 4
+# A new mean under this part of the difference is what rounding has left of 0.
+_ROUNDING = 1e-4
 
 
 def print_power(plan: PowerPlan) -> None:
@@ -57,18 +59,22 @@ def wait_in_words(days: float) -> str:
 
 def _headline(plan: PowerPlan) -> str:
     power = f"{plan.wanted_power:.0%} power"
+    word = _change_word(plan)
     if plan.duration is None:
-        return f"How long a test must run to find each lift ({power})"
+        return f"How long a test must run to find each {word} ({power})"
     duration = _duration(plan.duration)
     if not plan.duration_given:
-        lift = _stated(plan.lifts[0].lift)
-        return (
-            f'To find a lift of {lift} ({power}), run for {duration}: duration = "{plan.duration}".'
-        )
+        lift = _stated(plan.lifts[0])
+        key = f'duration = "{plan.duration}"'
+        return f"To find a {word} of {lift} ({power}), run for {duration}: {key}."
     if plan.smallest_lift is None:
-        return f"With {duration}, this test has too few users to find any lift ({power})."
+        return f"With {duration}, this test has too few users to find any {word} ({power})."
     smallest = _change(plan.smallest_lift, plan.baseline, plan.noise_sd)
-    return f"With {duration}, the smallest lift that will be found is {smallest}, at {power}."
+    return f"With {duration}, the smallest {word} that will be found is {smallest}, at {power}."
+
+
+def _change_word(plan: PowerPlan) -> str:
+    return "difference" if any(row.lift is None for row in plan.lifts) else "lift"
 
 
 def _setting(plan: PowerPlan) -> str:
@@ -105,7 +111,7 @@ def _schedule(plan: PowerPlan) -> str:
 
 
 def _print_lifts(plan: PowerPlan) -> None:
-    headings = ["lift", "new mean" if plan.noise_sd else "new rate"]
+    headings = [_change_word(plan), "new mean" if plan.noise_sd else "new rate"]
     if plan.duration is not None:
         headings += ["chance to find it", "mean time to an answer"]
     headings.append(f"duration for {plan.wanted_power:.0%}")
@@ -115,10 +121,10 @@ def _print_lifts(plan: PowerPlan) -> None:
 
 
 def _lift_cells(row: LiftPower, plan: PowerPlan) -> list[str]:
-    cells = [_stated(row.lift), _level(plan.baseline + row.difference, plan.noise_sd, row.lift)]
+    cells = [_stated(row), _levels(row, plan.baseline, plan.noise_sd)[1]]
     if row.power is not None and row.mean_answer is not None:
         cells += [_chance(row.power), _after(row.mean_answer)]
-    cells.append(_needed(row.needed, plan) if row.lift else "-")
+    cells.append(_needed(row.needed, plan) if row.difference else "-")
     if not isinstance(plan.longest_tried, int):
         cells.append("-" if row.needed is None else f"{row.needed.users:,}")
     return cells
@@ -151,14 +157,17 @@ def _guardrail(guardrail: GuardrailPower, plan: PowerPlan) -> str:
         harm = _change(guardrail.smallest_harm, baseline, deviation)
         caught = f"A harm of {harm} is caught in {wanted} of tests"
         if len(plan.looks) > 1 and (early := guardrail.smallest_harm_at_first_look):
-            caught += f", or one of {percent(early.lift)} if the test stops at its first look"
+            size = _stated(early) if early.lift is None else percent(early.lift)
+            caught += f", or one of {size} if the test stops at its first look"
     veto = f"Unharmed, it still stops up to {_chance(guardrail.false_veto)} of winners."
     return f"{subject} {caught}. {veto}"
 
 
 def _tolerance(tolerance: float, guardrail: GuardrailPower) -> str:
     """Write a tolerance in the units in which it is declared, and as a part of the baseline."""
-    part = percent(tolerance / abs(guardrail.baseline or 1)).removeprefix("+")
+    if guardrail.baseline is None or guardrail.baseline <= 0:
+        return _level(tolerance, 1)
+    part = percent(tolerance / guardrail.baseline).removeprefix("+")
     return f"{_level(tolerance, 1)} ({part} of its mean)"
 
 
@@ -169,14 +178,26 @@ def _values(name: str, mean: float, deviation: float | None) -> str:
 
 def _change(effect: Effect, baseline: float, deviation: float | None) -> str:
     """Write an effect as in "+9.9% (3% → 3.3%)"."""
-    before, after = (
-        _level(m, deviation, effect.lift) for m in (baseline, baseline + effect.difference)
-    )
+    before, after = _levels(effect, baseline, deviation)
+    if effect.lift is None:
+        return f"{_stated(effect)} ({before} → {after})"
     return f"{100 * effect.lift:+,.{1 if abs(effect.lift) >= 0.01 else 3}f}% ({before} → {after})"
 
 
-def _stated(lift: float) -> str:
-    """Write a lift that is a round number as it would be typed."""
+def _levels(effect: Effect, baseline: float, deviation: float | None) -> tuple[str, str]:
+    """Write the mean before and after a change, with the digits that show it."""
+    after = baseline + effect.difference
+    if abs(after) < _ROUNDING * abs(effect.difference):
+        after = 0.0
+    part = effect.difference / baseline if baseline else 0.0
+    return _level(baseline, deviation, part), _level(after, deviation, part)
+
+
+def _stated(effect: Effect) -> str:
+    """Write a round lift as it would be typed, or the difference where there is no lift."""
+    lift = effect.lift
+    if lift is None:
+        return f"{'-' if effect.difference < 0 else '+'}{_level(abs(effect.difference), 1)}"
     return f"{100 * lift:+,.4g}%" if abs(lift) < 10 else percent(lift)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from pslb_stream import Status
+from pslb_stream.diagnostics.causes import causes_in_words
 from pslb_stream.support.times import spoken
 
 from ...monitoring.overview import Overview, plan_progress
@@ -16,34 +17,33 @@ _STYLES = {"ship": "bold green", "keep": "bold green", "stop": "bold red", "fix"
 def print_status(
     status: Status, verbose: bool = False, notes: Sequence[str] = (), left_out: Collection[str] = ()
 ) -> None:
-    """Print how the experiment has been steered, if it has, and then its answer."""
-    steered = status.exposure != 1 or status.phase != 1 or status.serve or status.dropped
-    if steered or status.state != "running":
-        state = describe_state(
-            status.state, status.exposure, status.phase, status.serve, status.dropped
-        )
-        say(state, "bold")
-    print_answer(status, verbose, notes, left_out)
+    """Print the answer, with how the experiment has been steered, if it has."""
+    print_answer(status, verbose, notes, left_out, _steering(status))
 
 
 def print_answer(
-    status: Status, verbose: bool = False, notes: Sequence[str] = (), left_out: Collection[str] = ()
+    status: Status,
+    verbose: bool = False,
+    notes: Sequence[str] = (),
+    left_out: Collection[str] = (),
+    steering: Sequence[str] = (),
 ) -> None:
-    """Print what to do, and then the evidence for it."""
+    """Print what to do, any sentence on `steering`, and then the evidence."""
     overview = Overview.of(status)
     if not status.metrics:  # From a service of an earlier release.
         say(status.summary, "bold")
+        for text in steering:
+            say(text)
         for line in _warning_lines(overview, verbose):
             say(line, "yellow")
         return
+    say(overview.headline, _STYLES.get(overview.action, "bold"))
+    sentences = overview.sentences
     if status.held:
         _print_holds(status)
-        if overview.plan:
-            say(overview.plan)
-    else:
-        say(overview.headline, _STYLES.get(overview.action, "bold"))
-        for text in overview.sentences:
-            say(text)
+        sentences = [overview.plan] if overview.plan else []
+    for text in (*sentences, *steering):
+        say(text)
     print_evidence(status, verbose, notes, left_out)
 
 
@@ -130,17 +130,31 @@ def describe_state(
     return text + "."
 
 
+def _steering(status: Status) -> list[str]:
+    """Return a sentence on how the experiment has been steered, unless there is nothing to add."""
+    steered = status.phase != 1 or status.serve or status.dropped
+    is_told = status.state == "ended" and status.plan and status.plan.state == "ended early"
+    is_usual = status.state == "running" and status.exposure == 1
+    if not steered and (is_told or is_usual):
+        return []
+    text = describe_state(status.state, status.exposure, status.phase, status.serve, status.dropped)
+    verb = "has" if status.state == "ended" else "is"
+    return [f"The experiment {verb} {text[0].lower()}{text[1:]}"]
+
+
 def _extent(status: Status, overview: Overview) -> str:
     """Say what the answer rests on, and what was left out."""
     text = "1 user" if status.events == 1 else f"{status.events:,} users"
     if span := " to ".join(spoken(time) for time in (status.start, status.time) if time):
         text += f" from {span}"
     # Beside a conclusion, a proved decision would read as a second answer.
-    if (decision := status.decision) and (overview.kind == "proved" or status.plan):
+    if (decision := status.decision) and overview.kind == "proved":
         day = f"on {spoken(decision.time)}, " if decision.time else ""
         text += f". Decided {day}after {decision.events:,} users"
-    if rejected := ", ".join(f"{count:,} {cause}" for cause, count in status.rejected.items()):
-        text += f". Rejected: {rejected}"
+    elif decision and decision.time and status.plan:  # The plan's sentence gives the users.
+        text += f". Decided on {spoken(decision.time)}"
+    if status.rejected:
+        text += f". Not counted: {causes_in_words(status.rejected)}"
     return text + "."
 
 
@@ -151,6 +165,6 @@ def _warning_lines(overview: Overview, verbose: bool) -> list[str]:
 
 def _print_holds(status: Status) -> None:
     for notice in status.warnings[: len(status.held)]:
-        say(f"Held ({notice.code}): {notice.message}", "bold red")
+        say(f"Held ({notice.code}): {notice.message}", "red")
     flags = " ".join(f"--accept {code}" for code in status.held)
     say(f"There is no verdict. If this is a false alarm, pass {flags} to replay or serve.")

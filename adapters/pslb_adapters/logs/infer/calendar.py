@@ -203,9 +203,7 @@ def _assumptions(unit: str, period_assumed: bool, traffic_assumed: bool) -> Find
     """Return the caveat on a long-run verdict whose calendar was taken from the log."""
     parts = []
     if period_assumed:
-        parts.append(
-            f"that one {unit}'s conditions do not carry over to the next (--period, --max-regime)"
-        )
+        parts.append(f"that one {unit}'s conditions do not carry over to the next (--period)")
     if period_assumed and unit == "hour":
         parts.append("that all days of the week are alike (--cycle 1w)")
     if traffic_assumed:

@@ -98,7 +98,7 @@ class LogLayout:
             raise InputError("A row is either a total (--count) or one of a unit's (--unit).")
         if options.follow and self.kind != "events":
             raise InputError(
-                f"--follow needs a row for each event, and these rows are {self.kind}. Replay the "
+                f"--follow needs a row for each user, and these rows are {self.kind}. Replay the "
                 "file again as it grows, or send it to `pslb serve`."
             )
         for role, names in _OPTIONS_BY_ROLE.items():

@@ -28,7 +28,7 @@ _MOST_UNIT_COLUMNS = 3
 _MOST_GROUP_COLUMNS = 6
 _METRIC_WORDS = {"metric", "kpi", "measure", "measurement", "indicator"}
 _HELD_BY_SERVICE = (
-    "The service that these events were exported from holds its answer, and the export has the "
+    "The service that these rows were exported from holds its answer, and the export has the "
     "same fault. The service's status says more."
 )
 

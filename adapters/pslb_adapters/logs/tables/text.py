@@ -193,7 +193,7 @@ class InputFile:
                 line = first_line + data.count(b"\n", 0, begin)
                 raise InputError(
                     f"{self.name}, line {line}: a line may be at most 1 MB long. Is this a log "
-                    "with one event on each line?"
+                    "with one row on each line?"
                 )
 
     def _read_chunks(self) -> Iterator[bytes | None]:
