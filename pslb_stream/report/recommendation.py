@@ -31,6 +31,8 @@ from .phrases import (
 _CONTRARY = ("winner_behind", "gap_trend")
 _SO_FAR = "for the users so far"
 _LISTED = 3
+# Rows with an unknown arm may be a whole arm once they are this part of an average one.
+_OF_AN_ARM = 0.1
 
 
 def recommend(status: Status) -> Recommendation:
@@ -42,7 +44,7 @@ def recommend(status: Status) -> Recommendation:
     if status.held:
         causes = ", ".join(code.replace("_", " ") for code in status.held)
         what = "declaration" if BREACHES.issuperset(status.held) else "data"
-        if status.rejected.get("unknown_arm") and arms_without_users(status):
+        if misnamed_arms(status, status.rejected.get("unknown_arm", 0)):
             causes = causes.replace("sample ratio mismatch", "the arms are not named as declared")
         return Recommendation("fix", None, status.warnings[0].message, f"Fix the {what}: {causes}")
     winner = status.decision.arm if status.decision else None
@@ -115,8 +117,10 @@ def harmful_arms(status: Status) -> list[str]:
     return [arm for arm in _harms(status) if arm not in status.dropped]
 
 
-def arms_without_users(status: Status) -> list[str]:
-    """Return the arms that have had no users, and have not been dropped."""
+def misnamed_arms(status: Status, unknown: int) -> list[str]:
+    """Return the arms with no users, if enough rows named an `unknown` arm to have been theirs."""
+    if not status.events or unknown <= _OF_AN_ARM * status.events / len(status.arms):
+        return []
     return [arm.name for arm in status.arms if not arm.events and arm.name not in status.dropped]
 
 

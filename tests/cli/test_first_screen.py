@@ -136,9 +136,10 @@ def test_an_end_shows_the_conclusion_and_so_does_the_status_afterwards(tmp_path)
     assert "Ship b" in listed and "2,000 of 28,000 users" in listed
 
 
-def test_a_held_answer_leads_with_fix_the_data_and_names_a_misnamed_arm(winning, tmp_path):
+@pytest.mark.parametrize("split", ["", "sampler = [1, 1]"])
+def test_a_held_answer_leads_with_fix_the_data_and_names_a_misnamed_arm(winning, tmp_path, split):
     file = tmp_path / "experiment.toml"
-    file.write_text('arms = ["control", "one-click"]\nduration = "4w"')
+    file.write_text(f'arms = ["control", "one-click"]\nduration = "4w"\n{split}')
     text = pslb("replay", winning, "--config", file).stdout
     headline, hold, *_ = text.splitlines()
     assert headline == "Fix the data: the arms are not named as declared"

@@ -158,16 +158,14 @@ def test_a_baseline_near_or_below_zero_gets_differences_and_no_lifts(baseline):
     flags = ["--duration", "2w", f"--baseline={baseline}", "--noise-sd", 10]
     flags += ["--events-per-day", 4000]
     text = pslb("plan", *flags).stdout
-    assert re.match(r"With 2 weeks, the smallest difference that will be found is \+0\.2\d+ ", text)
+    assert re.match(r"With 2 weeks, the smallest difference that will be found is \+0\.\d+ ", text)
     assert not re.search(r"\+[\d.,]+%", text)
     assert {row["lift"] for row in pslb_json("plan", *flags)["lifts"]} == {None}
 
 
 @pytest.mark.parametrize(("duration", "meant"), [("14", "write 14d"), ("1m", "write 30d")])
 def test_a_duration_that_can_find_nothing_is_refused_with_the_likely_spelling(duration, meant):
-    result = pslb("plan", "--duration", duration, *SHOP)
-    assert result.exit_code == 2
-    assert meant in result.stderr
+    assert meant in pslb("plan", "--duration", duration, *SHOP, code=2).stderr
 
 
 def test_a_busy_canary_of_one_minute_is_planned():

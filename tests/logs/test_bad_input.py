@@ -5,6 +5,7 @@ import pytest
 
 from helpers import codes, coins
 from pslb_adapters.errors import InputError
+from pslb_stream.diagnostics.causes import causes_in_words
 
 ARMS, HITS = coins([0.2, 0.5], 2000)
 GOOD = [
@@ -35,7 +36,7 @@ def test_a_bad_row_is_counted_with_its_line(replay, request, cause, blocks):
     content = "\n".join(["A title", HEADER, *GOOD[:1500], BAD[cause], *GOOD[1500:]])
     status = replay(content, declare=DECLARED)
     assert (status.events, status.rejected) == (2000, {cause: 1})
-    assert f"1 {cause} (line 1503)" in status.warnings[0].message
+    assert f"{causes_in_words({cause: 1})} (line 1503)" in status.warnings[0].message
     with pytest.raises(InputError, match=f"line 1503: {cause.replace('_', ' ')}"):
         replay(content, declare=DECLARED, strict=True)
 
@@ -117,7 +118,7 @@ def test_a_bad_json_line_is_counted(replay):
     [
         ("", {}, "is empty"),
         ("arm,reward\n", {}, "no usable rows"),
-        ("arm,reward\na,x\n", {}, r"1 bad_reward \(line 2\)"),
+        ("arm,reward\na,x\n", {}, r"1 with an unreadable reward \(line 2\)"),
         ("arm,reward\na,1\na,0\n", {}, "only one arm"),
         ("a,1\nb,0\n", {}, "add a header row"),
         ("just words\n", {}, "no header"),

@@ -15,7 +15,7 @@ from pslb_stream.diagnostics.rejections import Rejections
 from pslb_stream.diagnostics.standing import Standing
 from pslb_stream.findings import Finding
 from pslb_stream.report.assessment import with_warnings, without_order
-from pslb_stream.report.recommendation import arms_without_users
+from pslb_stream.report.recommendation import misnamed_arms
 from pslb_stream.spec.experiment import zone_of
 from pslb_stream.stats.clock import QUORUM
 from pslb_stream.support.times import iso
@@ -196,21 +196,23 @@ class Replay:
         status = with_warnings(status, remarks)
         return status if no_order is None else without_order(status, no_order)
 
+    def _check_arm_names(self, status: Status) -> Iterator[Finding]:
+        """Hold the answer where the log calls a declared arm something else."""
+        bad_rows = self._tables.bad_rows
+        absent = misnamed_arms(status, bad_rows.counts["unknown_arm"])
+        if absent and bad_rows.unknown_arms:
+            yield Finding(
+                "sample_ratio_mismatch",
+                f"The experiment file declares {', '.join(map(repr, absent))}, which the log does "
+                f"not have. The log has {bad_rows.unknown_arms}, which the file does not declare. "
+                "Write the log's names under `arms`.",
+            )
+
     def _with_misnamed_arms(self, status: Status) -> Status:
-        """Give the true cause of a mismatch where the log calls a declared arm something else."""
-        absent = ", ".join(repr(name) for name in arms_without_users(status))
-        unknown = self._tables.bad_rows.unknown_arms
-        if not (absent and unknown):
-            return status
-        message = (
-            f"The experiment file declares {absent}, which the log does not have. The log has "
-            f"{unknown}, which the file does not declare. Write the log's names under `arms`."
-        )
-        warnings = tuple(
-            replace(notice, message=message) if notice.code == "sample_ratio_mismatch" else notice
-            for notice in status.warnings
-        )
-        return replace(status, warnings=warnings)
+        """Give that cause for the mismatch, if the engine has found it already."""
+        causes = {finding.code: finding.message for finding in self._check_arm_names(status)}
+        warnings = (replace(w, message=causes.get(w.code, w.message)) for w in status.warnings)
+        return replace(status, warnings=tuple(warnings))
 
     def _with_short_span(self, status: Status) -> Status:
         """Give the first and last times of a finished log that is too short to set the clock."""
@@ -225,6 +227,7 @@ class Replay:
     def findings(self, status: Status) -> Iterator[Finding]:
         """Yield the log's faults, some of which depend on the leader in the engine's status."""
         table, bad_rows, survey = self._tables.main, self._tables.bad_rows, self._ordered.survey
+        yield from self._check_arm_names(status)
         yield from (each for each in self._commentary.findings if each.effect == "hold")
         yield from bad_rows.check_vanished_arms(table.names, self.events)
         yield from bad_rows.check_evenness({arm.name: arm.events for arm in status.arms})
