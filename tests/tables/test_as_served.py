@@ -220,7 +220,7 @@ def test_without_a_window_a_decision_is_dated_at_the_end_of_the_outcomes(random)
 
 def test_fourteen_days_are_two_weeks_unless_they_are_an_export_that_goes_on(random):
     log = events(random, 14 * 2880, 30 * SECOND, a=0.3, b=0.3)
-    export = log.rename(columns={"time": "occurred"})
+    export = log.rename(columns={"time": "occurred"}).assign(propensity=0.5)
     ended = f"{(START + 14 * DAY).isoformat()} state=ended"
 
     assert analyze(log, config=WEEKLY).status.calendar.cycles == 2
@@ -228,7 +228,7 @@ def test_fourteen_days_are_two_weeks_unless_they_are_an_export_that_goes_on(rand
     assert analyze(export, config=WEEKLY, steering=ended).status.calendar.cycles == 2
     going_on = analyze(export, config=WEEKLY)
     assert going_on.status.calendar.cycles == 1
-    assert "its last period stays open" in " ".join(going_on.notes)
+    assert "any last period stays open" in " ".join(going_on.notes)
 
 
 def test_a_ramp_can_be_stated_or_read_from_an_export(random):
