@@ -47,6 +47,7 @@ _CAN_HOLD = (
     FindingKind(
         "no_rewards",
         "hold",
+        also=("caveat",),
         meaning="Every reward is the default or the worst value, or was for most of the events, or "
         'for the last quarter of them. Reported zeros under `goal = "min"` are a fair tie.',
         remedy="Repair what reports rewards. `rewards_stopped` warns earlier.",

@@ -171,6 +171,7 @@ def test_the_pages_follow_a_plan_to_its_answer(tmp_path, page):
         service.post("events", events[9 * per_day + per_day // 2 :])
         expect(page.locator("h1")).to_contain_text("Ship b")
         expect(page.locator(".facts")).to_contain_text("Plan complete14 of 14 days")
+        expect(page.locator(".facts")).to_contain_text("Users8,000The answer usesthe first 7,000")
         expect(page.locator("#comparisons")).to_contain_text("This is the planned answer")
         page.goto("about:blank")
 

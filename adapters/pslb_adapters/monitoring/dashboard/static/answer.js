@@ -69,8 +69,10 @@ function verdictCard(status, overview) {
   const running = action === "wait" && status.state === "running" && !status.decision && status.events > 0;
   // Beside a conclusion, a proved decision would read as a second answer.
   const decision = (kind === "proved" || status.plan !== null) && (status.decision ?? false);
+  const isPartial = kind === "conclusion" && Boolean(decision?.time) && decision.events < status.events;
   const extent = [
     fact("Users", count(status.events)),
+    isPartial && fact("The answer uses", `the first ${count(decision.events)}`),
     status.start !== null && fact("Since", formatTime(status.start)),
     decision && (decision.time ? fact("Decided on", formatTime(decision.time)) : fact("Decided after", plural(decision.events, "user"))),
     rejected > 0 && fact("Rejected", count(rejected)),
