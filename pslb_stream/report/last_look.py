@@ -38,8 +38,8 @@ class LookReader:
     rule_set: RuleSet
     unfinished: Sequence[PeriodSums]
 
-    def plan(self, status: Status) -> PlanStatus | None:
-        """Return how far the plan has come, if there is one."""
+    def plan(self, status: Status, final: bool) -> PlanStatus | None:
+        """Return how far the plan has come, if there is one. A `final` one has had all its users."""
         plan, rule, schedule = self.design.plan, self.rule_set.planned, self.design.schedule
         duration = self.design.experiment.duration
         if plan is None or rule is None or duration is None:
@@ -60,11 +60,12 @@ class LookReader:
                 epsilon=self.design.experiment.epsilon,
             )
         assert schedule is not None
+        done = rule.done_if_ended(self.unfinished) if final else rule.done
         return PlanStatus(
             duration=duration,
             state=state,
             unit=schedule.unit,
-            done=min(rule.done, plan.steps),
+            done=min(done, plan.steps),
             length=plan.steps,
             next_look=rule.next_look if rule.active else None,
             next_look_time=self._due(status, rule, rule.next_look) if rule.active else None,

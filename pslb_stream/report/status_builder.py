@@ -113,7 +113,7 @@ class StatusBuilder:
         status = with_warnings(status, self._warnings, reader.undercut_by())
         if metrics[0].design.metric.has_left_range:
             status = _without_proofs(status, metrics[0])
-        status = _with_plan(status, self._looks.plan(status))
+        status = _with_plan(status, self._looks.plan(status, final))
         faults: list[Finding] = []
         if (look := self._looks.look(metrics, final)) is not None:
             timing = self._looks.timing(status, look.judgement)

@@ -117,6 +117,10 @@ class PlannedRule(Rule):
     def finish(self, seen: int, unfinished: Sequence[PeriodSums]) -> None:
         """Learn that no events will follow the first `seen`, with these periods still open."""
 
+    def done_if_ended(self, unfinished: Sequence[PeriodSums]) -> int:
+        """Return how many steps would be over if no more events came to these open periods."""
+        return self.done
+
     def look_now(self, unfinished: Sequence[PeriodSums]) -> Look:
         """Return the answer if the test were ended early, with these periods still open.
 
@@ -124,7 +128,8 @@ class PlannedRule(Rule):
         """
         history = copy.copy(self._history)
         history.add(unfinished)
-        done = min(self.done, self._plan.steps) or 0.5  # Some risk is due even in the first step.
+        # Some risk is due even in the first step.
+        done = min(self.done_if_ended(unfinished), self._plan.steps) or 0.5
         return self._look(history, done, last=True)
 
     def _look_if_due(self, seen: int) -> None:
@@ -191,13 +196,10 @@ class PlannedByTime(PlannedRule):
         are always empty. A shop that closes on Sundays has had its week by Saturday night."""
         if not self.active:
             return
-        last = next((p for p in unfinished if self._first is None or p.number > self._latest), None)
-        if last is not None and not self._is_all_but_over(last):
+        last, done = self._next_open(unfinished), self.done_if_ended(unfinished)
+        if last is not None and done == self.done:
             return
         reached = self._latest if last is None else last.number
-        done = self.done + reached - self._latest
-        if self._first is None:
-            done = int(last is not None)
         left = range(reached + 1, reached + 1 + self._plan.steps - done)
         if not done or len(left) >= self._cycle or not all(map(self._is_always_empty, left)):
             return
@@ -207,6 +209,12 @@ class PlannedByTime(PlannedRule):
             self._latest += len(left)
             self._count_steps()
             self._look_if_due(seen)
+
+    def done_if_ended(self, unfinished: Sequence[PeriodSums]) -> int:
+        last = self._next_open(unfinished)
+        if not self.active or last is None or not self._is_all_but_over(last):
+            return self.done
+        return 1 if self._first is None else self.done + last.number - self._latest
 
     def end_of_step(self, step: int) -> float | None:
         if self._first is None:
@@ -228,6 +236,9 @@ class PlannedByTime(PlannedRule):
             self._history.add([period])
         if looks and (period.traffic or self._history.events >= _REAL_START):
             self._look_if_due(seen)
+
+    def _next_open(self, unfinished: Sequence[PeriodSums]) -> PeriodSums | None:
+        return next((p for p in unfinished if self._first is None or p.number > self._latest), None)
 
     def _count_steps(self) -> None:
         if self._first is not None:

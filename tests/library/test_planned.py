@@ -331,3 +331,8 @@ def test_a_guardrail_that_has_had_no_value_cannot_pass_early():
     engine = Engine(planned(20_000, metrics={"refunded": {"goal": "min"}}))
     engine.observe_many(*coins([0.1, 0.2], 19_000), metrics={"refunded": np.zeros(19_000)})
     assert engine.decision is None
+
+
+def test_a_week_of_totals_is_seven_days_of_a_longer_plan():
+    engine = with_totals(planned(), *w.expected(np.zeros(7)))
+    assert engine.status(final=True).plan.done == 7
