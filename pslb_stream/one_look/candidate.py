@@ -11,7 +11,7 @@ from ..status import Comparison
 from ..support.arrays import rounded
 from .gaps import EARLY_GUARD, LAST_GUARD, FadeGuard, Trend
 from .intervals import Contrast, Interval, Swings
-from .judgement import Result
+from .judgement import LateTurn, Result
 from .sample import Sample
 
 
@@ -40,6 +40,7 @@ class Candidate:
         samples: One for each metric, with the main one first.
         contrast, trend: The two arms on the main metric, and how the lead has been moving.
         p_value: That of the contrast, adjusted for the other arms.
+        stage: The number of periods in a stage.
         level: That of its intervals on the main metric, which is its share of the look's.
     """
 
@@ -51,6 +52,7 @@ class Candidate:
     contrast: Contrast
     trend: Trend | None
     p_value: float
+    stage: int
     level: float
 
     @property
@@ -73,6 +75,8 @@ class Candidate:
             return "worse"
         if "past" in self._limits:
             return "guardrail_past"
+        if self.late_turn is not None:
+            return "turned"
         # A fading lead also makes the periods differ, which can hide that there ever was one.
         could_be_real = is_shown or self.contrast.swings.inflation > 1
         if could_be_real and self.strictness.guard.sees_fading(self.trend):
@@ -81,11 +85,19 @@ class Candidate:
             return "no_difference"
         return "guardrail_open" if "open" in self._limits else "better"
 
+    @cached_property
+    def late_turn(self) -> LateTurn | None:
+        """Harm in the latest periods that the earlier ones hide, on any metric that is judged."""
+        main, *others = self.samples
+        limits = [(main, 0.0), *((sample, sample.metric.tolerance) for sample in others)]
+        turns = (self._turn_on(sample, limit) for sample, limit in limits if limit is not None)
+        return next((turn for turn in turns if turn is not None), None)
+
     @property
     def passes_gate(self) -> bool:
         """Whether it is better, or else stays within a declared ε, with all its guardrails."""
         epsilon = self.design.experiment.epsilon
-        if self.result == "better" or epsilon is None:
+        if self.result in ("better", "turned") or epsilon is None:
             return self.result == "better"
         is_within = self._lead.lower > -epsilon and self._limits <= {None, "within"}
         return is_within and not self.strictness.guard.sees_fading(self.trend, floor=-epsilon)
@@ -125,6 +137,12 @@ class Candidate:
     def _limits(self) -> set[str | None]:
         return {comparison.limit for comparison in self.comparisons}
 
+    def _turn_on(self, sample: Sample, tolerance: float) -> LateTurn | None:
+        gaps = sample.gaps(self.arm, self.reference)
+        if gaps is None or (turn := gaps.late_turn(self.stage, floor=-tolerance)) is None:
+            return None
+        return LateTurn(sample.metric.name, turn.periods, rounded(sample.metric.sign * turn.gap))
+
     def _contrast_on(self, sample: Sample) -> Contrast:
         return sample.contrast(self.arm, self.reference, self.strictness.early)
 
@@ -142,6 +160,8 @@ class Candidate:
         lead = Interval(*sample.metric.signed(contrast.difference(level)))
         if lead.upper < -tolerance:
             limit = "past"
+        elif self._turn_on(sample, tolerance) is not None:
+            limit = "open"
         else:
             limit = "within" if asks_for_no_harm or lead.lower > -tolerance else "open"
         return msgspec.structs.replace(comparison, limit=limit)

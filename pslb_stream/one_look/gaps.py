@@ -1,7 +1,7 @@
 """The gap between two arms from period to period: whether it swings, and whether it drifts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +19,9 @@ _EARLY_FALSE_ALARM = 0.2
 _MOST_CORRELATION = 0.7
 # With fewer degrees of freedom, the periods say too little about how they differ.
 LEAST_FREEDOM = 3
+# The latest periods have turned if they lie so many standard errors below the earlier ones, and so
+# many below what is acceptable.
+_TURN_FROM_EARLIER, _TURN_BELOW_FLOOR = 4.0, 2.0
 
 
 class Trend(NamedTuple):
@@ -30,18 +33,30 @@ class Trend(NamedTuple):
     ahead_error: float
 
 
+class Turn(NamedTuple):
+    """The last so many `periods`, in which the `gap` has been much worse than before."""
+
+    periods: int
+    gap: float
+
+
 @dataclass(frozen=True)
 class FadeGuard:
-    """A gap that falls by `slope` standard errors must stay `ahead` of 0 by so many."""
+    """A gap that falls by `slope` standard errors must stay `ahead` of 0 by so many.
+
+    One that falls by `steep` standard errors is taken to be fading, however large it still is.
+    """
 
     slope: float
     ahead: float
+    steep: float = math.inf
 
     def sees_fading(self, trend: Trend | None, floor: float = 0.0) -> bool:
         """Return whether a lead is falling, and may soon be no more than the `floor`."""
         if trend is None or trend.slope >= -self.slope * trend.slope_error:
             return False
-        return trend.ahead - floor <= self.ahead * trend.ahead_error
+        is_steep = trend.slope < -self.steep * trend.slope_error
+        return is_steep or trend.ahead - floor <= self.ahead * trend.ahead_error
 
     def sees_recovery(self, trend: Trend | None) -> bool:
         """Return whether a deficit is shrinking, and may soon be gone."""
@@ -51,7 +66,7 @@ class FadeGuard:
 
 
 # An early look can afford to wait, so it is quicker to doubt.
-EARLY_GUARD = FadeGuard(slope=1.0, ahead=1.64)
+EARLY_GUARD = FadeGuard(slope=1.0, ahead=1.64, steep=2.0)
 LAST_GUARD = FadeGuard(slope=2.0, ahead=1.0)
 
 
@@ -119,6 +134,33 @@ class PeriodGaps:
             ahead=float(ahead_weights @ self.gaps),
             ahead_error=math.sqrt(inflation * ahead_weights**2 @ self.variances),
         )
+
+    def late_turn(self, stage: int, floor: float) -> Turn | None:
+        """Return the latest periods, from two to a `stage` of them, if they fell below the `floor`.
+
+        A line is slow to show that, as the earlier periods hold it up. Of several lengths that
+        qualify, this takes the one whose step down is the clearest.
+        """
+        if self.has_pattern:
+            return None
+        turns = []
+        for periods in range(2, min(stage, len(self.gaps) // 2) + 1):
+            is_late = np.arange(len(self.gaps)) >= len(self.gaps) - periods
+            contrast = self.weights * self._centred(is_late.astype(float))
+            if (size := contrast @ is_late) < 1e-12:  # No earlier period has any of their slots.
+                continue
+            step_weights, late_weights = contrast / size, self.weights * is_late
+            late_weights /= late_weights.sum()
+            step, gap = float(step_weights @ self.gaps), float(late_weights @ self.gaps)
+            if step >= 0 or gap >= floor:
+                continue
+            inflation = replace(self, gaps=self.gaps - step * is_late).swings().inflation
+            step_error = math.sqrt(inflation * step_weights**2 @ self.variances)
+            gap_error = math.sqrt(inflation * late_weights**2 @ self.variances)
+            is_step = -step > _TURN_FROM_EARLIER * step_error > 0
+            if is_step and floor - gap > _TURN_BELOW_FLOOR * gap_error:
+                turns.append((step / step_error, Turn(periods, gap)))
+        return min(turns)[1] if turns else None
 
     def slots_differ(self, chance: float) -> bool:
         """Return whether the gap differs among the slots, with this chance of a false alarm."""

@@ -21,6 +21,8 @@ from .sample import Sample
 # An effect has grown if its slope is this many standard errors, or if the first stage lies this
 # many below the rest.
 _RISING_SLOPE, _POOR_START = 3.0, 4.0
+# Slots whose shares are all within this part of the usual ones are in the usual mix.
+_USUAL_MIX = 0.02
 # The chance of reweighting the slots needlessly. It is the second where that would multiply the
 # variance by over the third, as when a ramp has left some slots very thin.
 _NEEDLESS, _NEEDLESS_IF_COSTLY, _COSTLY = 0.1, 0.002, 1.3
@@ -67,7 +69,7 @@ def _with_usual_slots(reading: Reading) -> Reading | None:
     if reference is None or not all(sample.is_all_periods for sample in reading.samples):
         return None
     factors = main.periods.balancing_factors()
-    if np.allclose(factors, 1):
+    if np.allclose(factors, 1, atol=_USUAL_MIX):
         return None
     is_costly = np.average(factors**2, weights=main.periods.sizes) > _COSTLY
     chance = (_NEEDLESS_IF_COSTLY if is_costly else _NEEDLESS) / len(reading.rivals)

@@ -8,12 +8,27 @@ from ..status import Comparison
 
 # What stands between an arm and being shipped. "better" says that nothing does.
 Result = Literal[
-    "better", "fading", "guardrail_open", "guardrail_past", "no_difference", "worse", "too_few"
+    "better",
+    "fading",
+    "turned",
+    "guardrail_open",
+    "guardrail_past",
+    "no_difference",
+    "worse",
+    "too_few",
 ]
 
 
 # An effect that has grown is judged by a later part of the test.
 Part = Literal["all", "after first stage", "last stage"]
+
+
+class LateTurn(msgspec.Struct, frozen=True):
+    """An arm has done harm on a metric in the last so many `periods`, by this `difference`."""
+
+    metric: str
+    periods: int
+    difference: float
 
 
 class Judgement(msgspec.Struct, frozen=True, kw_only=True):
@@ -31,6 +46,7 @@ class Judgement(msgspec.Struct, frozen=True, kw_only=True):
         part: Over how much of the test the main metric was judged.
         overall: The subject's difference over the whole test, if only a later part was judged.
         lately, ahead: Its difference in the last stage, and one stage ahead, if it is fading.
+        turn: The harm that the subject has lately done, if it has turned.
         one_value_dominates: Whether a single huge value may make up most of the spread.
         falling: Whether the subject's lead has been shrinking, whatever its size.
         has_control: Whether `against` is the control, and not the runner-up.
@@ -57,6 +73,7 @@ class Judgement(msgspec.Struct, frozen=True, kw_only=True):
     lately: float | None = None
     one_value_dominates: bool = False
     ahead: float | None = None
+    turn: LateTurn | None = None
     falling: bool = False
     has_control: bool = True
     runner_up: str | None = None

@@ -87,6 +87,7 @@ class Reading:
             has_control=has_control,
             by_periods=(self.history or self.main).has_periods,
             periods_differ=subject.is_widened,
+            turn=subject.late_turn if subject.result == "turned" else None,
             falling=EARLY_GUARD.sees_fading(subject.trend),
             ahead=None if forecast is None else rounded(self.main.metric.sign * forecast.ahead),
             runner_up=None if runner_up is None else runner_up.name,
@@ -105,6 +106,7 @@ class Reading:
             contrast=contrast,
             trend=self.trend(arm, reference),
             p_value=contrast.p_value(),
+            stage=self.stage,
             level=self.strictness.level,
         )
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from ..one_look.judgement import Judgement
+from ..one_look.judgement import Judgement, LateTurn
 from ..status import Comparison, Conclusion, MetricStatus, Status
 from .phrases import (
     amount,
@@ -71,12 +71,14 @@ def conclude(status: Status, judgement: Judgement, timing: Timing) -> Conclusion
         )
         conclusion = replace(conclusion, action="ship", arm=arm, shown=True, passing=(arm,))
         return replace(conclusion, headline=wording.shipping(), reason=reason)
-    has_proved_claim = status.plan is not None or status.verdicts.long_run.arm is not None
+    long_run = status.verdicts.long_run
+    proved_arm = long_run.arm or (long_run.safe_arm if status.plan else None)
     # The proof is about the main metric without a trend, so it says nothing of these doubts.
-    is_doubted = judgement.result in ("fading", "guardrail_open", "guardrail_past")
+    is_doubted = judgement.result in ("fading", "turned", "guardrail_open", "guardrail_past")
     is_doubted |= judgement.part != "all" or "gap_trend" in {n.code for n in status.warnings}
-    stronger = proved_claim(status) if has_proved_claim and not is_doubted else ""
-    return replace(conclusion, headline=wording.headline(), reason=wording.reason() + stronger)
+    stronger = proved_claim(status) if proved_arm == judgement.arm and not is_doubted else ""
+    reason = wording.reason() + (stronger or _other_decision(status, judgement))
+    return replace(conclusion, headline=wording.headline(), reason=reason)
 
 
 def as_concluded(status: Status, conclusion: Conclusion) -> Status:
@@ -93,6 +95,19 @@ def as_concluded(status: Status, conclusion: Conclusion) -> Status:
             for arm in status.arms
         ),
         metrics=tuple(replace(m, means=conclusion.means[m.name]) for m in status.metrics),
+    )
+
+
+def _other_decision(status: Status, judgement: Judgement) -> str:
+    """Say why a proved decision for another arm does not contradict the conclusion."""
+    decision = status.decision
+    if status.plan is not None or decision is None or decision.arm in (None, judgement.arm):
+        return ""
+    scope = "among the users until then" if decision.target == "observed" else "without a trend"
+    return (
+        f" The earlier decision for {decision.arm} says only that no arm was more than "
+        f"{amount(status.metrics[0], status.epsilon)} ahead of it on {label(status.metrics[0])}, "
+        f"{scope}."
     )
 
 
@@ -128,11 +143,14 @@ def _assumption(status: Status, judgement: Judgement, timing: Timing) -> str:
     text = f"{opening}. It is approximate, and assumes that the coming {coming} resemble those seen"
     if not judgement.by_periods and judgement.comparisons:
         lack = "no dates"
-        if timing.unit or status.plan:
-            lack = f"too few {timing.unit or 'user'}s"
+        if timing.unit:
+            lack = f"too few {timing.unit}s"
+        elif status.plan:
+            lack = "too few blocks of users"
         text += f": with {lack}, it cannot allow for days that differ"
-    if timing.missing and judgement.by_periods:
-        text += f". It saw no {listing(timing.missing, 'or')}"
+    if timing.missing and judgement.comparisons:
+        when = "on a" if timing.unit == "day" else "at"
+        text += f". It had no users {when} {listing(timing.missing, 'or')}"
     return f"{text}."
 
 
@@ -158,13 +176,18 @@ class _Wording:
         if judgement.result == "better":
             return self.shipping()
         subject = judgement.subject
+        if judgement.turn is not None:
+            verb = "Keep" if judgement.has_control else "Ship"
+            joint = ":" if judgement.has_control else ", though"
+            lately = self._lately(judgement.turn)
+            return f"{verb} {judgement.arm}{joint} {subject} has turned worse, {lately}, {span}"
         if judgement.arm == subject:  # There is no control.
             doubt = "may be fading" if judgement.result == "fading" else "may be chance"
             return f"Ship {subject}, though its lead {doubt}: {self._figures()}, {span}"
         if judgement.result == "guardrail_past":
             harm = figure(self.view, self._guardrails("past")[0])
             return f"Keep {judgement.arm}: {subject} harms a guardrail, with {harm}, {span}"
-        is_ahead = (self._main.difference or 0) * (1 if self._metric.goal == "max" else -1) > 0
+        is_ahead = self._is_gain(self._main.difference)
         trend = "gain may be fading" if is_ahead else "effect is falling"
         finding = {
             "no_difference": f"no difference is shown. {subject} has",
@@ -185,6 +208,7 @@ class _Wording:
             "no_difference": self._no_difference,
             "worse": self._worse,
             "fading": self._fading,
+            "turned": self._turned,
             "guardrail_open": self._guardrail_open,
             "guardrail_past": self._guardrail_past,
         }[self.judgement.result]
@@ -276,26 +300,55 @@ class _Wording:
 
     def _fading(self) -> str:
         judgement, stage = self.judgement, self.timing.stage
-        return (
-            f"Its lead has been shrinking ({direction(self._metric)}), as a novelty's does. It was "
+        text = (
+            f"Its effect has been falling ({direction(self._metric)}). It was "
             f"{self._as_lift(judgement.lately)} in the last {stage}, and a straight line puts it "
-            f"at {self._as_lift(judgement.ahead)} in the next. So no lasting gain is shown. To "
-            "see what remains, test it again on users who have got used to it."
+            f"at {self._as_lift(judgement.ahead)} in the next. So no lasting gain is shown."
+        )
+        if self._is_gain(self._main.difference):
+            text += " If this is a novelty, test it again on users who have got used to it."
+        return text
+
+    def _turned(self) -> str:
+        assert self.judgement.turn is not None
+        way = direction(self._metric_named(self.judgement.turn.metric))
+        return (
+            f"That is clearly worse than before ({way}), and the whole test's figures hide it: "
+            f"{self._figures()}. Find out what changed before you ship it."
         )
 
-    def _as_lift(self, difference: float | None) -> str:
-        """Write a difference on the main metric, as a lift if the table has those."""
-        base = self._metric.means[self.judgement.against or ""]
-        if difference is None or not base or self._main.lift_lower is None:
-            return change(self._metric, difference)
+    def _lately(self, turn: LateTurn) -> str:
+        """Write a turn, as in "with refunds at +35% in the last 7 days"."""
+        metric = self._metric_named(turn.metric)
+        periods = f"{self.timing.unit}s" if self.timing.unit else "blocks of users"
+        lift = self._as_lift(turn.difference, metric)
+        return f"with {label(metric)} at {lift} in the last {turn.periods} {periods}"
+
+    def _metric_named(self, name: str) -> MetricStatus:
+        return next(metric for metric in self.view.metrics if metric.name == name)
+
+    def _is_gain(self, difference: float | None) -> bool:
+        return (difference or 0) * (1 if self._metric.goal == "max" else -1) > 0
+
+    def _as_lift(self, difference: float | None, metric: MetricStatus | None = None) -> str:
+        """Write a difference, by default on the main metric, as a lift if the table has those."""
+        metric, subject = metric or self._metric, self.judgement.subject
+        base = metric.means[self.judgement.against or ""]
+        own = next(c for c in self.view.comparisons if (c.arm, c.metric) == (subject, metric.name))
+        if difference is None or not base or own.lift_lower is None:
+            return change(metric, difference)
         return percent(difference / abs(base))
 
     def _guardrail_open(self) -> str:
         doubted = [metric_of(self.view, each) for each in self._guardrails("open")]
+        worst = [
+            change(metric, each.lower if metric.goal == "max" else each.upper)
+            for metric, each in zip(doubted, self._guardrails("open"), strict=True)
+        ]
         return (
             f"{self.judgement.subject} is shown to be better on {label(self._metric)} "
             f"({direction(self._metric)}), but is not shown to be within "
-            f"{tolerances(doubted)}. Ship it only if you can accept all of that interval."
+            f"{tolerances(doubted)}. Ship it only if you can accept {listing(worst)} there."
         )
 
     def _guardrail_past(self) -> str:
@@ -311,10 +364,12 @@ class _Wording:
         arms = list(self.judgement.results)
         ahead = arms[: arms.index(self.judgement.subject or "")]
         fading = [arm for arm in ahead if self.judgement.results[arm] == "fading"]
+        turned = [arm for arm in ahead if self.judgement.results[arm] == "turned"]
         unproved = [arm for arm in ahead if self.judgement.results[arm] == "no_difference"]
-        guarded = [arm for arm in ahead if arm not in (*fading, *unproved)]
+        guarded = [arm for arm in ahead if arm not in (*fading, *turned, *unproved)]
         causes = (
             (fading, "a fading gain"),
+            (turned, "a late turn for the worse"),
             (guarded, "a guardrail"),
             (unproved, "a lead that may be chance"),
         )

@@ -39,7 +39,7 @@ class LookReader:
     unfinished: Sequence[PeriodSums]
 
     def plan(self, status: Status, final: bool) -> PlanStatus | None:
-        """Return how far the plan has come, if there is one. A `final` one has had all its users."""
+        """Return how far any plan has come. A `final` one has had all its users."""
         plan, rule, schedule = self.design.plan, self.rule_set.planned, self.design.schedule
         duration = self.design.experiment.duration
         if plan is None or rule is None or duration is None:

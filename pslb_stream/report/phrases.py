@@ -103,6 +103,8 @@ def elapsed(status: Status) -> str:
         if begun and (begun[-1].state != "open" or datetime.fromisoformat(begun[-1].start) == end):
             end = max(end, datetime.fromisoformat(begun[-1].start) + length)
     days = (end - datetime.fromisoformat(status.start)).total_seconds() / DAY
+    if calendar is None and days.is_integer():
+        days += 1
     return f"after {spoken_days(round(days) if days > 3 else days)}"
 
 
@@ -167,4 +169,6 @@ def proved_claim(status: Status) -> str:
     if not claim:
         return ""
     how = "Also shown by a stricter rule" if long_run.approximate else "Also proved"
-    return f" {how}, on all the data:{claim.replace(' In', ' in', 1)}"
+    unit = regime_word(status)
+    given = "" if status.calendar is None or unit == "day" else f" if {unit}s are independent"
+    return f" {how}, on all the data{given}:{claim.replace(' In', ' in', 1)}"

@@ -52,7 +52,7 @@ def gate_reason(status: Status, gate: Gate) -> str:
     if failed := [each.metric for each in own if each.limit in ("open", "past")]:
         cause = f"has not passed its guardrail on {', '.join(failed)}"
     elif standing == "better":
-        cause = "is ahead, but its gain may be fading"
+        cause = "is ahead, but its gain may be fading or it has lately done harm"
     elif standing == "worse":
         cause = f"is shown to be worse than {status.control} ({way})"
     elif plan.epsilon is not None:
@@ -102,7 +102,8 @@ def _next_look(plan: PlanStatus) -> str:
     end = when(plan.length, plan.end_time)
     if plan.next_look == plan.length:
         return f"The answer is due {end}."
-    return f"It may answer early {when(plan.next_look, plan.next_look_time)}, and at last {end}."
+    early = when(plan.next_look, plan.next_look_time)
+    return f"It may answer early {early}, and at the latest {end}."
 
 
 def _is_proved_harmful(status: Status, arm: str) -> bool:

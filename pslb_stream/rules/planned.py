@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import msgspec
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..design import Design
 from ..one_look.candidate import Strictness
+from ..one_look.gaps import LEAST_FREEDOM
 from ..one_look.judge import judge
 from ..one_look.judgement import Judgement
 from ..one_look.sample import Periods, Sample
@@ -143,7 +145,9 @@ class PlannedRule(Rule):
         events = self._history.events
         self._looked_after.append(self.done)
         self._looked_at_events.append(events)
-        if last or (look.judgement.settled and events >= self._design.min_events):
+        # After an outage, too few periods may be left to show whether they differ.
+        is_thin = self._cycle > LEAST_FREEDOM and not look.judgement.by_periods
+        if last or (look.judgement.settled and events >= self._design.min_events and not is_thin):
             self._judgement, self._sums = look
             self.covered = events
             self.decided_at = self.end_of_step(self.done)
@@ -196,7 +200,8 @@ class PlannedByTime(PlannedRule):
         are always empty. A shop that closes on Sundays has had its week by Saturday night."""
         if not self.active:
             return
-        last, done = self._next_open(unfinished), self.done_if_ended(unfinished)
+        next_open = self._not_yet_taken(unfinished)[:1]
+        last, done = next(iter(next_open), None), self.done_if_ended(next_open)
         if last is not None and done == self.done:
             return
         reached = self._latest if last is None else last.number
@@ -211,10 +216,11 @@ class PlannedByTime(PlannedRule):
             self._look_if_due(seen)
 
     def done_if_ended(self, unfinished: Sequence[PeriodSums]) -> int:
-        last = self._next_open(unfinished)
-        if not self.active or last is None or not self._is_all_but_over(last):
+        over = list(takewhile(self._is_all_but_over, self._not_yet_taken(unfinished)))
+        if not self.active or not over:
             return self.done
-        return 1 if self._first is None else self.done + last.number - self._latest
+        counted = over[0].number - 1 if self._first is None else self._latest
+        return self.done + over[-1].number - counted
 
     def end_of_step(self, step: int) -> float | None:
         if self._first is None:
@@ -237,8 +243,8 @@ class PlannedByTime(PlannedRule):
         if looks and (period.traffic or self._history.events >= _REAL_START):
             self._look_if_due(seen)
 
-    def _next_open(self, unfinished: Sequence[PeriodSums]) -> PeriodSums | None:
-        return next((p for p in unfinished if self._first is None or p.number > self._latest), None)
+    def _not_yet_taken(self, unfinished: Sequence[PeriodSums]) -> list[PeriodSums]:
+        return [p for p in unfinished if self._first is None or p.number > self._latest]
 
     def _count_steps(self) -> None:
         if self._first is not None:

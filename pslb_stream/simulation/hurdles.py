@@ -88,6 +88,7 @@ class SimulatedLooks:
             noise, guard = self._noise(steps, early), EARLY_GUARD if early else LAST_GUARD
             shown = noise.margins(level) * self._error(steps) - noise.gap
             lasting = guard.ahead * noise.ahead_error - noise.ahead
+            lasting[noise.slope < -guard.steep * noise.slope_error.clip(1e-300)] = np.inf
             falls = noise.slope < -guard.slope * noise.slope_error
             least_effect = np.where(falls, np.maximum(shown, lasting), shown)
             hurdles.append((least_effect + whole_run.gap) / self._error(self._plan.steps))

@@ -320,3 +320,46 @@ def test_times_serve_without_a_calendar_and_in_any_order(size):
     with_calendar = concluded(declared, arms[order], rewards[order], None, times[order])
     conclusion = engine.status(final=True).conclusion
     assert (conclusion.basis, conclusion.comparisons) == ("periods", with_calendar.comparisons)
+
+
+def test_a_collapse_in_the_last_days_is_the_headline():
+    conclusion = w.finished(*w.expected([0.15] * 24 + [-0.2] * 4)).conclusion
+    assert conclusion.headline == (
+        "Keep control: variant has turned worse, with reward at -20% in the last 4 days, "
+        "after 28 days"
+    )
+    assert conclusion.passing == ()
+
+
+@pytest.mark.parametrize(
+    "lifts",
+    [np.where(w.WEEKEND, -0.1, 0.2), [0.2] * 24 + [0.08] * 4],
+    ids=["every weekend is bad", "the gain is smaller but still a gain"],
+)
+def test_what_is_not_a_late_turn(lifts):
+    assert "turned" not in w.finished(*w.expected(lifts)).conclusion.headline
+
+
+@pytest.mark.parametrize(("tolerance", "action"), [("no-harm", "keep"), (0.006, "ship")])
+def test_late_harm_on_a_guardrail_is_not_averaged_away(tolerance, action):
+    rows = w.daily_totals(*w.expected(np.full(28, 0.1)))
+    for row in rows:
+        is_late = row["time"] >= MONDAY + 21 * w.DAY
+        refunds = 250 if row["arm"] == "control" else 350 if is_late else 215
+        row["metrics"] = {"refunds": {"sum": refunds}}
+    metrics = {"refunds": {"goal": "min", "tolerance": tolerance}}
+    engine = Engine(experiment(arms=["control", "variant"], epsilon=0.001, metrics=metrics))
+    engine.observe_totals(rows)
+    conclusion = engine.status(final=True).conclusion
+    assert conclusion.action == action
+    assert ("refunds at +40% in the last 7 days" in conclusion.headline) == (action == "keep")
+    assert conclusion.comparisons[1].limit == ("open" if action == "keep" else "within")
+
+
+def test_a_decision_for_an_arm_that_is_not_shipped_is_explained():
+    engine = Engine(experiment(arms=["control", "variant"], epsilon=0.001, target="observed"))
+    engine.observe_totals(w.daily_totals(*w.expected(0.3 - 0.015 * w.DAYS)))
+    status = engine.status(final=True)
+    assert (status.decision.arm, status.conclusion.arm) == ("variant", "control")
+    assert "The earlier decision for variant says only" in status.conclusion.reason
+    assert status.conclusion.headline.endswith("after 28 days")

@@ -161,7 +161,7 @@ def test_an_office_that_closes_at_weekends_is_done_on_its_last_friday():
     engine.finish()
     status = engine.status()
     assert status.plan.state == "complete"
-    assert "It saw no Saturday or Sunday." in status.conclusion.assumption
+    assert "It had no users on a Saturday or Sunday." in status.conclusion.assumption
 
 
 def test_an_early_end_is_a_look_that_asks_for_more():
@@ -336,3 +336,35 @@ def test_a_guardrail_that_has_had_no_value_cannot_pass_early():
 def test_a_week_of_totals_is_seven_days_of_a_longer_plan():
     engine = with_totals(planned(), *w.expected(np.zeros(7)))
     assert engine.status(final=True).plan.done == 7
+
+
+def test_a_large_gain_that_clearly_falls_is_not_shipped_early():
+    status = w.finished(*w.expected(0.3 - 0.015 * w.DAYS), duration="4w")
+    assert answer(status) == ("keep", "control", "complete")
+
+
+def test_a_gain_that_falls_but_stays_large_is_shipped_at_the_end():
+    status = w.finished(*w.expected(0.8 - 0.01 * w.DAYS), duration="4w")
+    assert answer(status) == ("ship", "variant", "complete")
+
+
+def test_two_days_before_an_outage_are_too_few_to_answer_early():
+    engine = run_days(Engine(planned()), [0, 1], rates=(0.1, 0.3))
+    engine.complete_until(MONDAY + 15 * DAY)
+    assert engine.status().plan.done >= 14
+    assert engine.decision is None
+    assert "no users on a Wednesday" in engine.status(final=True).conclusion.assumption
+
+
+def test_a_proof_about_an_arm_that_was_passed_over_is_not_quoted():
+    counts, conversions = w.expected(np.full(28, 0.2), np.full(28, 0.1))
+    arms = ("control", "b", "c")
+    rows = w.daily_totals(counts, conversions, arms)
+    for row in rows:
+        row["metrics"] = {"refunds": {"sum": 400 if row["arm"] == "b" else 250}}
+    keys = {"arms": arms, "metrics": {"refunds": {"goal": "min"}}, "events_per_day": 75_000}
+    engine = Engine(planned(**keys))
+    engine.observe_totals(rows)
+    status = engine.status()
+    assert (status.conclusion.arm, status.verdicts.long_run.safe_arm) == ("c", "b")
+    assert "Also" not in status.conclusion.reason

@@ -128,7 +128,10 @@ def _describe_ending(status: Status, plan: PlanStatus) -> str:
             f"The plan of {plan.length:,} users is complete. Totals cannot be split, so it has "
             f"counted {used:,}."
         )
-    if any(arm.events > conclusion.counts.get(arm.name, arm.events) for arm in status.arms):
+    has_more = any(arm.events > conclusion.counts.get(arm.name, arm.events) for arm in status.arms)
+    if conclusion.is_withdrawn:
+        text += f" Its answer, to ship {decision.arm}, has since been withdrawn."
+    elif has_more and used < status.events:
         text += f" The answer uses only the first {used:,} of the {status.events:,} users."
     return text
 

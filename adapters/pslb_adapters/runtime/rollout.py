@@ -100,7 +100,8 @@ class RolloutController:
             record(by, "decision", advice, status.decision.arm, status.conclusion)
         elif ready is not None and ready != state.shipped:
             state.shipped = ready
-            record(by, "ship", advice, ready, status.conclusion)
+            is_withdrawal = status.plan is not None and status.recommendation.action == "keep"
+            record(by, "decision" if is_withdrawal else "ship", advice, ready, status.conclusion)
 
     def _drop_harmful_arms(self, status: Status, by: Author) -> bool:
         """Return whether any was dropped. By default none is unless pslb gives out the arms, as

@@ -114,6 +114,8 @@ class SteeringAction:
             )
             if conclusion is not None:
                 text += f" Conclusion: {conclusion.headline}."
+                if state.serve and conclusion.arm not in (None, state.serve):
+                    text += f" To follow it, ship {conclusion.arm}."
             if left_out:
                 text += f" Assignments that were still waiting, and do not count: {left_out:,}."
             self._record("state", text, state.serve if wanted == "ended" else None, conclusion)
