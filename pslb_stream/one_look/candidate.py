@@ -75,11 +75,13 @@ class Candidate:
             return "worse"
         if "past" in self._limits:
             return "guardrail_past"
-        if self.late_turn is not None:
-            return "turned"
         # A fading lead also makes the periods differ, which can hide that there ever was one.
         could_be_real = is_shown or self.contrast.swings.inflation > 1
-        if could_be_real and self.strictness.guard.sees_fading(self.trend):
+        is_fading = could_be_real and self.strictness.guard.sees_fading(self.trend)
+        # Without a control to keep, a fading arm is shipped anyway, so a turn then comes first.
+        if self.late_turn is not None and (self.design.control is None or not is_fading):
+            return "turned"
+        if is_fading:
             return "fading"
         if not is_shown:
             return "no_difference"
@@ -97,7 +99,7 @@ class Candidate:
     def passes_gate(self) -> bool:
         """Whether it is better, or else stays within a declared ε, with all its guardrails."""
         epsilon = self.design.experiment.epsilon
-        if self.result in ("better", "turned") or epsilon is None:
+        if self.result == "better" or epsilon is None or self.late_turn is not None:
             return self.result == "better"
         is_within = self._lead.lower > -epsilon and self._limits <= {None, "within"}
         return is_within and not self.strictness.guard.sees_fading(self.trend, floor=-epsilon)
@@ -138,10 +140,7 @@ class Candidate:
         return {comparison.limit for comparison in self.comparisons}
 
     def _turn_on(self, sample: Sample, tolerance: float) -> LateTurn | None:
-        gaps = sample.gaps(self.arm, self.reference)
-        if gaps is None or (turn := gaps.late_turn(self.stage, floor=-tolerance)) is None:
-            return None
-        return LateTurn(sample.metric.name, turn.periods, rounded(sample.metric.sign * turn.gap))
+        return sample.late_turn(self.arm, self.reference, tolerance, self.stage)
 
     def _contrast_on(self, sample: Sample) -> Contrast:
         return sample.contrast(self.arm, self.reference, self.strictness.early)

@@ -33,13 +33,6 @@ class Trend(NamedTuple):
     ahead_error: float
 
 
-class Turn(NamedTuple):
-    """The last so many `periods`, in which the `gap` has been much worse than before."""
-
-    periods: int
-    gap: float
-
-
 @dataclass(frozen=True)
 class FadeGuard:
     """A gap that falls by `slope` standard errors must stay `ahead` of 0 by so many.
@@ -135,32 +128,17 @@ class PeriodGaps:
             ahead_error=math.sqrt(inflation * ahead_weights**2 @ self.variances),
         )
 
-    def late_turn(self, stage: int, floor: float) -> Turn | None:
-        """Return the latest periods, from two to a `stage` of them, if they fell below the `floor`.
+    def late_turn(self, longest: int, floor: float) -> int | None:
+        """Return how many of the last periods have dropped below the `floor`, if any clearly have.
 
-        A line is slow to show that, as the earlier periods hold it up. Of several lengths that
-        qualify, this takes the one whose step down is the clearest.
+        A line is slow to show that, as the earlier periods hold it up. Of the lengths from 2 to the
+        `longest`, this takes the one whose step down is the clearest.
         """
         if self.has_pattern:
             return None
-        turns = []
-        for periods in range(2, min(stage, len(self.gaps) // 2) + 1):
-            is_late = np.arange(len(self.gaps)) >= len(self.gaps) - periods
-            contrast = self.weights * self._centred(is_late.astype(float))
-            if (size := contrast @ is_late) < 1e-12:  # No earlier period has any of their slots.
-                continue
-            step_weights, late_weights = contrast / size, self.weights * is_late
-            late_weights /= late_weights.sum()
-            step, gap = float(step_weights @ self.gaps), float(late_weights @ self.gaps)
-            if step >= 0 or gap >= floor:
-                continue
-            inflation = replace(self, gaps=self.gaps - step * is_late).swings().inflation
-            step_error = math.sqrt(inflation * step_weights**2 @ self.variances)
-            gap_error = math.sqrt(inflation * late_weights**2 @ self.variances)
-            is_step = -step > _TURN_FROM_EARLIER * step_error > 0
-            if is_step and floor - gap > _TURN_BELOW_FLOOR * gap_error:
-                turns.append((step / step_error, Turn(periods, gap)))
-        return min(turns)[1] if turns else None
+        clearness = {length: self._step_down(length, floor) for length in range(2, longest + 1)}
+        length = max(clearness, key=clearness.__getitem__, default=None)
+        return length if length and clearness[length] > _TURN_FROM_EARLIER else None
 
     def slots_differ(self, chance: float) -> bool:
         """Return whether the gap differs among the slots, with this chance of a false alarm."""
@@ -171,6 +149,26 @@ class PeriodGaps:
         means = np.bincount(self.slots, self.weights * self.gaps) / slot_weights
         distance = float(((means - np.average(means, weights=1 / noise)) ** 2 / noise).sum())
         return distance > chi_square_level(len(noise) - 1, chance)
+
+    def _step_down(self, length: int, floor: float) -> float:
+        """Return how many standard errors the last periods lie below the earlier ones of their
+        slots, or 0 unless they are also shown to be below the `floor`."""
+        is_late = np.arange(len(self.gaps)) >= len(self.gaps) - length
+        contrast = self.weights * self._centred(is_late.astype(float))
+        if contrast @ is_late < 1e-12:  # No earlier period has any of their slots.
+            return 0.0
+        step_weights = contrast / (contrast @ is_late)
+        late_weights = self.weights * is_late / (self.weights @ is_late)
+        step, shortfall = float(step_weights @ self.gaps), floor - late_weights @ self.gaps
+        step_variance = step_weights**2 @ self.variances
+        if shortfall <= 0 or not 0 < _TURN_FROM_EARLIER * math.sqrt(step_variance) < -step:
+            return 0.0
+        # The swings are those around the step or around a line, whichever fits better.
+        around_step = replace(self, gaps=self.gaps - step * is_late).swings()
+        inflation = min(around_step.inflation, self.swings(about_trend=True).inflation)
+        if shortfall < _TURN_BELOW_FLOOR * math.sqrt(inflation * late_weights**2 @ self.variances):
+            return 0.0
+        return -step / math.sqrt(inflation * step_variance)
 
     @cached_property
     def _slot_weights(self) -> Floats:

@@ -24,11 +24,12 @@ Part = Literal["all", "after first stage", "last stage"]
 
 
 class LateTurn(msgspec.Struct, frozen=True):
-    """An arm has done harm on a metric in the last so many `periods`, by this `difference`."""
+    """An arm has done harm on a metric in the last so many `periods`, which have these means."""
 
     metric: str
     periods: int
-    difference: float
+    mean: float
+    reference_mean: float
 
 
 class Judgement(msgspec.Struct, frozen=True, kw_only=True):

@@ -73,8 +73,10 @@ class Reading:
         subject = shippable[0] if shippable else candidates[0]
         runner_up = shippable[1] if len(shippable) > 1 else None
         forecast = subject.trend if subject.result == "fading" else None
+        # Without a control the best arm is shipped anyway, unless the runner-up has overtaken it.
+        is_chosen = bool(shippable) if has_control else subject.result != "turned"
         return Judgement(
-            arm=subject.name if shippable or not has_control else names[reference],
+            arm=subject.name if is_chosen else names[reference],
             subject=subject.name,
             result=subject.result,
             settled=not self.strictness.early or _is_settled(candidates),

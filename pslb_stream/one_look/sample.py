@@ -9,9 +9,10 @@ from ..spec.metrics import Metric
 from ..spec.moments import COUNT, SCORE, SPREAD, TOTAL, Moments
 from ..stats.open_period import ONCE, TWICE, scored
 from ..stats.period_history import PeriodHistory
-from ..support.arrays import Flags, Floats, Ints
+from ..support.arrays import Flags, Floats, Ints, rounded
 from .gaps import LEAST_FREEDOM, PeriodGaps, Trend
 from .intervals import ArmMean, Contrast, Swings
+from .judgement import LateTurn
 
 # Periods with only this part of the events, at either end, say nothing of swings or of a trend.
 _STRAY_SHARE = 0.005
@@ -179,18 +180,28 @@ class Sample:
 
     def gaps(self, arm: int, reference: int) -> PeriodGaps | None:
         """Return the arm's lead in each period, or None if the periods are too few."""
+        return self._gaps_in(self.series, arm, reference) if self.has_periods else None
+
+    def late_turn(self, arm: int, reference: int, tolerance: float, stage: int) -> LateTurn | None:
+        """Return the last periods, if the arm has dropped in them to over `tolerance` behind.
+
+        On the main metric they are at most a `stage`, as a longer fall shows in the trend. Periods
+        with few events count here, since people ramp down an arm that has broken.
+        """
         if not self.has_periods:
             return None
-        periods, span = self.series, self.metric.span
-        sums, sizes = periods.sums, periods.sizes
-        return PeriodGaps(
-            numbers=periods.numbers,
-            slots=periods.slots if periods.has_repeats else np.zeros_like(periods.slots),
-            weights=sizes / sizes.sum(),
-            gaps=span * (sums[:, SCORE, arm] - sums[:, SCORE, reference]) / sizes,
-            variances=span**2 * (sums[:, SPREAD, arm] + sums[:, SPREAD, reference]) / sizes**2,
-            has_pattern=periods.keeps_pattern,
-        )
+        periods = self.periods.only(self.periods.numbers >= self.series.numbers[0])
+        count = len(periods.numbers)
+        is_guardrail = self.metric.role == "guardrail"
+        longest = max(count - stage, count // 2) if is_guardrail else min(stage, count // 2)
+        length = self._gaps_in(periods, arm, reference).late_turn(longest, floor=-tolerance)
+        if length is None:
+            return None
+        late = Sample.of_periods(self.metric, periods.only(np.arange(count) >= count - length))
+        if not late.counts[[arm, reference]].all():
+            return None
+        means = self.metric.sign * late.values
+        return LateTurn(self.metric.name, length, rounded(means[arm]), rounded(means[reference]))
 
     def trend(self, arm: int, reference: int, stage: int) -> Trend:
         """Return how the arm's lead has been moving, given that the sample `has_periods`.
@@ -201,14 +212,25 @@ class Sample:
         """
         gaps = self.gaps(arm, reference)
         assert gaps is not None
-        trends, pair = [gaps.trend(stage)], Moments(self.series.sums[..., [arm, reference]])
-        weights = pair.weight.sum(axis=1)
-        rescaled = pair.weighted_total.sum(axis=1) / weights.clip(1e-300)
+        trends, theirs = [gaps.trend(stage)], Moments(self.series.sums[..., [reference]])
+        weights = theirs.weight[:, 0]
+        rescaled = theirs.weighted_total[:, 0] / weights.clip(1e-300)
         levels = self.metric.sign * (self.metric.low + self.metric.span * rescaled)
         if weights.all() and levels.min() >= 0 and levels.any():
             due_to_level = (gaps.weights @ gaps.gaps) * (levels / (gaps.weights @ levels) - 1)
             trends.append(replace(gaps, gaps=gaps.gaps - due_to_level).trend(stage))
         return min(trends, key=lambda trend: abs(trend.slope))
+
+    def _gaps_in(self, periods: Periods, arm: int, reference: int) -> PeriodGaps:
+        sums, sizes, span = periods.sums, periods.sizes, self.metric.span
+        return PeriodGaps(
+            numbers=periods.numbers,
+            slots=periods.slots if periods.has_repeats else np.zeros_like(periods.slots),
+            weights=sizes / sizes.sum(),
+            gaps=span * (sums[:, SCORE, arm] - sums[:, SCORE, reference]) / sizes,
+            variances=span**2 * (sums[:, SPREAD, arm] + sums[:, SPREAD, reference]) / sizes**2,
+            has_pattern=periods.keeps_pattern,
+        )
 
     @cached_property
     def _means(self) -> list[ArmMean]:

@@ -103,7 +103,7 @@ def _other_decision(status: Status, judgement: Judgement) -> str:
     decision = status.decision
     if status.plan is not None or decision is None or decision.arm in (None, judgement.arm):
         return ""
-    scope = "among the users until then" if decision.target == "observed" else "without a trend"
+    scope = "among the users until then" if decision.target == "observed" else "if it has no trend"
     return (
         f" The earlier decision for {decision.arm} says only that no arm was more than "
         f"{amount(status.metrics[0], status.epsilon)} ahead of it on {label(status.metrics[0])}, "
@@ -178,9 +178,8 @@ class _Wording:
         subject = judgement.subject
         if judgement.turn is not None:
             verb = "Keep" if judgement.has_control else "Ship"
-            joint = ":" if judgement.has_control else ", though"
             lately = self._lately(judgement.turn)
-            return f"{verb} {judgement.arm}{joint} {subject} has turned worse, {lately}, {span}"
+            return f"{verb} {judgement.arm}: {subject} has turned worse, {lately}, {span}"
         if judgement.arm == subject:  # There is no control.
             doubt = "may be fading" if judgement.result == "fading" else "may be chance"
             return f"Ship {subject}, though its lead {doubt}: {self._figures()}, {span}"
@@ -188,7 +187,7 @@ class _Wording:
             harm = figure(self.view, self._guardrails("past")[0])
             return f"Keep {judgement.arm}: {subject} harms a guardrail, with {harm}, {span}"
         is_ahead = self._is_gain(self._main.difference)
-        trend = "gain may be fading" if is_ahead else "effect is falling"
+        trend = "gain may be fading" if is_ahead else "effect is getting worse"
         finding = {
             "no_difference": f"no difference is shown. {subject} has",
             "worse": f"{subject} is worse, with",
@@ -300,29 +299,34 @@ class _Wording:
 
     def _fading(self) -> str:
         judgement, stage = self.judgement, self.timing.stage
-        text = (
-            f"Its effect has been falling ({direction(self._metric)}). It was "
-            f"{self._as_lift(judgement.lately)} in the last {stage}, and a straight line puts it "
-            f"at {self._as_lift(judgement.ahead)} in the next. So no lasting gain is shown."
+        text = f"Its effect has been getting worse ({direction(self._metric)})."
+        if self._as_lift(judgement.lately) != self._as_lift(self._main.difference):
+            text += f" It was {self._as_lift(judgement.lately)} in the last {stage}."
+        text += (
+            f" A straight line puts it at {self._as_lift(judgement.ahead)} in the next {stage}, "
+            "so no lasting gain is shown."
         )
         if self._is_gain(self._main.difference):
             text += " If this is a novelty, test it again on users who have got used to it."
         return text
 
     def _turned(self) -> str:
-        assert self.judgement.turn is not None
-        way = direction(self._metric_named(self.judgement.turn.metric))
+        subject, turn = self.judgement.subject, self.judgement.turn
+        assert turn is not None
+        metric = self._metric_named(turn.metric)
+        own = next(c for c in self.view.comparisons if (c.arm, c.metric) == (subject, turn.metric))
         return (
-            f"That is clearly worse than before ({way}), and the whole test's figures hide it: "
-            f"{self._figures()}. Find out what changed before you ship it."
+            f"{subject} has lately done clearly worse on {label(metric)} than before "
+            f"({direction(metric)}), so find out what changed. Over the whole test it has "
+            f"{figure(self.view, own)}."
         )
 
     def _lately(self, turn: LateTurn) -> str:
-        """Write a turn, as in "with refunds at +35% in the last 7 days"."""
+        """Write a turn, as in "with refunds 1.0% → 1.4% in the last 7 days"."""
         metric = self._metric_named(turn.metric)
         periods = f"{self.timing.unit}s" if self.timing.unit else "blocks of users"
-        lift = self._as_lift(turn.difference, metric)
-        return f"with {label(metric)} at {lift} in the last {turn.periods} {periods}"
+        means = f"{level(metric, turn.reference_mean)} → {level(metric, turn.mean)}"
+        return f"with {label(metric)} {means} in the last {turn.periods} {periods}"
 
     def _metric_named(self, name: str) -> MetricStatus:
         return next(metric for metric in self.view.metrics if metric.name == name)
@@ -330,13 +334,11 @@ class _Wording:
     def _is_gain(self, difference: float | None) -> bool:
         return (difference or 0) * (1 if self._metric.goal == "max" else -1) > 0
 
-    def _as_lift(self, difference: float | None, metric: MetricStatus | None = None) -> str:
-        """Write a difference, by default on the main metric, as a lift if the table has those."""
-        metric, subject = metric or self._metric, self.judgement.subject
-        base = metric.means[self.judgement.against or ""]
-        own = next(c for c in self.view.comparisons if (c.arm, c.metric) == (subject, metric.name))
-        if difference is None or not base or own.lift_lower is None:
-            return change(metric, difference)
+    def _as_lift(self, difference: float | None) -> str:
+        """Write a difference on the main metric, as a lift if the table has those."""
+        base = self._metric.means[self.judgement.against or ""]
+        if difference is None or not base or self._main.lift_lower is None:
+            return change(self._metric, difference)
         return percent(difference / abs(base))
 
     def _guardrail_open(self) -> str:

@@ -325,7 +325,7 @@ def test_times_serve_without_a_calendar_and_in_any_order(size):
 def test_a_collapse_in_the_last_days_is_the_headline():
     conclusion = w.finished(*w.expected([0.15] * 24 + [-0.2] * 4)).conclusion
     assert conclusion.headline == (
-        "Keep control: variant has turned worse, with reward at -20% in the last 4 days, "
+        "Keep control: variant has turned worse, with reward 5.00% → 4.00% in the last 4 days, "
         "after 28 days"
     )
     assert conclusion.passing == ()
@@ -340,19 +340,20 @@ def test_what_is_not_a_late_turn(lifts):
     assert "turned" not in w.finished(*w.expected(lifts)).conclusion.headline
 
 
+@pytest.mark.parametrize(("days", "earlier"), [(7, 215), (14, 150)])
 @pytest.mark.parametrize(("tolerance", "action"), [("no-harm", "keep"), (0.006, "ship")])
-def test_late_harm_on_a_guardrail_is_not_averaged_away(tolerance, action):
+def test_late_harm_on_a_guardrail_is_not_averaged_away(tolerance, action, days, earlier):
     rows = w.daily_totals(*w.expected(np.full(28, 0.1)))
     for row in rows:
-        is_late = row["time"] >= MONDAY + 21 * w.DAY
-        refunds = 250 if row["arm"] == "control" else 350 if is_late else 215
+        is_late = row["time"] >= MONDAY + (28 - days) * w.DAY
+        refunds = 250 if row["arm"] == "control" else 350 if is_late else earlier
         row["metrics"] = {"refunds": {"sum": refunds}}
     metrics = {"refunds": {"goal": "min", "tolerance": tolerance}}
     engine = Engine(experiment(arms=["control", "variant"], epsilon=0.001, metrics=metrics))
     engine.observe_totals(rows)
     conclusion = engine.status(final=True).conclusion
     assert conclusion.action == action
-    assert ("refunds at +40% in the last 7 days" in conclusion.headline) == (action == "keep")
+    assert (f"in the last {days} days" in conclusion.headline) == (action == "keep")
     assert conclusion.comparisons[1].limit == ("open" if action == "keep" else "within")
 
 
@@ -363,3 +364,22 @@ def test_a_decision_for_an_arm_that_is_not_shipped_is_explained():
     assert (status.decision.arm, status.conclusion.arm) == ("variant", "control")
     assert "The earlier decision for variant says only" in status.conclusion.reason
     assert status.conclusion.headline.endswith("after 28 days")
+
+
+def test_a_collapse_is_seen_though_the_traffic_was_cut_at_once():
+    counts, conversions = w.expected(np.full(28, 0.2))
+    counts[-2:], conversions[-2:] = 1000, (50, 5)
+    assert "5.00% → 0.50% in the last 2 days" in w.finished(counts, conversions).conclusion.headline
+
+
+def test_without_a_control_an_arm_that_has_collapsed_gives_way_to_the_runner_up():
+    days = w.expected([0.15] * 25 + [-0.3] * 3)
+    conclusion = w.finished(*days, arms=["red", "green"], control=None).conclusion
+    assert conclusion.headline.startswith("Ship red: green has turned worse")
+    assert (conclusion.arm, conclusion.shown) == ("red", False)
+
+
+@pytest.mark.parametrize("first_lift", [0.4, 1.5, 3.0])
+def test_a_gain_of_any_size_that_falls_to_nothing_is_not_shipped(first_lift):
+    conclusion = w.finished(*w.expected(np.linspace(first_lift, 0, 28))).conclusion
+    assert conclusion.headline.startswith("Keep control: variant's gain may be fading")

@@ -58,4 +58,4 @@ def test_a_ramp_and_totals_switch_it_off():
     ramped.set_exposure(0.5)
     summed.observe_totals([{"arm": arm, "count": 100, "sum": 10} for arm in "ab"])
     assert "impatient rule is off: it counts on all" in ramped.status().warnings[0].message
-    assert "impatient rule is off: it needs single events" in summed.status().warnings[0].message
+    assert "impatient rule is off: it needs single users" in summed.status().warnings[0].message

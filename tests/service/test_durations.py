@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from day_worlds import DAY, daily_totals
+from day_worlds import DAY, daily_totals, expected
 from helpers import MONDAY, as_events, coins
 from pslb_adapters.errors import Conflict
 from rig import Rig
@@ -116,3 +116,14 @@ def test_live_traffic_that_stops_early_is_answered_at_the_end():
         assert rig.status(now).events == 1000 * (day + 1)
     assert rig.status(END - DAY).plan.state == "running"
     assert rig.status(END + DAY).recommendation.action == "ship"
+
+
+def test_a_withdrawn_answer_is_never_announced_as_a_ship():
+    rig = Rig(duration="4w", epsilon=None)
+    rows = daily_totals(*expected([0.15] * 15 + [-0.07] * 21), "ab")
+    totals = [row | {"id": number} for number, row in enumerate(rows)]
+    rig.live.ingest_totals(totals[:32], MONDAY + 16 * DAY)
+    assert rig.status(MONDAY + 16 * DAY).recommendation.action == "ship"
+    rig.live.ingest_totals(totals[32:], MONDAY + 36 * DAY)
+    assert rig.status(MONDAY + 36 * DAY).recommendation.action == "keep"
+    assert [kind for kind in rig.record() if kind in ("decision", "ship")] == ["decision"] * 2
