@@ -131,12 +131,12 @@ class PeriodGaps:
     def late_turn(self, longest: int, floor: float) -> int | None:
         """Return how many of the last periods have dropped below the `floor`, if any clearly have.
 
-        A line is slow to show that, as the earlier periods hold it up. Of the lengths from 2 to the
+        A line is slow to show that, as the earlier periods hold it up. Of the lengths up to the
         `longest`, this takes the one whose step down is the clearest.
         """
         if self.has_pattern:
             return None
-        clearness = {length: self._step_down(length, floor) for length in range(2, longest + 1)}
+        clearness = {length: self._step_down(length, floor) for length in range(1, longest + 1)}
         length = max(clearness, key=clearness.__getitem__, default=None)
         return length if length and clearness[length] > _TURN_FROM_EARLIER else None
 

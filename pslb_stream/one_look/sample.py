@@ -16,6 +16,8 @@ from .judgement import LateTurn
 
 # Periods with only this part of the events, at either end, say nothing of swings or of a trend.
 _STRAY_SHARE = 0.005
+# A moving baseline explains most of the swings if it leaves under this part of the variance.
+_MOSTLY_EXPLAINED = 0.25
 # Among so many events, one value should not decide a test.
 _MANY = 1000
 # Rounding can part equal means by this share, and give equal values this share of their squares.
@@ -170,8 +172,7 @@ class Sample:
 
         If this sample is only the end of a `history`, the allowance is for swings around its trend.
         """
-        gaps = (history or self).gaps(arm, reference)
-        swings = Swings() if gaps is None else gaps.swings(history is not None, early)
+        swings = (history or self).swings(arm, reference, history is not None, early)
         swings = swings._replace(skewness=self.metric.sign * swings.skewness)
         own, theirs = self._means[arm], self._means[reference]
         if abs(own.mean - theirs.mean) < _ROUNDING * (abs(own.mean) + abs(self.metric.low)):
@@ -185,15 +186,17 @@ class Sample:
     def late_turn(self, arm: int, reference: int, tolerance: float, stage: int) -> LateTurn | None:
         """Return the last periods, if the arm has dropped in them to over `tolerance` behind.
 
-        On the main metric they are at most a `stage`, as a longer fall shows in the trend. Periods
-        with few events count here, since people ramp down an arm that has broken.
+        On the main metric they are at most a `stage`, which is a cycle or a quarter of the test, as
+        a longer fall shows in the trend. Periods with few events count here, since people ramp down
+        an arm that has broken.
         """
         if not self.has_periods:
             return None
         periods = self.periods.only(self.periods.numbers >= self.series.numbers[0])
-        count = len(periods.numbers)
+        count, full = len(periods.numbers), len(self.series.numbers)
         is_guardrail = self.metric.role == "guardrail"
-        longest = max(count - stage, count // 2) if is_guardrail else min(stage, count // 2)
+        longest = max(full - stage, full // 2) if is_guardrail else min(stage, full // 2)
+        longest += count - full  # A trickle after the end must not use up the length.
         length = self._gaps_in(periods, arm, reference).late_turn(longest, floor=-tolerance)
         if length is None:
             return None
@@ -201,7 +204,9 @@ class Sample:
         if not late.counts[[arm, reference]].all():
             return None
         means = self.metric.sign * late.values
-        return LateTurn(self.metric.name, length, rounded(means[arm]), rounded(means[reference]))
+        sizes = late.periods.sizes
+        not_stray = int((sizes > _STRAY_SHARE * sizes.max()).sum())
+        return LateTurn(self.metric.name, not_stray, rounded(means[arm]), rounded(means[reference]))
 
     def trend(self, arm: int, reference: int, stage: int) -> Trend:
         """Return how the arm's lead has been moving, given that the sample `has_periods`.
@@ -212,14 +217,37 @@ class Sample:
         """
         gaps = self.gaps(arm, reference)
         assert gaps is not None
-        trends, theirs = [gaps.trend(stage)], Moments(self.series.sums[..., [reference]])
+        trends = gaps.trend(stage), self._beyond_steady_lift(gaps, reference).trend(stage)
+        return min(trends, key=lambda trend: abs(trend.slope))
+
+    def swings(self, arm: int, reference: int, about_trend: bool, early: bool) -> Swings:
+        """Return how the arm's lead swings from period to period.
+
+        A steady lift leads by more on a day when everyone converts more, which casts no doubt on
+        it. Where that explains most of the swings, only the rest count. A guardrail's all count,
+        since its tolerance is an amount and not a lift.
+        """
+        if (gaps := self.gaps(arm, reference)) is None:
+            return Swings()
+        swings = gaps.swings(about_trend, early)
+        if swings.inflation == 1 or self.metric.role == "guardrail":
+            return swings
+        rest = self._beyond_steady_lift(gaps, reference).swings(about_trend, early)
+        return rest if rest.inflation < _MOSTLY_EXPLAINED * swings.inflation else swings
+
+    def _beyond_steady_lift(self, gaps: PeriodGaps, reference: int) -> PeriodGaps:
+        """Return the gaps without the part that moves in proportion to the reference's mean.
+
+        A lift has no meaning if that is ever negative or unknown, and they are then unchanged.
+        """
+        theirs = Moments(self.series.sums[..., [reference]])
         weights = theirs.weight[:, 0]
         rescaled = theirs.weighted_total[:, 0] / weights.clip(1e-300)
         levels = self.metric.sign * (self.metric.low + self.metric.span * rescaled)
-        if weights.all() and levels.min() >= 0 and levels.any():
-            due_to_level = (gaps.weights @ gaps.gaps) * (levels / (gaps.weights @ levels) - 1)
-            trends.append(replace(gaps, gaps=gaps.gaps - due_to_level).trend(stage))
-        return min(trends, key=lambda trend: abs(trend.slope))
+        if not weights.all() or levels.min() < 0 or not levels.any():
+            return gaps
+        due_to_level = (gaps.weights @ gaps.gaps) * (levels / (gaps.weights @ levels) - 1)
+        return replace(gaps, gaps=gaps.gaps - due_to_level)
 
     def _gaps_in(self, periods: Periods, arm: int, reference: int) -> PeriodGaps:
         sums, sizes, span = periods.sums, periods.sizes, self.metric.span

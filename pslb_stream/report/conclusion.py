@@ -324,9 +324,11 @@ class _Wording:
     def _lately(self, turn: LateTurn) -> str:
         """Write a turn, as in "with refunds 1.0% → 1.4% in the last 7 days"."""
         metric = self._metric_named(turn.metric)
-        periods = f"{self.timing.unit}s" if self.timing.unit else "blocks of users"
+        unit = self.timing.unit or "block"
+        periods = unit if turn.periods == 1 else f"{turn.periods} {unit}s"
+        periods += "" if self.timing.unit else " of users"
         means = f"{level(metric, turn.reference_mean)} → {level(metric, turn.mean)}"
-        return f"with {label(metric)} {means} in the last {turn.periods} {periods}"
+        return f"with {label(metric)} {means} in the last {periods}"
 
     def _metric_named(self, name: str) -> MetricStatus:
         return next(metric for metric in self.view.metrics if metric.name == name)

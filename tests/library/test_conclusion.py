@@ -383,3 +383,24 @@ def test_without_a_control_an_arm_that_has_collapsed_gives_way_to_the_runner_up(
 def test_a_gain_of_any_size_that_falls_to_nothing_is_not_shipped(first_lift):
     conclusion = w.finished(*w.expected(np.linspace(first_lift, 0, 28))).conclusion
     assert conclusion.headline.startswith("Keep control: variant's gain may be fading")
+
+
+def test_a_trickle_after_the_end_does_not_hide_a_collapse():
+    counts, conversions = w.expected([0.5] * 26 + [-0.8] * 2 + [0] * 8)
+    counts[28:], conversions[28:] = 1, 0
+    assert "→ 1.00% in the last 2 days" in w.finished(counts, conversions).conclusion.headline
+
+
+def test_a_collapse_on_the_last_day_alone_is_a_turn():
+    conclusion = w.finished(*w.expected([0.3] * 27 + [-0.9])).conclusion
+    assert "5.00% → 0.50% in the last day," in conclusion.headline
+
+
+@pytest.mark.parametrize(
+    "rates", [np.where(w.DAYS < 3, 0.15, 0.02), 0.15 * 0.85**w.DAYS], ids=["sale", "falling"]
+)
+def test_a_steady_lift_over_a_moving_baseline_is_shipped(rates):
+    counts, conversions = w.draw(w.steady(1.0, rate=rates), seed=0)
+    conclusion = w.finished(counts[:14], conversions[:14]).conclusion
+    assert conclusion.action == "ship"
+    assert 0.8 < conclusion.comparisons[0].lift_lower < 1 < conclusion.comparisons[0].lift_upper
