@@ -103,6 +103,12 @@ def pslb_json(*arguments, **options):
     return json.loads(pslb(*arguments, "--json", **options).stdout)
 
 
+def as_if_running(status):
+    """Return a replay's status without the conclusion, which a live test has only once it ends."""
+    assert status["conclusion"] is not None
+    return status | {"conclusion": None, "leads_with": "recommendation"}
+
+
 def write_experiment(folder, name="test", **keys):
     path = folder / f"{name}.toml"
     path.write_text(tomli_w.dumps({"name": name, "arms": ["a", "b"], "epsilon": 0.02} | keys))

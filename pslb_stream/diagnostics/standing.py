@@ -66,12 +66,15 @@ class Standing:
         leaders = [standing.leader]
         if status.conclusion is not None and status.conclusion.arm is not None:
             leaders.append(experiment.names.index(status.conclusion.arm))
-        for gate in status.gates:
-            favoured = gate.arm if gate.result == "pass" else status.control
-            if gate.result != "open" and favoured is not None:
-                leaders.append(experiment.names.index(favoured))
+        leaders += [experiment.names.index(g.arm) for g in status.gates if g.result == "pass"]
         for leader in dict.fromkeys(leaders):
             yield replace(standing, leader=leader)
+        # A failed gate favours the control over that arm only, and says nothing of the others.
+        failed = [gate.arm for gate in status.gates if gate.result == "fail"]
+        if failed and status.control is not None:
+            is_concerned = np.isin(experiment.names, [status.control, *failed])
+            means = np.where(is_concerned, standing.means, np.nan)
+            yield replace(standing, means=means, leader=experiment.names.index(status.control))
 
     def threat(self, moves: Floats, variances: Floats | float) -> int | None:
         """Return the rival that these moves of the means help most, if they help it enough.

@@ -182,7 +182,9 @@ class PeriodGaps:
     @cached_property
     def _slope(self) -> float:
         weighted = self.weights * self._ages
-        return float(weighted @ self.gaps / (weighted @ self._ages))
+        slope = float(weighted @ self.gaps / (weighted @ self._ages))
+        # Without noise, a slope that is mere rounding would be many standard errors.
+        return slope if abs(slope) > 1e-12 * np.abs(self.gaps).max() else 0.0
 
     def _centred(self, values: Floats) -> Floats:
         """Return a value for each period, less the mean of its slot."""

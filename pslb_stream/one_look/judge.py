@@ -21,6 +21,8 @@ from .sample import Sample
 # An effect has grown if its slope is this many standard errors, or if the first stage lies this
 # many below the rest.
 _RISING_SLOPE, _POOR_START = 3.0, 4.0
+# A poor first stage is put down to one period if that accounts for this part of its shortfall.
+_ONE_BAD_PERIOD = 0.6
 # Slots whose shares are all within this part of the usual ones are in the usual mix.
 _USUAL_MIX = 0.02
 # The chance of reweighting the slots needlessly. It is the second where that would multiply the
@@ -40,7 +42,7 @@ def judge(design: Design, samples: Sequence[Sample], strictness: Strictness) -> 
         if judgement.result != "better" and (later := later_part(reading)):
             of_later = later.judgement()
             # Only the arm that has grown has earned this second chance.
-            if of_later.subject == design.names[later.rivals[0]]:
+            if of_later.subject == design.names[later.rivals[0]] and of_later.result != "fading":
                 reading, judgement = later, of_later
                 part = "after first stage" if later.history is None else "last stage"
     return msgspec.structs.replace(
@@ -93,7 +95,20 @@ def _after_poor_start(reading: Reading) -> Reading | None:
     before, after = first.contrast(*pair), rest.contrast(*pair)
     error = np.sqrt(after.swings.inflation * (before.variance + after.variance))
     rise = main.metric.sign * (after.gap - before.gap)
-    return rest if rise > _POOR_START * error else None
+    return rest if rise > _POOR_START * error and _began_badly(first, rest, pair) else None
+
+
+def _began_badly(first: Reading, rest: Reading, pair: tuple[int, int]) -> bool:
+    """Return whether the first stage was poor at its very start, or else over several periods.
+
+    One bad period among good ones, such as a sale, may come again and must not be left out.
+    """
+    opening, later = first.main.gaps(*pair), rest.main.gaps(*pair)
+    if opening is None or later is None:
+        return True
+    shortfalls = opening.weights * (later.weights @ later.gaps - opening.gaps)
+    worst = int(shortfalls.argmax())
+    return worst == 0 or bool(shortfalls[worst] < _ONE_BAD_PERIOD * shortfalls.sum())
 
 
 def _last_stage_of_rise(reading: Reading) -> Reading | None:

@@ -7,7 +7,17 @@ import time
 import numpy as np
 import pytest
 
-from helpers import MONDAY, as_events, codes, coins, fed, pslb, pslb_json, write_experiment
+from helpers import (
+    MONDAY,
+    as_events,
+    as_if_running,
+    codes,
+    coins,
+    fed,
+    pslb,
+    pslb_json,
+    write_experiment,
+)
 from pslb_adapters.runtime.files import Files
 from servers import Service, eventually
 from topics import Topic
@@ -57,7 +67,8 @@ def test_kafka(file, expected, address, mode):
             assert service.status() == expected
             news = eventually(lambda: [r for r in topic.read(".pslb") if b"/decision/" in r.value])
         assert json.loads(news[0].value)["time"] == expected["decision"]["time"]
-        assert pslb_json("replay", f"kafka://{address}/{topic.name}", "--config", file) == expected
+        replayed = pslb_json("replay", f"kafka://{address}/{topic.name}", "--config", file)
+        assert as_if_running(replayed) == expected
 
 
 def test_kafka_takes_an_event_while_its_period_is_open(file, address):

@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 
-from helpers import coins, fed, pslb, pslb_json, write_experiment
+from helpers import as_if_running, coins, fed, pslb, pslb_json, write_experiment
 from pslb_adapters.runtime.files import Files
 from servers import Service, eventually
 from topics import Topic
@@ -74,4 +74,5 @@ def test_kafka(file, expected, address, mode):
                 lambda: [r for r in topic.read(".pslb") if b"/recommendation/" in r.value]
             )
         assert [json.loads(news[-1].value)[key] for key in ("action", "arm")] == ["stop", "canary"]
-        assert pslb_json("replay", f"kafka://{address}/{topic.name}", "--config", file) == expected
+        replayed = pslb_json("replay", f"kafka://{address}/{topic.name}", "--config", file)
+        assert as_if_running(replayed) == expected

@@ -62,7 +62,7 @@ def test_every_source_gives_the_same_answer(seed, direct, duration, address, tmp
     for arm in set(histories.ARMS) - set(http["dropped"]):
         assert expected["events"][arm] == history.enrolled[arm]
     broken = seed % 2 == 1
-    assert expected["held"] == (["lost_rewards"] if broken else [])
+    assert expected["held"] == (["lost_rewards"] if broken else []), http["summary"]
     assert expected["recommendation"] == (("fix", None) if broken else ("ship", "b"))
     assert answer(kafka) == expected
     if expected["periods"] is None and duration is None:  # Its times are then not read.

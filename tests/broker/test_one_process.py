@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from kafka import KafkaProducer, TopicPartition
 
-from helpers import as_events, codes, coins, pslb_json, write_experiment
+from helpers import as_events, as_if_running, codes, coins, pslb_json, write_experiment
 from servers import Service, eventually, with_startup_code
 from topics import Topic
 
@@ -62,8 +62,9 @@ def test_kafka_and_csv_give_the_same_status_through_kills(topic, tmp_path):
         eventually(lambda: topic.news("decision") and topic.news("changepoint"))
         assert service.stop() == 0
     assert (status["changepoint_count"], status["decision"]["arm"]) == (1, "b")
-    assert status == by_csv(tmp_path, file, events)
-    assert status == pslb_json("replay", f"kafka://{topic.address}/{topic.name}", "--config", file)
+    replayed = pslb_json("replay", f"kafka://{topic.address}/{topic.name}", "--config", file)
+    assert replayed == by_csv(tmp_path, file, events)
+    assert status == as_if_running(replayed)
     news = {
         body["id"]: body for body in (json.loads(record.value) for record in topic.read(".pslb"))
     }

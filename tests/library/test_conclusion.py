@@ -404,3 +404,10 @@ def test_a_steady_lift_over_a_moving_baseline_is_shipped(rates):
     conclusion = w.finished(counts[:14], conversions[:14]).conclusion
     assert conclusion.action == "ship"
     assert 0.8 < conclusion.comparisons[0].lift_lower < 1 < conclusion.comparisons[0].lift_upper
+
+
+def test_one_terrible_day_in_the_first_week_is_not_left_out_as_a_poor_start():
+    counts, conversions = w.expected(np.full(21, 0.3), users=2000, rate=0.04)
+    conversions[2] = 1000, 200
+    conclusion = w.finished(counts, conversions).conclusion
+    assert (conclusion.action, "has grown" in conclusion.reason) == ("keep", False)
