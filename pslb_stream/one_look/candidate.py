@@ -87,13 +87,10 @@ class Candidate:
             return "no_difference"
         return "guardrail_open" if "open" in self._limits else "better"
 
-    @cached_property
+    @property
     def late_turn(self) -> LateTurn | None:
         """Harm in the latest periods that the earlier ones hide, on any metric that is judged."""
-        main, *others = self.samples
-        limits = [(main, 0.0), *((sample, sample.metric.tolerance) for sample in others)]
-        turns = (self._turn_on(sample, limit) for sample, limit in limits if limit is not None)
-        return next((turn for turn in turns if turn is not None), None)
+        return next(iter(self._late_turns.values()), None)
 
     @property
     def passes_gate(self) -> bool:
@@ -139,8 +136,17 @@ class Candidate:
     def _limits(self) -> set[str | None]:
         return {comparison.limit for comparison in self.comparisons}
 
-    def _turn_on(self, sample: Sample, tolerance: float) -> LateTurn | None:
-        return sample.late_turn(self.arm, self.reference, tolerance, self.stage)
+    @cached_property
+    def _late_turns(self) -> dict[str, LateTurn]:
+        """Each turn by its metric. Any loss counts on the main one, which comes first."""
+        turns = {}
+        for sample in self.samples:
+            tolerance = 0.0 if sample is self.samples[0] else sample.metric.tolerance
+            if tolerance is None:  # The metric is only shown.
+                continue
+            if turn := sample.late_turn(self.arm, self.reference, tolerance, self.stage):
+                turns[turn.metric] = turn
+        return turns
 
     def _contrast_on(self, sample: Sample) -> Contrast:
         return sample.contrast(self.arm, self.reference, self.strictness.early)
@@ -159,7 +165,7 @@ class Candidate:
         lead = Interval(*sample.metric.signed(contrast.difference(level)))
         if lead.upper < -tolerance:
             limit = "past"
-        elif self._turn_on(sample, tolerance) is not None:
+        elif sample.metric.name in self._late_turns:
             limit = "open"
         else:
             limit = "within" if asks_for_no_harm or lead.lower > -tolerance else "open"

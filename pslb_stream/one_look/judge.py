@@ -25,9 +25,11 @@ _RISING_SLOPE, _POOR_START = 3.0, 4.0
 _ONE_BAD_PERIOD = 0.6
 # Slots whose shares are all within this part of the usual ones are in the usual mix.
 _USUAL_MIX = 0.02
-# The chance of reweighting the slots needlessly. It is the second where that would multiply the
-# variance by over the third, as when a ramp has left some slots very thin.
-_NEEDLESS, _NEEDLESS_IF_COSTLY, _COSTLY = 0.1, 0.002, 1.3
+# Reweighting is costly if it multiplies the variance by over this, as when a ramp has left some
+# slots very thin.
+_COSTLY = 1.3
+# The chance of reweighting the slots needlessly, and the smaller one where that is costly.
+_NEEDLESS, _NEEDLESS_IF_COSTLY = 0.1, 0.002
 
 
 def judge(design: Design, samples: Sequence[Sample], strictness: Strictness) -> Judgement:

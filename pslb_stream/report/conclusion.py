@@ -313,8 +313,8 @@ class _Wording:
     def _turned(self) -> str:
         subject, turn = self.judgement.subject, self.judgement.turn
         assert turn is not None
-        metric = self._metric_named(turn.metric)
-        own = next(c for c in self.view.comparisons if (c.arm, c.metric) == (subject, turn.metric))
+        own = self._comparison_on(turn.metric)
+        metric = metric_of(self.view, own)
         return (
             f"{subject} has lately done clearly worse on {label(metric)} than before "
             f"({direction(metric)}), so find out what changed. Over the whole test it has "
@@ -323,15 +323,16 @@ class _Wording:
 
     def _lately(self, turn: LateTurn) -> str:
         """Write a turn, as in "with refunds 1.0% → 1.4% in the last 7 days"."""
-        metric = self._metric_named(turn.metric)
+        metric = metric_of(self.view, self._comparison_on(turn.metric))
         unit = self.timing.unit or "block"
         periods = unit if turn.periods == 1 else f"{turn.periods} {unit}s"
         periods += "" if self.timing.unit else " of users"
         means = f"{level(metric, turn.reference_mean)} → {level(metric, turn.mean)}"
         return f"with {label(metric)} {means} in the last {periods}"
 
-    def _metric_named(self, name: str) -> MetricStatus:
-        return next(metric for metric in self.view.metrics if metric.name == name)
+    def _comparison_on(self, metric: str) -> Comparison:
+        subject = self.judgement.subject
+        return next(c for c in self.view.comparisons if (c.arm, c.metric) == (subject, metric))
 
     def _is_gain(self, difference: float | None) -> bool:
         return (difference or 0) * (1 if self._metric.goal == "max" else -1) > 0

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 from pslb_stream import Status
 from pslb_stream.diagnostics.causes import causes_in_words
+from pslb_stream.report.phrases import users
 from pslb_stream.support.times import spoken
 
 from ...monitoring.overview import Overview, plan_progress
@@ -144,7 +145,7 @@ def _steering(status: Status) -> list[str]:
 
 def _extent(status: Status, overview: Overview) -> str:
     """Say what the answer rests on, and what was left out."""
-    text = "1 user" if status.events == 1 else f"{status.events:,} users"
+    text = users(status.events)
     if span := " to ".join(spoken(time) for time in (status.start, status.time) if time):
         text += f" from {span}"
     # Beside a conclusion, a proved decision would read as a second answer.
